@@ -1,0 +1,114 @@
+"""`minimize` and `iterate`."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from . import _checks, _driver, rules
+from ._backend import arrays
+from ._methods.proximal_gradient import LineSearch, ProximalGradient
+from ._problem import Problem, define
+from ._result import Result, State
+
+NAMED_RULES: dict[str, rules.Rule] = {
+    "auto": rules.AdProxGD(),
+    "adproxgd": rules.AdProxGD(),
+    "adgd": rules.AdGD(),
+    "adgd2020": rules.AdGD2020(),
+    "armijo": rules.Armijo(),
+}
+
+
+def minimize(
+    f: Any,
+    x0: Any,
+    g: Any = None,
+    *,
+    jac: Callable[[Any], Any] | bool | None = None,
+    method: str | rules.Rule = "auto",
+    tol: float | None = None,
+    max_iter: int = 10_000,
+    max_time: float | None = None,
+    step0: float | None = None,
+    callback: Callable[[State], Any] | None = None,
+    history: bool = False,
+) -> Result:
+    """Minimize f(x) + g(x), with f smooth and g having a cheap proximal operator.
+
+    Args:
+        f: A loss, or a function of x. With `jac`, it may be None.
+        x0: The start, an array of any shape. It is projected onto g's domain if need be.
+        g: An object with `prox(v, step)` and, optionally, a value `g(x)`; or a function
+            `(v, step)`.
+        jac: The gradient function, or True if f returns (value, gradient).
+        method: "auto"; the paper's "adproxgd", "adgd", "adgd2020" or "armijo"; or a rule.
+        tol: The relative accuracy: by default 1e-9 in float64 and 1e-5 in float32. With 0 the
+            run goes on to `max_iter` or an exact fixed point, and does not warn.
+        max_iter: The most iterations to take.
+        max_time: The most seconds to take, checked after each iteration.
+        step0: The first step. By default it is searched for.
+        callback: Called with each `State`. Returning True or raising StopIteration ends the run.
+        history: Whether to record the objective, residual, step, time and counts.
+
+    >>> import numpy as np
+    >>> from adprox_xp import losses, prox
+    >>> result = minimize(losses.LeastSquares(np.eye(2), [3, 0.5]), np.zeros(2), prox.L1(1))
+    >>> result.success, result.x.round(6)
+    (True, array([2., 0.]))
+    """
+    started = time.perf_counter()
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function; got {_checks.describe(callback)}.")
+    options = _driver.Options(
+        tol=None if tol is None else _checks.number("tol", tol),
+        max_iter=_checks.count("max_iter", max_iter),
+        max_time=None if max_time is None else _checks.number("max_time", max_time, infinite=True),
+        callback=callback,
+        history=bool(history),
+    )
+    problem, x = define(f, x0, g, jac)
+    with arrays.on_device(x), arrays.quiet():
+        return _driver.Run(_choose(problem, method, step0), options, started).solve(x)
+
+
+def iterate(
+    f: Any,
+    x0: Any,
+    g: Any = None,
+    *,
+    jac: Callable[[Any], Any] | bool | None = None,
+    method: str | rules.Rule = "adproxgd",
+    step0: float | None = None,
+) -> Iterator[State]:
+    """Yield the `State` of x¹, x², ..., for callers who own the loop. Arguments as in `minimize`.
+
+    There is no stopping test. The iterator ends, with a `ConvergenceWarning`, only if no step
+    gives a finite point.
+
+    >>> next(iterate(None, [4.0], jac=lambda x: x, step0=0.25)).x
+    array([3.])
+    """
+    problem, x = define(f, x0, g, jac)
+    chosen = _choose(problem, method, step0)
+    with arrays.on_device(x), arrays.quiet():
+        return _driver.states(chosen, _driver.begin(chosen, x))
+
+
+def as_rule(method: Any) -> rules.Rule:
+    rule = NAMED_RULES.get(method) if isinstance(method, str) else method
+    if isinstance(rule, type) or not isinstance(rule, rules.Rule):
+        raise ValueError(
+            f"method must be one of {', '.join(map(repr, NAMED_RULES))}, or a rule such as "
+            f"rules.Fixed(0.1), with theta0 and next_step; got {_checks.describe(method)}."
+        )
+    return rule
+
+
+def _choose(problem: Problem, method: Any, step0: float | None) -> ProximalGradient:
+    rule = as_rule(method)
+    step0 = None if step0 is None else _checks.number("step0", step0, strict=True)
+    if isinstance(rule, rules.Armijo):
+        return LineSearch(problem, rule, step0)
+    return ProximalGradient(problem, rule, step0)

@@ -1,0 +1,1 @@
+"""All that tells one array library from another. Nothing here imports from the layers above."""

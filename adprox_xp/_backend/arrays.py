@@ -1,0 +1,198 @@
+"""Namespaces, devices, copies and host reads: the few things the standard leaves open."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import array_api_compat as compat
+import numpy as np
+
+Array = Any
+Namespace = Any
+Scalar = Any  # a Python float, or a 0-d tracer under jax.jit
+
+
+def is_array(x: object) -> bool:
+    return isinstance(x, np.ndarray) or (
+        compat.is_array_api_obj(x) and not isinstance(x, np.generic)
+    )
+
+
+def is_traced(x: object) -> bool:
+    """Whether x stands for a value that JAX has yet to compute."""
+    jax = sys.modules.get("jax")
+    return jax is not None and isinstance(x, jax.core.Tracer)
+
+
+def is_host(x: object) -> bool:
+    return isinstance(x, np.ndarray)
+
+
+def namespace(x: Array) -> Namespace:
+    return compat.array_namespace(x)
+
+
+def library(x: Array) -> str:
+    """The name of x's array library, for messages and comparisons."""
+    if compat.is_jax_array(x):
+        return "jax"
+    if isinstance(x, np.ndarray):
+        return "numpy"
+    if compat.is_torch_array(x):
+        return "torch"
+    return type(x).__module__.partition(".")[0]
+
+
+def device(x: Array) -> Any:
+    return None if is_traced(x) else compat.device(x)
+
+
+def on_device(x: Array) -> AbstractContextManager[Any]:
+    """CuPy allocates on the current device, whatever `device=` says."""
+    return x.device if compat.is_cupy_array(x) else nullcontext()
+
+
+def quiet() -> AbstractContextManager[Any]:
+    """Silence NumPy's floating-point warnings, where the results are checked instead."""
+    return np.errstate(all="ignore")
+
+
+def size(x: Array) -> int:
+    return math.prod(x.shape)
+
+
+def is_floating(x: Array) -> bool:
+    return bool(namespace(x).isdtype(x.dtype, ("real floating", "complex floating")))
+
+
+def is_complex(x: Array) -> bool:
+    return bool(namespace(x).isdtype(x.dtype, "complex floating"))
+
+
+def default_float(x: Array) -> Any:
+    """The floating dtype that x's library would choose on x's device."""
+    return namespace(x).asarray(0.0, device=device(x)).dtype
+
+
+def real_dtype(x: Array) -> Any:
+    xp = namespace(x)
+    if not is_complex(x):
+        return x.dtype
+    return xp.float32 if x.dtype == xp.complex64 else xp.float64
+
+
+def matching_dtype(data: Array, x: Array) -> Any:
+    """x's precision, real or complex as `data` is."""
+    real, xp = real_dtype(x), namespace(x)
+    if not is_complex(data):
+        return real
+    return xp.complex64 if real == xp.float32 else xp.complex128
+
+
+def detach(x: Array) -> Array:
+    """x without PyTorch's autograd history."""
+    return x.detach() if getattr(x, "requires_grad", False) else x
+
+
+def copy(x: Array) -> Array:
+    """A fresh C-ordered copy. JAX's arrays cannot change, so they need none."""
+    if isinstance(x, np.ndarray):
+        return np.array(x, order="C")
+    if compat.is_jax_array(x):
+        return x
+    return namespace(x).asarray(detach(x), copy=True, device=device(x))
+
+
+def _references(box: list[Array]) -> int:
+    return sys.getrefcount(box[0]) if hasattr(sys, "getrefcount") else -1
+
+
+_SOLE_OWNER = _references([np.empty(0)])
+
+
+def claim(box: list[Array]) -> Array:
+    """The array in `box`, made safe from later writes by whoever produced it.
+
+    A user's function may reuse its output buffer. A NumPy array that owns its memory and that
+    only the box refers to cannot be reused, which saves the copy.
+    """
+    if type(box[0]) is np.ndarray and _references(box) == _SOLE_OWNER > 0 and box[0].flags.owndata:
+        return box[0]
+    return copy(box[0])
+
+
+def from_host(values: Any, like: Array, dtype: Any = None) -> Array:
+    """Host data on the device of `like`, by default in its dtype."""
+    dtype = like.dtype if dtype is None else dtype
+    if isinstance(like, np.ndarray):
+        return np.asarray(values, dtype=dtype)
+    # The copy drops negative strides and the read-only flag, which PyTorch rejects.
+    return namespace(like).asarray(np.array(values), dtype=dtype, device=device(like))
+
+
+def to_host(x: Array) -> np.ndarray:
+    """x as a NumPy array, in one transfer. It may share memory with x."""
+    if isinstance(x, (np.ndarray, np.generic)) or compat.is_jax_array(x) or not is_array(x):
+        return np.asarray(x)
+    if compat.is_cupy_array(x):
+        return x.get()
+    if compat.is_torch_array(x):
+        return x.detach().cpu().resolve_conj().resolve_neg().numpy()
+    return np.from_dlpack(x)
+
+
+def read(values: Sequence[Any]) -> list[Scalar]:
+    """Scalars as Python floats, in at most one transfer. Tracers stay as they are."""
+    remote = [v for v in values if not isinstance(v, (float, np.generic, np.ndarray, int))]
+    if not remote:
+        return [float(v) for v in values]
+    if any(is_traced(v) for v in remote):
+        return list(values)
+    fetched = iter(to_host(namespace(remote[0]).stack(remote)).tolist())
+    return [float(next(fetched) if any(v is r for r in remote) else v) for v in values]
+
+
+def holds(condition: Array) -> bool:
+    """Whether every entry is true. A traced condition cannot be checked, and passes."""
+    if not is_array(condition):
+        return bool(condition)
+    everywhere = namespace(condition).all(condition)
+    return is_traced(everywhere) or bool(everywhere)
+
+
+def clamp(v: Array, lower: Any, upper: Any) -> Array:
+    """Clip v to scalar or array bounds, either of which may be None.
+
+    The standard's `clip`, as wrapped for CuPy, waits for the host four times.
+    """
+    if isinstance(v, np.ndarray) or compat.is_cupy_array(v):
+        return v.clip(lower, upper)
+    xp = namespace(v)
+    if lower is not None:
+        v = xp.maximum(v, lower)
+    return v if upper is None else xp.minimum(v, upper)
+
+
+def flat(x: Array) -> Array:
+    return x if x.ndim == 1 else namespace(x).reshape(x, (-1,))
+
+
+def inner(a: Array, b: Array) -> Array:
+    """The real inner product of two arrays of one shape."""
+    a, b = flat(a), flat(b)
+    if is_complex(a):
+        xp = namespace(a)
+        return xp.real(xp.conj(a) @ b)
+    return a @ b
+
+
+def safe_norm(x: Array) -> Array:
+    """The Euclidean norm of all of x, with no overflow or underflow in the squares."""
+    xp = namespace(x)
+    largest = xp.max(xp.abs(x))
+    unit = x / xp.where(largest > 0, largest, xp.ones_like(largest))
+    return largest * xp.sqrt(inner(unit, unit))

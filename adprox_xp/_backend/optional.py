@@ -1,0 +1,40 @@
+"""Optional dependencies, imported on use."""
+
+from __future__ import annotations
+
+import importlib
+import os
+from functools import cache
+from typing import Any
+
+
+def require(module: str, extra: str, purpose: str) -> Any:
+    """Import `module`, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.partition('.')[0]}, which could not be imported. "
+            f"Install it, or reinstall adprox_xp with its [{extra}] extra."
+        ) from error
+
+
+def kernels_enabled() -> bool:
+    """The one switch for fused kernels, on the CPU and on CUDA."""
+    return os.environ.get("ADPROX_XP_KERNELS", "1").lower() not in ("0", "off", "false", "no")
+
+
+def cpu_kernels(name: str) -> Any:
+    """A module of `_backend.cpu`, or None if kernels are off or Numba is missing."""
+    if kernels_enabled() and _numba_works():
+        return importlib.import_module(f"{__package__}.cpu.{name}")
+    return None
+
+
+@cache
+def _numba_works() -> bool:
+    try:
+        importlib.import_module("numba")
+    except ImportError:
+        return False
+    return True

@@ -1,0 +1,76 @@
+"""Scalar arithmetic and control flow that run alike on Python floats and on JAX tracers."""
+
+from __future__ import annotations
+
+import math
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from .arrays import Scalar
+
+Outcome = TypeVar("Outcome")
+Plan = TypeVar("Plan")
+
+_HOST = (float, int)
+
+
+def _jnp() -> Any:
+    return sys.modules["jax"].numpy
+
+
+def sqrt(a: Scalar) -> Scalar:
+    """√a."""
+    return math.sqrt(a) if isinstance(a, _HOST) else _jnp().sqrt(a)
+
+
+def minimum(a: Scalar, b: Scalar) -> Scalar:
+    """min{a, b}."""
+    if isinstance(a, _HOST) and isinstance(b, _HOST):
+        return b if b < a else a
+    return _jnp().minimum(a, b)
+
+
+def maximum(a: Scalar, b: Scalar) -> Scalar:
+    """max{a, b}."""
+    if isinstance(a, _HOST) and isinstance(b, _HOST):
+        return b if b > a else a
+    return _jnp().maximum(a, b)
+
+
+def divide(a: Scalar, b: Scalar) -> Scalar:
+    """a/b, with a/0 = ∞ as in the paper."""
+    if isinstance(b, _HOST):
+        return a / b if b else math.inf
+    return _jnp().where(b == 0, math.inf, a / b)
+
+
+def where(condition: Any, a: Scalar, b: Scalar) -> Scalar:
+    if condition is True:
+        return a
+    if condition is False:
+        return b
+    return _jnp().where(condition, a, b)
+
+
+def negate(condition: Any) -> Any:
+    return condition ^ True
+
+
+def retry(attempt: Callable[[Plan], tuple[Outcome, Plan, Any]], plan: Plan) -> tuple[Outcome, Plan]:
+    """Call `attempt(plan) -> (outcome, next plan, done)` until it is done."""
+    outcome, plan, done = attempt(plan)
+    while done is False:
+        del outcome  # frees its arrays before the next attempt makes more
+        outcome, plan, done = attempt(plan)
+    outcome, plan, _ = loop(
+        lambda carry: negate(carry[2]), lambda carry: attempt(carry[1]), (outcome, plan, done)
+    )
+    return outcome, plan
+
+
+def loop(go_on: Callable[[Plan], Any], body: Callable[[Plan], Plan], carry: Plan) -> Plan:
+    """`while go_on(carry): carry = body(carry)`, handed to JAX if the condition is traced."""
+    while (going := go_on(carry)) is True:
+        carry = body(carry)
+    return carry if going is False else sys.modules["jax"].lax.while_loop(go_on, body, carry)

@@ -1,0 +1,196 @@
+"""The one loop: limits, stopping, observers, and the result."""
+
+from __future__ import annotations
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ._backend import arrays
+from ._backend.arrays import Array
+from ._methods.point import Point
+from ._methods.proximal_gradient import ProximalGradient
+from ._result import ConvergenceWarning, Result, State, Status
+from ._stopping import RESTING, RUNNING, Stopping
+
+MESSAGES = {
+    Status.CONVERGED: "Converged.",
+    Status.MAX_ITER: (
+        "Reached max_iter before converging. Raise max_iter, loosen tol, or scale the variables "
+        "more evenly."
+    ),
+    Status.MAX_TIME: "Reached max_time before converging. Raise max_time or loosen tol.",
+    Status.CALLBACK: "Stopped by the callback before converging. Return None from it to go on.",
+    Status.STALLED: (
+        "No further progress is possible in this precision. Loosen tol or use float64; if the "
+        "residual is large, check that f is smooth, that jac is its gradient and that a fixed "
+        "step is not too small."
+    ),
+    Status.NON_FINITE: (
+        "f, its gradient or the prox gave a non-finite value, and shorter steps did not help; x "
+        "is the last good point. Check them near x, or keep x in f's domain with a constraint g."
+    ),
+    Status.UNBOUNDED: (
+        "The problem looks unbounded: x grows without limit. Add a constraint or a penalty, "
+        "check the gradient's sign, or shorten a fixed step."
+    ),
+}
+AT_PRECISION = "Converged as far as this precision allows."
+
+
+@dataclass
+class Options:
+    tol: float | None
+    max_iter: int
+    max_time: float | None
+    callback: Callable[[State], Any] | None
+    history: bool
+
+
+def public_state(method: ProximalGradient, point: Point) -> State:
+    unpack = method.problem.space.unpack
+    return State(point.k, unpack(point.x), unpack(point.grad), point.step, point.residual)
+
+
+def begin(method: ProximalGradient, x: Array) -> Point:
+    point = method.start(arrays.copy(x))
+    if point.ok is False:
+        raise ValueError(
+            "f or its gradient is not finite at x0; start inside f's domain, and check f's data "
+            "for NaN and infinity."
+        )
+    return point
+
+
+def advance(method: ProximalGradient, point: Point) -> Point:
+    return method.step(point) if point.k else method.first(point)
+
+
+def states(method: ProximalGradient, point: Point) -> Iterator[State]:
+    """The iterates after `point`, until one cannot be made finite."""
+    while True:
+        with arrays.on_device(point.x), arrays.quiet():
+            point = advance(method, point)
+        if not point.ok:
+            warnings.warn(MESSAGES[Status.NON_FINITE], ConvergenceWarning, stacklevel=2)
+            return
+        yield public_state(method, point)
+
+
+class Run:
+    """One call of `minimize`."""
+
+    def __init__(self, method: ProximalGradient, options: Options, started: float) -> None:
+        self.method, self.problem, self.options = method, method.problem, options
+        self.stopping = Stopping(self.problem, options.tol)
+        self.started = started
+        self.nit = 0
+        self.rows: list[tuple[float, ...]] = []
+        if options.history and self.problem.has_objective:
+            self.problem.wants_value = self.problem.wants_objective = True
+
+    def start(self, x: Array) -> None:
+        self.point = begin(self.method, x)
+        self.watch = self.stopping.start(self.point)
+
+    def solve(self, x: Array) -> Result:
+        self.start(x)
+        status = self._loop()
+        objective = self._objective()
+        outside = objective is not None and not objective < math.inf
+        if outside and self.point.value is None and status is not Status.CALLBACK:
+            # The run left f's domain unnoticed. Go again, this time watching f.
+            self.problem.wants_value = True
+            self.start(x)
+            status = self._loop()
+            objective = self._objective()
+        return self._result(status, objective)
+
+    def _loop(self) -> Status:
+        method, stopping, options = self.method, self.stopping, self.options
+        while self.nit < options.max_iter:
+            point = advance(method, self.point)
+            if not point.ok:
+                return Status.NON_FINITE
+            self.point, self.watch = point, stopping.update(self.watch, self.point, point)
+            self.nit += 1
+            verdict = self.watch.verdict
+            if verdict == RESTING:
+                verdict = Status.CONVERGED if stopping.is_fixed(point) else RUNNING
+            if options.history:
+                self._record()
+            stop = options.callback is not None and self._callback_stops(options.callback)
+            if verdict != RUNNING:
+                return Status(verdict)
+            if stop:
+                return Status.CALLBACK
+            if options.max_time is not None and self._elapsed() >= options.max_time:
+                return Status.MAX_TIME
+        return Status.MAX_ITER
+
+    def _elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    def _callback_stops(self, callback: Callable[[State], Any]) -> bool:
+        try:
+            answer = callback(public_state(self.method, self.point))
+        except StopIteration:
+            return True
+        # Only a boolean stops the run: a logging callback may return anything.
+        if arrays.is_array(answer) and answer.ndim == 0:
+            return arrays.namespace(answer).isdtype(answer.dtype, "bool") and bool(answer)
+        return answer is True or answer is np.True_
+
+    def _record(self) -> None:
+        point, counts = self.point, self.problem.counts
+        objective = math.nan if point.objective is None else point.objective
+        tally = (counts.nfev, counts.njev, counts.nprox)
+        self.rows.append((objective, point.residual, point.step, self._elapsed(), *tally))
+
+    def _history(self) -> dict[str, np.ndarray] | None:
+        if not self.options.history:
+            return None
+        names = ("fun", "residual", "step", "time", "nfev", "njev", "nprox")
+        return {
+            name: np.array([row[i] for row in self.rows], int if name.startswith("n") else float)
+            for i, name in enumerate(names)
+        }
+
+    def _objective(self) -> float | None:
+        problem, point = self.problem, self.point
+        if not problem.has_objective or point.objective is not None:
+            return point.objective
+        value = problem.evaluate(point.x, True, False)[0] if point.value is None else point.value
+        return sum(arrays.read([value, problem.penalty(point.x)]))
+
+    def _result(self, status: Status, objective: float | None) -> Result:
+        message = MESSAGES[status]
+        if status is Status.STALLED and self.stopping.good_enough(
+            self.watch, self.point, objective
+        ):
+            status, message = Status.CONVERGED, AT_PRECISION
+        asked_for = status is Status.MAX_ITER and self.options.tol == 0
+        if status not in (Status.CONVERGED, Status.CALLBACK) and not asked_for:
+            progress = f" (After {self.nit} iterations the residual is {self.point.residual:.3g}.)"
+            warnings.warn(message + progress, ConvergenceWarning, stacklevel=4)
+        state, counts = public_state(self.method, self.point), self.problem.counts
+        return Result(
+            x=state.x,
+            fun=objective,
+            success=status is Status.CONVERGED,
+            status=status,
+            message=message,
+            nit=self.nit,
+            nfev=counts.nfev,
+            njev=counts.njev,
+            nprox=counts.nprox,
+            residual=state.residual,
+            gap=None,
+            history=self._history(),
+            state=state,
+        )

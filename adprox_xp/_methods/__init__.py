@@ -1,0 +1,1 @@
+"""The methods: each a `start` and a `step` over immutable points."""

@@ -1,0 +1,114 @@
+"""The paper's method: x⁺ = prox_{αg}(x − α∇f(x)), with α from a rule."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .. import rules
+from .._backend import arrays
+from .._backend.arrays import Array, Scalar
+from .._backend.scalars import loop, minimum, negate, where
+from .._problem import Problem
+from .first_step import search_first_step
+from .point import Point, measure, origin, take_step
+
+RETRY_FACTOR = 0.1
+MAX_RETRIES = 30
+
+
+class ProximalGradient:
+    def __init__(self, problem: Problem, rule: rules.Rule, step0: Scalar | None) -> None:
+        self.problem, self.rule = problem, rule
+        self.step0 = rule.step if step0 is None and isinstance(rule, rules.Fixed) else step0
+
+    def start(self, x: Array) -> Point:
+        return origin(self.problem, self.problem.into_domain(x))
+
+    def first(self, start: Point) -> Point:
+        if self.step0 is None:
+            point = search_first_step(self.problem, start)
+        else:
+            point = self._finite_step(start, self.step0)
+        return point._replace(theta=self.rule.theta0)
+
+    def step(self, point: Point) -> Point:
+        """The next iterate. If no step gives a finite one, its `ok` is false."""
+        return self._finite_step(point, self.next_step(point))
+
+    def next_step(self, point: Point) -> Scalar:
+        step = self.rule.next_step(point.step, point.theta, point.curvature)
+        if not self.problem.traced:
+            step = float(step)  # a NumPy scalar would widen float32 arrays
+            if not step >= 0:
+                raise ValueError(f"method's next_step must be positive; it returned {step}.")
+        # L_k is 0/0 at a fixed point, where a growing step would end by rounding x away.
+        resting = (point.move == 0) & (point.step * point.grad_norm >= point.x_norm)
+        # A rule with θ₀ = ∞ puts no bound on a step along which f is linear.
+        step = where(resting | (step == math.inf), point.step, step)
+        huge = self.problem.huge
+        return where(step > 1 / huge, minimum(step, huge), minimum(point.step, 1 / huge))
+
+    def _finite_step(self, old: Point, step: Scalar) -> Point:
+        point = self._checked_step(old, step)
+        if point.ok is True:
+            return point
+
+        def shorter(plan: tuple[Point, int]) -> tuple[Point, int]:
+            last, retries = plan
+            tried = self._checked_step(old._replace(trials=last.trials), last.step * RETRY_FACTOR)
+            return tried, retries + 1
+
+        def failing(plan: tuple[Point, int]) -> Any:
+            last, retries = plan
+            return negate(last.ok) & (retries < MAX_RETRIES) & (last.step > 1 / self.problem.huge)
+
+        return loop(failing, shorter, (point, 0))[0]
+
+    def _checked_step(self, old: Point, step: Scalar) -> Point:
+        problem = self.problem
+        point = take_step(problem, old, step)
+        if point.value is None and problem.f.has_value and not problem.traced:
+            # The formula for ∇f may stay finite outside f's domain, as that of a logarithm does.
+            # It then stops being monotone, ⟨Δ∇f, Δx⟩ < 0, which shows in the three norms.
+            bound = math.hypot(point.move / step, point.curvature * point.move)
+            clear = point.move > math.sqrt(problem.eps) * point.x_norm
+            if clear and point.residual > 1.001 * bound + 8 * problem.eps * old.grad_norm:
+                (value,) = arrays.read([problem.evaluate(point.x, True, False)[0]])
+                if not math.isfinite(value):
+                    problem.wants_value = True
+                    return point._replace(ok=False)
+        return point
+
+
+class LineSearch(ProximalGradient):
+    """Armijo's backtracking: a value and a prox for each trial, a gradient for the last."""
+
+    rule: rules.Armijo
+
+    def __init__(self, problem: Problem, rule: rules.Armijo, step0: Scalar | None) -> None:
+        if not problem.f.has_value:
+            raise ValueError(
+                "method 'armijo' needs values of f, but f is None; pass f, or use 'adproxgd'."
+            )
+        super().__init__(problem, rule, step0)
+        problem.wants_value = True
+
+    def step(self, point: Point) -> Point:
+        problem, step = self.problem, self.next_step(point)
+        shortest = step * RETRY_FACTOR**MAX_RETRIES
+        while step > max(shortest, 1 / problem.huge):
+            x, v = problem.forward_backward(point.x, point.grad, step)
+            value, grad = problem.evaluate(x, True, False)
+            move = x - point.x
+            value, slope, square = arrays.read([value, point.grad @ move, move @ move])
+            excess = value - point.value - slope - square / (2 * step)
+            # Where rounding hides the answer, αL ≤ 1 asks the same of the gradients.
+            hidden = abs(excess) <= 16 * problem.eps * abs(point.value)
+            if excess <= 0 or hidden:
+                grad = problem.evaluate(x, False)[1] if grad is None else grad
+                new = measure(problem, point, step, v, x, value, grad)
+                if new.ok and not (hidden and step * new.curvature > 1):
+                    return new
+            step *= self.rule.shrink if math.isfinite(value) else RETRY_FACTOR
+        return point._replace(ok=False)

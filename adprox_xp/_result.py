@@ -1,0 +1,94 @@
+"""What a solve hands back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+
+class ConvergenceWarning(UserWarning):
+    """A run ended unconverged, at a limit or by a failure."""
+
+
+class Status(IntEnum):
+    """How a run ended."""
+
+    CONVERGED = 0
+    MAX_ITER = 1
+    MAX_TIME = 2
+    CALLBACK = 3
+    STALLED = 4
+    NON_FINITE = 5
+    UNBOUNDED = 6
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The iterate xᵏ, its gradient, the step that produced it and its residual ‖∇̃F(xᵏ)‖."""
+
+    k: int
+    x: Any = field(repr=False)
+    grad: Any = field(repr=False)
+    step: float
+    residual: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The outcome of `minimize`.
+
+    Attributes:
+        x: The last iterate, with the structure, library, device and floating dtype of `x0`.
+        fun: f(x) + g(x), or None if f or g has no value.
+        success: Whether x passed the convergence test.
+        status: How the run ended.
+        message: The same in words, with what to try.
+        nit: Iterations taken.
+        nfev: Values of f computed.
+        njev: Gradients computed.
+        nprox: Proxes computed.
+        residual: The norm of a subgradient of f + g at x.
+        gap: An upper bound on F(x) − F*, or None if none is known.
+        history: With `history=True`, a dict of arrays with an entry for each iteration.
+        state: The last `State`.
+    """
+
+    x: Any
+    fun: float | None
+    success: bool
+    status: Status
+    message: str
+    nit: int
+    nfev: int
+    njev: int
+    nprox: int
+    residual: float
+    gap: float | None
+    history: dict[str, np.ndarray] | None
+    state: State
+
+    def __repr__(self) -> str:
+        def short(value: Any) -> str:
+            return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+        rows = {
+            "success": self.success,
+            "message": self.message,
+            "fun": self.fun,
+            "residual": self.residual,
+            "gap": self.gap,
+            "counts": f"nit={self.nit} nfev={self.nfev} njev={self.njev} nprox={self.nprox}",
+            "x": _outline(self.x),
+        }
+        return "\n".join(f"{name:>8}: {short(v)}" for name, v in rows.items() if v is not None)
+
+
+def _outline(x: Any) -> str:
+    if isinstance(x, np.ndarray) and x.ndim <= 1:
+        return np.array2string(x, precision=6, threshold=6, max_line_width=120)
+    if hasattr(x, "shape"):
+        return f"<{type(x).__name__} of shape {tuple(x.shape)}, {x.dtype}>"
+    return f"<{type(x).__name__} of arrays>"

@@ -1,0 +1,71 @@
+"""What losses and penalties share: fitting their data to the array that they are given."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from typing import Any, TypeVar
+
+from . import _checks
+from ._backend import arrays
+from ._backend.arrays import Array, Namespace
+
+T = TypeVar("T", bound="Term")
+
+
+class Term:
+    """One term of an objective.
+
+    The constructor validates and stores its arguments under their own names. `_bound(x)` gives
+    a copy whose data has x's library, device and precision, on which the private methods run
+    with no further checks.
+    """
+
+    xp: Namespace  # on bound copies only
+
+    def _prepare(self, x: Array) -> None:
+        """On a fresh copy: check the data against x, convert it, and precompute."""
+
+    def _bound(self: T, x: Array) -> T:
+        key = (type(x), x.dtype, arrays.device(x), tuple(x.shape))
+        cached = self.__dict__.get("_cache")
+        if cached is not None and cached[0][0] is key[0] and cached[0] == key:
+            return cached[1]
+        bound = copy.copy(self)
+        bound.xp = arrays.namespace(x)
+        with arrays.on_device(x):
+            bound._prepare(x)
+        # What is computed while JAX traces must not outlive the trace.
+        if arrays.library(x) != "jax":
+            self.__dict__["_cache"] = (key, bound)
+        return bound
+
+    def _fit(self, name: str, x: Array, shape: tuple[int, ...] | None = None) -> None:
+        """Convert the parameter `name`, which must broadcast to `shape` (by default, x's)."""
+        label, value = f"{type(self).__name__}'s {name}", getattr(self, name)
+        _checks.broadcasts(label, value, tuple(x.shape) if shape is None else shape)
+        setattr(self, name, _checks.placed(label, value, x))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self.__dict__.pop("_cache", None)
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_cache"}
+
+    def __repr__(self) -> str:
+        shown = []
+        for name, declared in inspect.signature(type(self)).parameters.items():
+            value = getattr(self, name, declared.default)
+            if value is not declared.default:
+                shape = getattr(value, "shape", None)
+                shown.append(f"{name}={value!r}" if shape is None else f"{name}=<{tuple(shape)}>")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def is_native(term: object, base: type, *methods: str) -> bool:
+    """Whether `term` is one of ours with these public methods intact, so they can be bypassed."""
+    return isinstance(term, base) and all(
+        getattr(type(term), name) is getattr(base, name) and name not in vars(term)
+        for name in methods
+    )

@@ -1,0 +1,39 @@
+"""The base class of losses."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .. import _checks
+from .._backend import arrays
+from .._backend.arrays import Array
+from .._term import Term
+
+
+class Loss(Term):
+    """A smooth function f."""
+
+    def __call__(self, x: Any) -> Array:
+        """f(x), as a 0-d array on x's device."""
+        return self._checked(x, True, False)[0]
+
+    def grad(self, x: Any) -> Any:
+        """∇f(x), in the shape, library, device and dtype of x."""
+        return self._checked(x, False, True)[1]
+
+    def value_and_grad(self, x: Any) -> tuple[Array, Any]:
+        """f(x) and ∇f(x), sharing their work."""
+        return self._checked(x, True, True)
+
+    def _checked(self, x: Any, value: bool, grad: bool) -> tuple[Array, Any]:
+        x = _checks.as_floating("x", x, self._data())
+        with arrays.on_device(x), arrays.quiet():
+            return self._bound(x)._evaluate(x, value, grad)
+
+    def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
+        """The value and the gradient, as a new array. One that is not asked for may be None."""
+        raise NotImplementedError
+
+    def _data(self) -> Array | None:
+        """An array of the loss's own, whose library and precision a list or integer x adopts."""
+        return None

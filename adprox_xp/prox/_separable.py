@@ -1,0 +1,125 @@
+"""Convex penalties and constraints that act on each entry alone."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .. import _checks
+from .._backend import arrays
+from .._backend.arrays import Array, Scalar, clamp
+from .._backend.vectors import Shrink
+from ._base import Constraint, Penalty
+
+
+def soft_threshold(v: Array, cut: Any) -> Array:
+    return v - clamp(v, -cut, cut)
+
+
+class L1(Penalty):
+    """g(x) = Σ strengthᵢ·|xᵢ|. `strength` is one number or broadcasts to x; 0 and ∞ are allowed.
+
+    >>> L1([1, 2]).prox([3, -4], 0.5)
+    array([ 2.5, -3. ])
+    """
+
+    def __init__(self, strength: Any = 1.0) -> None:
+        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
+
+    def _prepare(self, x: Array) -> None:
+        self._fit("strength", x)
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        return soft_threshold(v, step * self.strength)
+
+    def _value(self, x: Array) -> Array:
+        return self._weighted_sum(self.strength, self.xp.abs(x))
+
+    def _as_shrink(self) -> Shrink:
+        return Shrink(l1=self.strength)
+
+
+class ElasticNet(Penalty):
+    """g(x) = Σ l1ᵢ·|xᵢ| + ½·Σ l2ᵢ·xᵢ².
+
+    >>> ElasticNet(1, 1).prox([3, -0.5])
+    array([1., 0.])
+    """
+
+    def __init__(self, l1: Any, l2: Any) -> None:
+        self.l1 = _checks.parameter("l1", l1, 0.0, infinite=True)
+        self.l2 = _checks.parameter("l2", l2, 0.0, infinite=True)
+
+    def _prepare(self, x: Array) -> None:
+        self._fit("l1", x)
+        self._fit("l2", x)
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        x = soft_threshold(v, step * self.l1)
+        x /= 1 + step * self.l2
+        return x
+
+    def _value(self, x: Array) -> Array:
+        size = self.xp.abs(x)
+        return self._weighted_sum(self.l1, size) + 0.5 * self._weighted_sum(self.l2, size * size)
+
+    def _as_shrink(self) -> Shrink:
+        return Shrink(l1=self.l1, l2=self.l2)
+
+
+class Box(Constraint):
+    """lower ≤ x ≤ upper, entry by entry. A bound may be infinite, or None.
+
+    >>> Box(0, [1, 2]).prox([-1, 5])
+    array([0., 2.])
+    """
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        self.lower, self.upper = checked_bounds(lower, upper)
+
+    def _prepare(self, x: Array) -> None:
+        self._fit("lower", x)
+        self._fit("upper", x)
+
+    def _project(self, v: Array) -> Array:
+        return clamp(v, self.lower, self.upper)
+
+    def _contains(self, x: Array) -> Array:
+        return (x >= self.lower) & (x <= self.upper)
+
+    def _as_shrink(self) -> Shrink:
+        return Shrink(lower=self.lower, upper=self.upper)
+
+
+class NonNegative(Box):
+    """x ≥ 0, entry by entry.
+
+    >>> NonNegative().prox([-1, 5])
+    array([0., 5.])
+    """
+
+    def __init__(self) -> None:
+        super().__init__(0.0)
+
+
+def checked_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """Two bounds that leave room for every entry."""
+    lower = _checks.parameter("lower", -math.inf if lower is None else lower, infinite=True)
+    upper = _checks.parameter("upper", math.inf if upper is None else upper, infinite=True)
+    low, high = lower, upper
+    if arrays.is_array(low) and arrays.is_array(high):
+        if arrays.is_host(low):
+            low = _checks.placed("lower", low, high)
+        else:
+            high = _checks.placed("upper", high, low)
+        if any(a != b and 1 not in (a, b) for a, b in zip(low.shape[::-1], high.shape[::-1])):  # noqa: B905
+            raise ValueError(
+                f"lower has shape {tuple(low.shape)} and upper has shape {tuple(high.shape)}; "
+                "give them shapes that broadcast."
+            )
+    if not arrays.holds((low <= high) & (low < math.inf) & (high > -math.inf)):
+        raise ValueError(
+            f"the bounds leave no room: lower is {_checks.describe(lower)} and upper is "
+            f"{_checks.describe(upper)}. Make lower ≤ upper in every entry."
+        )
+    return lower, upper

@@ -1,0 +1,44 @@
+"""One fixture for every array library and precision."""
+
+import os
+
+import hypothesis
+import pytest
+
+from .support import BACKENDS, Place, load_backend
+
+_quiet = {"deadline": None, "database": None, "suppress_health_check": list(hypothesis.HealthCheck)}
+hypothesis.settings.register_profile("quick", max_examples=12, derandomize=True, **_quiet)
+hypothesis.settings.register_profile("thorough", max_examples=10_000, **_quiet)
+hypothesis.settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "quick"))
+
+
+@pytest.fixture(params=BACKENDS)
+def backend(request):
+    loaded = load_backend(request.param)
+    if request.param != "strict":
+        yield loaded
+        return
+    # Stand in for a GPU: another device, and nothing whose shape depends on the data.
+    flags = {"boolean_indexing": False, "data_dependent_shapes": False}
+    with loaded.xp.ArrayAPIStrictFlags(**flags):
+        yield loaded
+
+
+@pytest.fixture(params=["float32", "float64"])
+def on(request, backend):
+    """`on(values)` makes an array of this backend and precision."""
+    return Place(backend, request.param)
+
+
+@pytest.fixture
+def on64(backend):
+    return Place(backend, "float64")
+
+
+@pytest.fixture
+def strict():
+    """As `on64`, for array-api-strict's second device alone."""
+    loaded = load_backend("strict")
+    with loaded.xp.ArrayAPIStrictFlags(boolean_indexing=False, data_dependent_shapes=False):
+        yield Place(loaded, "float64")
