@@ -54,7 +54,8 @@ class Options:
 
 def public_state(method: ProximalGradient, point: Point) -> State:
     unpack = method.problem.space.unpack
-    return State(point.k, unpack(point.x), unpack(point.grad), point.step, point.residual)
+    step = point.step if point.k else 0.0
+    return State(point.k, unpack(point.x), unpack(point.grad), step, point.residual)
 
 
 def begin(method: ProximalGradient, x: Array) -> Point:

@@ -60,10 +60,12 @@ class Smooth:
 
     def evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         space = self.space
-        x = space.unpack(x)
+        x = x if space.is_flat else space.unpack(x)
         if self.loss is not None:
             total, gradient = self.loss._evaluate(x, value, grad)
             return total, space.pack(gradient) if grad else None
+        if not value and self._grad is not None:
+            return None, space.accept("the gradient (jac)", [self._grad(x)])
         missing = (value and self._value is None) or (grad and self._grad is None)
         if self._both is not None and (missing or (value and grad)):
             pair = self._both(x)
@@ -98,6 +100,8 @@ class Proximal:
     def prox(self, v: Array, step: Scalar) -> Array:
         space = self.space
         if self.penalty is not None:
+            if space.is_flat:
+                return self.penalty._prox(v, step)
             return space.pack(self.penalty._prox(space.unpack(v), step))
         # The copy lets a user's prox work in place: the residual still needs v.
         return space.accept("the prox of g", [self._prox(space.unpack(arrays.copy(v)), step)])
@@ -149,9 +153,9 @@ class Problem:
         self.traced = arrays.is_traced(x)
         precision = self.xp.finfo(x.dtype)
         self.eps = float(precision.eps)
-        self.huge = float(precision.max) ** 0.75
+        self.huge = float(precision.max) / 1e4  # the longest step; 1/huge is the shortest
         # Outside this range a sum of squares may overflow, or lose small terms.
-        self.safe_range = (10 * math.sqrt(precision.smallest_normal) / self.eps, self.huge**0.5)
+        self.safe_range = (10 * math.sqrt(precision.smallest_normal) / self.eps, self.huge**0.4)
 
     def evaluate(self, x: Array, value: bool, grad: bool = True) -> tuple[Any, Any]:
         total, gradient = self.f.evaluate(x, value, grad)
@@ -183,7 +187,7 @@ class Problem:
         if self.g.has_value and not self.traced and arrays.read([self.g.value(x)])[0] < math.inf:
             return x
         # As the step vanishes, the prox becomes that projection.
-        return self.prox(x, 1 / self.huge)
+        return self.prox(x, self.huge**-0.75)
 
 
 def define(f: Any, x0: Any, g: Any, jac: Any) -> tuple[Problem, Array]:

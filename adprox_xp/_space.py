@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from . import _checks
 from ._backend import arrays
 from ._backend.arrays import Array
@@ -18,6 +20,7 @@ class Space:
         self.dtype = x.dtype
         self.is_flat = x.ndim == 1
         self._like = self.xp.zeros((), dtype=x.dtype, device=arrays.device(x))
+        self._on_host = arrays.is_host(x)
 
     def pack(self, x: Array) -> Array:
         return x if self.is_flat else self.xp.reshape(x, (-1,))
@@ -27,10 +30,11 @@ class Space:
 
     def accept(self, name: str, box: list[Any]) -> Array:
         """What a user's function returned (boxed, see `arrays.claim`), as a vector of our own."""
-        if type(box[0]) is not type(self._like):
-            box[0] = _checks.as_floating(name, box[0], self._like)
+        if not (type(box[0]) is np.ndarray and self._on_host):
+            if type(box[0]) is not type(self._like):
+                box[0] = _checks.as_floating(name, box[0], self._like)
             _checks.same_place(name, box[0], "x0", self._like)
-        if tuple(box[0].shape) != self.shape:
+        if box[0].shape != self.shape:
             raise ValueError(
                 f"{name} has shape {tuple(box[0].shape)} but x0 has shape {self.shape}; "
                 "return an array of x0's shape."
@@ -39,4 +43,4 @@ class Space:
             if arrays.is_complex(box[0]) and not arrays.is_complex(self._like):
                 raise TypeError(f"{name} is complex but x0 is real; give x0 a complex dtype.")
             box[0] = self.xp.astype(box[0], self.dtype)
-        return self.pack(arrays.claim(box))
+        return arrays.claim(box) if self.is_flat else self.pack(arrays.claim(box))

@@ -43,34 +43,33 @@ class Stopping:
         self.tol = (1e-9 if self.eps < 1e-10 else 1e-5) if tol is None else tol
         self.fallback = FALLBACK * self.tol if tol is None else tol
         self.local = sqrt(maximum(self.tol, self.eps))
+        self.runaway = problem.huge**0.6
 
     def start(self, point: Point) -> Watch:
         return Watch(point.x_norm)
 
     def update(self, watch: Watch, old: Point, point: Point) -> Watch:
         tol, eps = self.tol, self.eps
-        step, curvature, residual, move, x_norm, grad_norm = (
-            point.step,
-            point.curvature,
-            point.residual,
-            point.move,
-            point.x_norm,
-            point.grad_norm,
-        )
+        step, _, curvature, residual, move, x_norm, grad_norm = point[3:10]
+        rounding = eps * (x_norm + step * grad_norm)  # of x − α∇f
+        if not self.problem.traced and (
+            # Most iterations are far from every ending; this only saves time on them.
+            watch.longest >= move > 1e3 * rounding
+            and watch.peak >= residual > tol * (grad_norm + curvature * x_norm)
+            and ZERO < x_norm < self.runaway
+            and old.curvature > 0
+            and watch.verdict == RUNNING
+        ):
+            if residual < watch.best or watch.streak:
+                best, idle = (residual, 0) if residual < watch.best else (watch.best, watch.idle)
+                return Watch(watch.start_norm, RUNNING, 0, math.inf, best, idle, *watch[6:])
+            return watch
+        local = move <= self.local * x_norm
         peak = maximum(watch.peak, maximum(residual, curvature * move))
         longest = maximum(watch.longest, move)
         best = minimum(watch.best, residual)
         zero = ZERO * minimum(watch.start_norm, 1.0)
-        rounding = eps * (x_norm + step * grad_norm)  # of x − α∇f
-        local = move <= self.local * x_norm
-        lost = x_norm > maximum(self.problem.huge**0.75, 1e3 * watch.start_norm)
-        busy = (move > 16 * rounding) & (old.curvature > 0) & (residual > 0) & (x_norm > zero)
-        if busy is True and local is False and lost is False:
-            # Nothing below can end such an iteration; this only saves time.
-            idle = watch.idle if best == watch.best else 0
-            return Watch(
-                watch.start_norm, RUNNING, 0, math.inf, best, idle, watch.stiffness, peak, longest
-            )
+        lost = x_norm > maximum(self.runaway, 1e3 * watch.start_norm)
 
         # A step can be too short for the prox to move x, which would hide g's part of ∇̃F.
         blur = 0.0 if self.problem.g is None else eps * x_norm / step

@@ -164,11 +164,17 @@ def holds(condition: Array) -> bool:
     return is_traced(everywhere) or bool(everywhere)
 
 
+# NumPy's own ufunc, without the microsecond that `clip` spends on its arguments.
+_clip = getattr(sys.modules.get("numpy._core.umath"), "clip", np.clip)
+
+
 def clamp(v: Array, lower: Any, upper: Any) -> Array:
     """Clip v to scalar or array bounds, either of which may be None.
 
     The standard's `clip`, as wrapped for CuPy, waits for the host four times.
     """
+    if type(v) is np.ndarray and lower is not None and upper is not None:
+        return _clip(v, lower, upper)
     if isinstance(v, np.ndarray) or compat.is_cupy_array(v):
         return v.clip(lower, upper)
     xp = namespace(v)

@@ -12,7 +12,7 @@ from .arrays import Array
 from .optional import cpu_kernels
 
 # Stored entries from which a fused kernel beats two products by the BLAS, or by SciPy.
-DENSE_KERNEL_SIZE = 2_000_000
+DENSE_KERNEL_SIZE = 4_000_000
 SPARSE_KERNEL_SIZE = 100_000
 
 

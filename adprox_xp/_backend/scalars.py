@@ -7,12 +7,10 @@ import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .arrays import Scalar
+from .arrays import Scalar, is_traced
 
 Outcome = TypeVar("Outcome")
 Plan = TypeVar("Plan")
-
-_HOST = (float, int)
 
 
 def _jnp() -> Any:
@@ -21,28 +19,26 @@ def _jnp() -> Any:
 
 def sqrt(a: Scalar) -> Scalar:
     """√a."""
-    return math.sqrt(a) if isinstance(a, _HOST) else _jnp().sqrt(a)
+    return math.sqrt(a) if type(a) is float or not is_traced(a) else _jnp().sqrt(a)
 
 
 def minimum(a: Scalar, b: Scalar) -> Scalar:
     """min{a, b}."""
-    if isinstance(a, _HOST) and isinstance(b, _HOST):
-        return b if b < a else a
-    return _jnp().minimum(a, b)
+    less = b < a
+    return b if less is True else a if less is False else where(less, b, a)
 
 
 def maximum(a: Scalar, b: Scalar) -> Scalar:
     """max{a, b}."""
-    if isinstance(a, _HOST) and isinstance(b, _HOST):
-        return b if b > a else a
-    return _jnp().maximum(a, b)
+    more = b > a
+    return b if more is True else a if more is False else where(more, b, a)
 
 
 def divide(a: Scalar, b: Scalar) -> Scalar:
     """a/b, with a/0 = ∞ as in the paper."""
-    if isinstance(b, _HOST):
+    if type(b) is float or not is_traced(b):
         return a / b if b else math.inf
-    return _jnp().where(b == 0, math.inf, a / b)
+    return where(b == 0, math.inf, a / b)
 
 
 def where(condition: Any, a: Scalar, b: Scalar) -> Scalar:
@@ -50,7 +46,7 @@ def where(condition: Any, a: Scalar, b: Scalar) -> Scalar:
         return a
     if condition is False:
         return b
-    return _jnp().where(condition, a, b)
+    return _jnp().where(condition, a, b) if is_traced(condition) else a if condition else b
 
 
 def negate(condition: Any) -> Any:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from math import sqrt
 from typing import Any, NamedTuple
 
 import array_api_compat as compat
+import numpy as np
 
 from .arrays import Array, Scalar, clamp, is_host, read, safe_norm
 from .optional import cpu_kernels, kernels_enabled
@@ -63,36 +65,68 @@ class Vectors:
         """
         # Kernels sum in float64, where float32's squares are safe.
         if self.fused and not (rescale and x.itemsize == 8):
-            return _finish(self.squares(old_x, old_grad, x, grad, step), others)
+            return _roots(self.squares(old_x, old_grad, x, grad, step), others)
         measure = safe_norm if rescale else _square
+        residual = measure(self._residual(old_x, old_grad, x, grad, step, v))
+        sums = [residual, measure(x - old_x), measure(grad - old_grad), measure(x), measure(grad)]
+        return read([*sums, *others]) if rescale else _roots(sums, others)
+
+    def _residual(
+        self, old_x: Array, old_grad: Array, x: Array, grad: Array, step: Scalar, v: Array | None
+    ) -> Array:
+        """∇̃F(x) = ∇f(x) + (v − x)/step, in v's memory."""
         if v is x:
-            residual = grad_norm = measure(grad)
-        else:
-            if v is None:
-                v = self.forward(old_x, old_grad, step)
-            v -= x
-            v /= step
-            v += grad
-            residual, grad_norm = measure(v), measure(grad)
-        sums = [residual, measure(x - old_x), measure(grad - old_grad), measure(x), grad_norm]
-        return _finish(sums, others, rescale)
+            return grad
+        if v is None:
+            v = self.forward(old_x, old_grad, step)
+        v -= x
+        v /= step
+        v += grad
+        return v
 
     def squares(self, old_x: Array, old_grad: Array, x: Array, grad: Array, step: Scalar) -> Any:
         """The squares of the five norms in one pass, where `fused` is true."""
         raise NotImplementedError
 
 
+class HostVectors(Vectors):
+    """For NumPy in float64, where reading a scalar is free and every call counts."""
+
+    def norms(
+        self,
+        old_x: Array,
+        old_grad: Array,
+        x: Array,
+        grad: Array,
+        step: Scalar,
+        v: Array | None = None,
+        others: Sequence[Any] = (),
+        rescale: bool = False,
+    ) -> list[Scalar]:
+        if rescale:
+            return super().norms(old_x, old_grad, x, grad, step, v, others, rescale)
+        s = x - old_x
+        move, x_norm, grad_norm = sqrt(s.dot(s)), sqrt(x.dot(x)), sqrt(grad.dot(grad))
+        # ∇̃F = y − s/step, so its norm needs no pass of its own unless the terms cancel.
+        y = np.subtract(grad, old_grad, out=None if v is x else v)
+        change, pull = sqrt(y.dot(y)), move / step
+        terms = change * change + pull * pull
+        square = terms - 2 * float(s.dot(y)) / step
+        if not (square > 1e-3 * terms and move > 1e-7 * (x_norm + step * grad_norm)):
+            del s, y
+            residual = self._residual(old_x, old_grad, x, grad, step, x if v is x else None)
+            square = residual.dot(residual)
+        norms = [sqrt(square), move, change, x_norm, grad_norm]
+        return norms + read(others) if others else norms
+
+
 def _square(v: Array) -> Array:
     return v @ v
 
 
-def _finish(sums: list[Any], others: Sequence[Any], rooted: bool = False) -> list[Scalar]:
-    """Read five sums of squares and `others`, and take the roots."""
-    values = read([*sums, *others])
-    if not rooted:
-        for i in range(5):
-            values[i] **= 0.5
-    return values
+def _roots(squares: Sequence[Any], others: Sequence[Any]) -> list[Scalar]:
+    values = read([*squares, *others])
+    return [value**0.5 for value in values[:5]] + values[5:]
 
 
 def vectors_for(x: Array) -> Vectors:
@@ -103,4 +137,4 @@ def vectors_for(x: Array) -> Vectors:
         from .cuda import CudaVectors
 
         return CudaVectors()
-    return Vectors()
+    return HostVectors() if is_host(x) and x.itemsize == 8 else Vectors()

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
-from .._backend.scalars import divide, where
 from .._problem import Problem
 
 
@@ -41,7 +40,7 @@ def origin(problem: Problem, x: Array) -> Point:
     x_norm, grad_norm, *values = arrays.read([arrays.safe_norm(x), arrays.safe_norm(grad), *values])
     ok = grad_norm + abs(values[0] if values else 0.0) < math.inf
     value, penalty = [*values, None, None][:2]
-    return Point(0, x, grad, 0.0, 0.0, 0.0, math.inf, 0.0, x_norm, grad_norm, value, penalty, 0, ok)
+    return Point(0, x, grad, 1.0, 0.0, 0.0, math.inf, 0.0, x_norm, grad_norm, value, penalty, 0, ok)
 
 
 def take_step(problem: Problem, old: Point, step: Scalar) -> Point:
@@ -66,22 +65,11 @@ def measure(
     if value is not None:
         value = norms[5]
         total += abs(value)
-    return Point(
-        old.k + 1,
-        x,
-        grad,
-        step,
-        divide(step, old.step),
-        where(move > 0, divide(change, move), 0.0),
-        residual,
-        move,
-        x_norm,
-        grad_norm,
-        value,
-        penalty,
-        old.trials + 1,
-        total < math.inf,
-    )
+    curvature = change * (move > 0) / (move + (move == 0))  # 0 where it is 0/0
+    theta = step / old.step
+    scalars = (step, theta, curvature, residual, move, x_norm, grad_norm, value, penalty)
+    # Quicker than Point(...), which shows on small problems.
+    return tuple.__new__(Point, (old.k + 1, x, grad, *scalars, old.trials + 1, total < math.inf))
 
 
 def _values(problem: Problem, x: Array, value: Any) -> list[Any]:

@@ -40,6 +40,8 @@ class ProximalGradient:
         step = self.rule.next_step(point.step, point.theta, point.curvature)
         if not self.problem.traced:
             step = float(step)  # a NumPy scalar would widen float32 arrays
+            if 1e-25 < step < 1e25 and point.move > 0:
+                return step
             if not step >= 0:
                 raise ValueError(f"method's next_step must be positive; it returned {step}.")
         # L_k is 0/0 at a fixed point, where a growing step would end by rounding x away.
@@ -50,35 +52,39 @@ class ProximalGradient:
         return where(step > 1 / huge, minimum(step, huge), minimum(point.step, 1 / huge))
 
     def _finite_step(self, old: Point, step: Scalar) -> Point:
-        point = self._checked_step(old, step)
-        if point.ok is True:
+        """A step, retried shorter while it leaves f's domain."""
+        problem = self.problem
+        point = take_step(problem, old, step)
+        if point.ok is True and not (problem.f.has_value and self._left_domain(old, point)):
             return point
 
         def shorter(plan: tuple[Point, int]) -> tuple[Point, int]:
             last, retries = plan
-            tried = self._checked_step(old._replace(trials=last.trials), last.step * RETRY_FACTOR)
+            tried = take_step(problem, old._replace(trials=last.trials), last.step * RETRY_FACTOR)
             return tried, retries + 1
 
         def failing(plan: tuple[Point, int]) -> Any:
             last, retries = plan
-            return negate(last.ok) & (retries < MAX_RETRIES) & (last.step > 1 / self.problem.huge)
+            return negate(last.ok) & (retries < MAX_RETRIES) & (last.step > 1 / problem.huge)
 
-        return loop(failing, shorter, (point, 0))[0]
+        return loop(failing, shorter, (point._replace(ok=False) if point.ok is True else point, 0))[
+            0
+        ]
 
-    def _checked_step(self, old: Point, step: Scalar) -> Point:
+    def _left_domain(self, old: Point, point: Point) -> bool:
+        """Whether f is not finite at a point where the formula for ∇f is, as for a logarithm.
+
+        f is asked only if ∇f has stopped being monotone: ⟨Δ∇f, Δx⟩ < 0 shows in three norms.
+        """
         problem = self.problem
-        point = take_step(problem, old, step)
-        if point.value is None and problem.f.has_value and not problem.traced:
-            # The formula for ∇f may stay finite outside f's domain, as that of a logarithm does.
-            # It then stops being monotone, ⟨Δ∇f, Δx⟩ < 0, which shows in the three norms.
-            bound = math.hypot(point.move / step, point.curvature * point.move)
-            clear = point.move > math.sqrt(problem.eps) * point.x_norm
-            if clear and point.residual > 1.001 * bound + 8 * problem.eps * old.grad_norm:
-                (value,) = arrays.read([problem.evaluate(point.x, True, False)[0]])
-                if not math.isfinite(value):
-                    problem.wants_value = True
-                    return point._replace(ok=False)
-        return point
+        bound = 1.001 * point.move * math.hypot(1 / point.step, point.curvature)
+        if point.residual <= bound + 8 * problem.eps * old.grad_norm or point.value is not None:
+            return False
+        if point.move <= math.sqrt(problem.eps) * point.x_norm:
+            return False
+        left = not math.isfinite(arrays.read([problem.evaluate(point.x, True, False)[0]])[0])
+        problem.wants_value |= left
+        return left
 
 
 class LineSearch(ProximalGradient):

@@ -15,8 +15,9 @@ from .threads import split
 _SQUARES = int(Link.SQUARES)
 _U = np.uint64  # unsigned indices spare Numba its test for negative ones
 
-# A block of rows of a Fortran-ordered matrix should stay in the last-level cache.
-_BLOCK_BYTES = 4 << 20
+# A block of rows of a Fortran-ordered matrix should stay in the last-level cache, but runs of
+# fewer than 512 entries of a column cost more in latency than the cache saves.
+_BLOCK_BYTES = 10 << 20
 
 
 @exact
@@ -47,52 +48,60 @@ def _slopes(z: Array, first: int, model: Any) -> tuple[float, float]:
 
 
 @summing
-def _row_products(A: Array, first: int, x: Array, out: Array) -> None:
-    """out = A[first : first + len(out)] @ x. Four rows at a time share each load of x."""
-    zero, count = x.dtype.type(0), len(out)
-    for i in range(0, count - 3, 4):
-        a, b, c, d = A[first + i], A[first + i + 1], A[first + i + 2], A[first + i + 3]
-        sa = sb = sc = sd = zero
-        for j in range(len(x)):
-            sa += a[j] * x[j]
-            sb += b[j] * x[j]
-            sc += c[j] * x[j]
-            sd += d[j] * x[j]
-        out[i], out[i + 1], out[i + 2], out[i + 3] = sa, sb, sc, sd
-    for i in range(count - count % 4, count):
-        a, sa = A[first + i], zero
-        for j in range(len(x)):
-            sa += a[j] * x[j]
-        out[i] = sa
+def _dots(A: Array, first: int, last: int, left: int, v: Array, out: Array) -> None:
+    """out[: last - first] += A[first:last, left : left + len(v)] @ v.
+
+    Four rows at a time share each load of v. Rows are indexed, never sliced: a slice updates
+    A's reference count, over which the threads would fight.
+    """
+    zero, start = v.dtype.type(0), _U(left)
+    for i in range(first, last - 3, 4):
+        a = b = c = d = zero
+        for j in range(_U(len(v))):
+            a += A[i, start + j] * v[j]
+            b += A[i + 1, start + j] * v[j]
+            c += A[i + 2, start + j] * v[j]
+            d += A[i + 3, start + j] * v[j]
+        out[i - first] += a
+        out[i - first + 1] += b
+        out[i - first + 2] += c
+        out[i - first + 3] += d
+    for i in range(last - (last - first) % 4, last):
+        a = zero
+        for j in range(_U(len(v))):
+            a += A[i, start + j] * v[j]
+        out[i - first] += a
 
 
 @summing
-def _add_rows(A: Array, first: int, factors: Array, out: Array) -> None:
-    """out += factors @ A[first : first + len(factors)]."""
-    count = len(factors)
-    for i in range(0, count - 3, 4):
-        a, b, c, d = A[first + i], A[first + i + 1], A[first + i + 2], A[first + i + 3]
-        fa, fb, fc, fd = factors[i], factors[i + 1], factors[i + 2], factors[i + 3]
-        for j in range(len(out)):
-            out[j] += fa * a[j] + fb * b[j] + fc * c[j] + fd * d[j]
-    for i in range(count - count % 4, count):
-        a, fa = A[first + i], factors[i]
-        for j in range(len(out)):
-            out[j] += fa * a[j]
+def _combine(A: Array, rows: Array, shift: int, left: int, factors: Array, out: Array) -> None:
+    """out += factors @ A[rows + shift, left : left + len(out)]."""
+    count, start = len(factors), _U(left)
+    for k in range(0, count - 3, 4):
+        a, b, c, d = rows[k] + shift, rows[k + 1] + shift, rows[k + 2] + shift, rows[k + 3] + shift
+        fa, fb, fc, fd = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
+        for j in range(_U(len(out))):
+            at = start + j
+            out[j] += fa * A[a, at] + fb * A[b, at] + fc * A[c, at] + fd * A[d, at]
+    for k in range(count - count % 4, count):
+        a, fa = rows[k] + shift, factors[k]
+        for j in range(_U(len(out))):
+            out[j] += fa * A[a, start + j]
 
 
 @summing
 def _by_rows(start: int, stop: int, A: Array, x: Array, model: Any) -> tuple[float, float, Array]:
-    rows = 4 * max(1, 512 // A.shape[1])
-    grad, pending, z = np.zeros_like(x), np.zeros_like(x), np.empty(rows, x.dtype)
+    rows = np.arange(4 * max(1, 1024 // A.shape[1]))
+    grad, pending, buffer = np.zeros_like(x), np.zeros_like(x), np.empty(len(rows), x.dtype)
     value = total = 0.0
-    for block, first in enumerate(range(start, stop, rows)):
-        part = z[: min(rows, stop - first)]
-        _row_products(A, first, x, part)
-        block_value, block_total = _slopes(part, first, model)
+    for block, first in enumerate(range(start, stop, len(rows))):
+        z = buffer[: min(len(rows), stop - first)]
+        z[:] = 0
+        _dots(A, first, first + len(z), 0, x, z)
+        block_value, block_total = _slopes(z, first, model)
         value += block_value
         total += block_total
-        _add_rows(A, first, part, pending)
+        _combine(A, rows, first, 0, z, pending)
         if block % 64 == 63:  # summing in two levels keeps float32 accurate over many rows
             grad += pending
             pending[:] = 0
@@ -104,44 +113,17 @@ def _by_columns(
     start: int, stop: int, At: Array, x: Array, model: Any, rows: int
 ) -> tuple[float, float, Array]:
     grad, buffer = np.zeros_like(x), np.empty(rows, x.dtype)
-    used, zero, p = np.flatnonzero(x), x.dtype.type(0), len(x)
+    used = np.flatnonzero(x)[::-1].copy()  # backwards, so that the first columns stay in cache
+    factors = x[used]
     value = total = 0.0
     for first in range(start, stop, rows):
-        last = min(first + rows, stop)
-        z = buffer[: last - first]
+        z = buffer[: min(rows, stop - first)]
         z[:] = 0
-        for k in range(0, len(used) - 3, 4):
-            ja, jb, jc, jd = used[k], used[k + 1], used[k + 2], used[k + 3]
-            a, b = At[ja][first:last], At[jb][first:last]
-            c, d = At[jc][first:last], At[jd][first:last]
-            xa, xb, xc, xd = x[ja], x[jb], x[jc], x[jd]
-            for i in range(len(z)):
-                z[i] += xa * a[i] + xb * b[i] + xc * c[i] + xd * d[i]
-        for j in used[len(used) - len(used) % 4 :]:
-            a, xa = At[j][first:last], x[j]
-            for i in range(len(z)):
-                z[i] += xa * a[i]
+        _combine(At, used, 0, first, factors, z)
         block_value, block_total = _slopes(z, first, model)
         value += block_value
         total += block_total
-        for j in range(p - 4, -1, -4):  # backwards: the last columns are still in cache
-            a, b = At[j][first:last], At[j + 1][first:last]
-            c, d = At[j + 2][first:last], At[j + 3][first:last]
-            sa = sb = sc = sd = zero
-            for i in range(len(z)):
-                sa += a[i] * z[i]
-                sb += b[i] * z[i]
-                sc += c[i] * z[i]
-                sd += d[i] * z[i]
-            grad[j] += sa
-            grad[j + 1] += sb
-            grad[j + 2] += sc
-            grad[j + 3] += sd
-        for j in range(p % 4):
-            a, sa = At[j][first:last], zero
-            for i in range(len(z)):
-                sa += a[i] * z[i]
-            grad[j] += sa
+        _dots(At, 0, len(x), first, z, grad)
     return value, total, grad
 
 
@@ -196,7 +178,7 @@ class DenseProducts:
         A, x = self.A, np.ascontiguousarray(x)
         if A.flags.c_contiguous:
             return _add(split(_by_rows, len(A), A.size, A, x, model))
-        rows = min(max(_BLOCK_BYTES // (A.shape[1] * A.itemsize), 256), 2048)
+        rows = min(max(_BLOCK_BYTES // (1 + int(np.count_nonzero(x)) * A.itemsize), 512), 8192)
         return _add(split(_by_columns, len(A), A.size, A.T, x, model, rows))
 
 
