@@ -5,14 +5,12 @@ from __future__ import annotations
 import sys
 from typing import Any
 
-import numpy as np
-
 from . import arrays
 from .arrays import Array
 from .optional import cpu_kernels
 
 # Stored entries from which a fused kernel beats two products by the BLAS, or by SciPy.
-DENSE_KERNEL_SIZE = 4_000_000
+DENSE_KERNEL_SIZE = 8_000_000
 SPARSE_KERNEL_SIZE = 100_000
 
 
@@ -112,7 +110,5 @@ def all_finite(x: Array) -> bool:
         return True
     xp = arrays.namespace(x)
     with arrays.quiet():
-        blas = arrays.is_host(x) and x.ndim == 2 and x.flags.forc and x.dtype != np.float16
-        total = xp.sum(x @ np.ones(x.shape[1], x.dtype) if blas else x)
         # A finite sum settles it; an infinite one may only have overflowed.
-        return arrays.holds(xp.isfinite(total)) or arrays.holds(xp.isfinite(x))
+        return arrays.holds(xp.isfinite(xp.sum(x))) or arrays.holds(xp.isfinite(x))

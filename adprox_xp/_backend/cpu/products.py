@@ -15,9 +15,10 @@ from .threads import split
 _SQUARES = int(Link.SQUARES)
 _U = np.uint64  # unsigned indices spare Numba its test for negative ones
 
-# A block of rows of a Fortran-ordered matrix should stay in the last-level cache, but runs of
-# fewer than 512 entries of a column cost more in latency than the cache saves.
-_BLOCK_BYTES = 10 << 20
+# A block of rows of a Fortran-ordered matrix is read once if it stays in cache. But short runs of
+# a column cost more in latency than that saves, so a wide matrix is streamed in long ones.
+_BLOCK_BYTES = 1 << 20
+_SHORT_RUN, _LONG_RUN = 1024, 16384
 
 
 @exact
@@ -90,18 +91,43 @@ def _combine(A: Array, rows: Array, shift: int, left: int, factors: Array, out: 
 
 
 @summing
+def _overlap(A: Array, first: int, x: Array, z: Array, out: Array) -> None:
+    """out += z @ (the len(z) rows before `first`), while z becomes (the next len(z) rows) @ x.
+
+    The arithmetic on the cached rows hides behind the wait for the new ones.
+    """
+    for k in range(0, len(z), 4):
+        i, h = first + k, first + k - len(z)
+        fa, fb, fc, fd = z[k], z[k + 1], z[k + 2], z[k + 3]
+        a = b = c = d = x.dtype.type(0)
+        for j in range(_U(len(x))):
+            a += A[i, j] * x[j]
+            b += A[i + 1, j] * x[j]
+            c += A[i + 2, j] * x[j]
+            d += A[i + 3, j] * x[j]
+            out[j] += fa * A[h, j] + fb * A[h + 1, j] + fc * A[h + 2, j] + fd * A[h + 3, j]
+        z[k], z[k + 1], z[k + 2], z[k + 3] = a, b, c, d
+
+
+@summing
 def _by_rows(start: int, stop: int, A: Array, x: Array, model: Any) -> tuple[float, float, Array]:
     rows = np.arange(4 * max(1, 1024 // A.shape[1]))
     grad, pending, buffer = np.zeros_like(x), np.zeros_like(x), np.empty(len(rows), x.dtype)
     value = total = 0.0
+    overlapped = False
     for block, first in enumerate(range(start, stop, len(rows))):
         z = buffer[: min(len(rows), stop - first)]
-        z[:] = 0
-        _dots(A, first, first + len(z), 0, x, z)
+        if not overlapped:
+            z[:] = 0
+            _dots(A, first, first + len(z), 0, x, z)
         block_value, block_total = _slopes(z, first, model)
         value += block_value
         total += block_total
-        _combine(A, rows, first, 0, z, pending)
+        overlapped = first + 2 * len(rows) <= stop
+        if overlapped:
+            _overlap(A, first + len(rows), x, z, pending)
+        else:
+            _combine(A, rows, first, 0, z, pending)
         if block % 64 == 63:  # summing in two levels keeps float32 accurate over many rows
             grad += pending
             pending[:] = 0
@@ -178,7 +204,8 @@ class DenseProducts:
         A, x = self.A, np.ascontiguousarray(x)
         if A.flags.c_contiguous:
             return _add(split(_by_rows, len(A), A.size, A, x, model))
-        rows = min(max(_BLOCK_BYTES // (1 + int(np.count_nonzero(x)) * A.itemsize), 512), 8192)
+        rows = _BLOCK_BYTES // (1 + int(np.count_nonzero(x)) * A.itemsize)
+        rows = rows if _SHORT_RUN <= rows < _LONG_RUN else _LONG_RUN
         return _add(split(_by_columns, len(A), A.size, A.T, x, model, rows))
 
 

@@ -1,0 +1,6 @@
+"""`python -m adprox_xp`."""
+
+from ._cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,156 @@
+"""`python -m adprox_xp` and its `check`."""
+
+import dataclasses
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import adprox_xp
+from adprox_xp._backend import installed, vectors
+from adprox_xp._cli import cases, demo, main
+
+from .support import load_backend, need
+
+
+def rows(output):
+    table = [line.strip("|").split("|") for line in output.splitlines() if line.startswith("|")]
+    header, _, *body = ([cell.strip() for cell in line] for line in table)
+    return [dict(zip(header, line, strict=True)) for line in body]
+
+
+def verdicts(output, work):
+    return {row["verdict"] for row in rows(output) if row["work"].startswith(work)}
+
+
+def run_module(*arguments, prelude=""):
+    """As for a user who has installed no extras."""
+    script = (
+        "import runpy, sys\n"
+        "from importlib.machinery import PathFinder\n"
+        "find, hidden = PathFinder.find_spec, 'cupy torch jax array_api_strict scipy numba'\n"
+        "PathFinder.find_spec = lambda n, *a: None if n in hidden.split() else find(n, *a)\n"
+        f"{prelude}\n"
+        "runpy.run_module('adprox_xp', run_name='__main__')"
+    )
+    command = [sys.executable, "-c", script, *arguments]
+    root = Path(__file__).parents[1]
+    return subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=300)
+
+
+def test_the_demo_on_each_backend(backend, capsys):
+    assert main(["--backend", backend.name]) == 0
+    output = capsys.readouterr().out
+    for part in (f"Backend: {backend.name}", "\n       10 ", "success: True", "PASSED"):
+        assert part in output
+
+
+def test_both_commands_with_no_extras():
+    solved, checked = run_module(), run_module("check")
+    assert (solved.returncode, solved.stderr) == (checked.returncode, checked.stderr) == (0, "")
+    assert "Backend: numpy" in solved.stdout
+    assert verdicts(checked.stdout, "solve") == {"ok"}
+    for part in (adprox_xp.__version__, np.__version__, "torch: not installed", "[fast]"):
+        assert part in checked.stdout
+
+
+def test_the_demo_does_not_trust_the_solver(monkeypatch, capsys):
+    def wrong(*args, **kwargs):
+        result = adprox_xp.minimize(*args, **kwargs)
+        return dataclasses.replace(result, x=1.001 * result.x)
+
+    monkeypatch.setattr(demo, "minimize", wrong)
+    assert main(["--backend", "numpy"]) == 1
+    assert "FAILED" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("arguments", [["--backend", "torch"], ["check", "--backend", "abacus"]])
+def test_a_backend_that_is_not_there(arguments):
+    done = run_module(*arguments)
+    assert done.returncode == 2
+    assert arguments[-1] in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    "gpus, expected", [((), "numpy"), (("jax",), "jax"), (("jax", "torch"), "torch")]
+)
+def test_the_best_backend_is_the_first_that_works_on_a_gpu(gpus, expected, monkeypatch):
+    def load(name):
+        if name == "cupy":
+            raise OSError("a broken driver")
+        return installed.Backend(name, "1", None, name in gpus)
+
+    monkeypatch.setattr(installed, "load", load)
+    assert installed.best().name == expected
+
+
+def test_check_on_each_backend(backend, monkeypatch, capsys):
+    monkeypatch.setenv("ADPROX_XP_KERNELS", "1" if backend.on_gpu else "0")
+    status, output = main(["check", "--backend", backend.name]), capsys.readouterr().out
+    assert status == 0, output
+    assert verdicts(output, "solve") == {"ok"}
+    assert f"{backend.name} {backend.version} on" in output
+    assert all(float(row["ms"]) > 0 and float(row["NumPy ms"]) > 0 for row in rows(output))
+
+
+def test_check_tells_the_wrong_kernel_from_the_right_ones(monkeypatch, capsys):
+    need("numba"), need("scipy")
+    from adprox_xp._backend.cpu.vectors import CpuVectors
+
+    right = CpuVectors.squares
+    monkeypatch.setenv("ADPROX_XP_KERNELS", "1")
+    monkeypatch.setattr(CpuVectors, "squares", lambda *a: [1.001 * s for s in right(*a)])
+    assert main(["check", "--backend", "numpy"]) == 1
+    output = capsys.readouterr().out
+    assert verdicts(output, "kernel: norms") == {"MISMATCH"}
+    for layout in ("C", "F", "csr", "csc"):
+        assert verdicts(output, f"kernel: squares, {layout}") == {"ok"}
+        assert verdicts(output, f"kernel: logistic, {layout}") == {"ok"}
+    assert verdicts(output, "kernel: step") == {"ok"}
+
+
+def test_a_mismatch_is_the_exit_status_of_the_process():
+    corrupt = (
+        "from adprox_xp._backend.installed import Backend\n"
+        "Backend.asarray = lambda self, values, dtype: values.astype(dtype)"
+        " * (1.1 if values.ndim == 2 else 1)"
+    )
+    done = run_module("check", prelude=corrupt)
+    assert done.returncode == 1
+    assert verdicts(done.stdout, "solve") == {"MISMATCH"}
+
+
+def test_nan_and_exceptions_fail_the_check_without_ending_it(monkeypatch, capsys):
+    class Broken(vectors.Vectors):
+        fused = True
+
+        def forward_backward(self, *args):
+            raise RuntimeError("the launch failed")
+
+        def squares(self, *args):
+            return [*np.square(vectors.Vectors().norms(*args)[:4]), np.nan]
+
+    monkeypatch.setattr(cases.vectors, "vectors_for", lambda x: Broken())
+    monkeypatch.setattr(cases, "_gradient", lambda *args, **kwargs: None)
+    assert main(["check", "--backend", "numpy"]) == 1
+    output = capsys.readouterr().out
+    assert verdicts(output, "kernel: step") == {"ERROR"} and "the launch failed" in output
+    assert verdicts(output, "kernel: norms") == {"MISMATCH"}
+
+
+@pytest.mark.parametrize("error, status", [(installed.NoDevice, 0), (ImportError, 1)])
+def test_no_device_is_a_note_and_a_broken_install_a_failure(error, status, monkeypatch, capsys):
+    numpy = load_backend("numpy")
+
+    def load(name):
+        if name == "cupy":
+            raise error("the reason")
+        return numpy
+
+    monkeypatch.setenv("ADPROX_XP_KERNELS", "0")
+    monkeypatch.setattr(installed, "is_installed", lambda name: name in ("numpy", "cupy"))
+    monkeypatch.setattr(installed, "load", load)
+    assert main(["check"]) == status
+    assert "the reason" in capsys.readouterr().out
