@@ -1,0 +1,98 @@
+"""Linear equations as a constraint."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._backend import arrays
+from .._backend.arrays import Array, safe_norm
+from ._base import Constraint
+from ._spectral import adjoint, screened
+
+
+class Affine(Constraint):
+    """Ax = b, for a dense A with a column for each entry of x. Rows may be redundant.
+
+    A is factored once, on the host and in double precision. A projection then takes four
+    products with a matrix no larger than A, on x's device.
+
+    >>> Affine([[1, 1], [2, 2]], [1, 2]).prox([3, 0])
+    array([ 2., -1.])
+    """
+
+    def __init__(self, A: Any, b: Any) -> None:
+        self.A, self.b = _checks.as_floating("A", A), _checks.as_floating("b", b)
+        self._factor()
+
+    def _factor(self) -> None:
+        self._factored = (self.A, self.b)
+        self._rows, self._nearest = _orthonormal_form(self.A, self.b)
+
+    def _prepare(self, x: Array) -> None:
+        if self._factored[0] is not self.A or self._factored[1] is not self.b:
+            self._factor()
+        if arrays.size(x) != self._rows.shape[1]:
+            raise ValueError(
+                f"Affine's A has {self._rows.shape[1]} columns, but x has shape {tuple(x.shape)}; "
+                "give A a column for each entry of x."
+            )
+        if arrays.is_complex(self._nearest) and not arrays.is_complex(x):
+            raise TypeError("Affine's A or b is complex, but x is real; make x complex.")
+        self._rows = arrays.from_host(self._rows, x)
+        self._columns = adjoint(self._rows)
+        self._nearest = arrays.from_host(self._nearest, x)
+        self._slack = 16 * (2 + math.sqrt(arrays.size(x))) * float(self.xp.finfo(x.dtype).eps)
+
+    def _row_part(self, v: Array) -> Array:
+        return self._columns @ (self._rows @ v)
+
+    def _project(self, v: Array) -> Array:
+        xp = self.xp
+        flat, flag = screened(arrays.flat(v))
+        # One pass leaves an error of eps·‖v‖, which may dwarf the answer. A second removes it;
+        # if that takes most of what was left, nothing but rounding was left.
+        once = flat - self._row_part(flat)
+        twice = once - self._row_part(once)
+        free = xp.where(safe_norm(twice) < 0.5 * safe_norm(once), xp.zeros_like(twice), twice)
+        return xp.reshape(flag * (self._nearest + free), v.shape)
+
+    def _contains(self, x: Array) -> Array:
+        x = arrays.flat(x)
+        return safe_norm(self._row_part(x) - self._nearest) <= self._slack * safe_norm(x)
+
+
+def _orthonormal_form(A: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Orthonormal rows that span those of A, and the solution of Ax = b nearest to 0."""
+    A, b = (arrays.to_host(_checks.as_floating(*named)) for named in (("A", A), ("b", b)))
+    if A.ndim != 2 or A.size == 0:
+        raise ValueError(f"A must be a matrix with a row for each equation; got shape {A.shape}.")
+    if b.shape not in ((), A.shape[:1]):
+        raise ValueError(f"b has shape {b.shape} but A has {len(A)} rows; give an entry for each.")
+    _checks.finite("A", A)
+    _checks.finite("b", b)
+    eps_A, eps_b = (float(np.finfo(data.dtype).eps) for data in (A, b))
+    # An equation means the same at any scale, so a small row must not pass for a redundant one.
+    sizes = np.max(np.abs(A), axis=1).astype(np.float64)
+    impossible = np.any((sizes == 0) & (b != 0))
+    sizes[sizes == 0] = 1
+    A, b = A / sizes[:, None], b / sizes
+
+    left, values, rows = np.linalg.svd(A, full_matrices=False)
+    room = 2 + math.sqrt(max(A.shape))
+    rank = int(np.sum(values > room * eps_A * values[0]))
+    left, rows = left[:, :rank], rows[:rank]
+    reachable = adjoint(left) @ b
+    nearest = adjoint(rows) @ (reachable / values[:rank])
+    miss = float(safe_norm(b - left @ reachable))
+    # b may be the product of A and a vector much longer than `nearest`: allow half the digits.
+    allowed = math.sqrt(max(eps_A, eps_b)) * safe_norm(b)
+    if impossible or miss > allowed + room * eps_A * values[0] * safe_norm(nearest):
+        raise ValueError(
+            f"the equations Ax = b are inconsistent: A has {len(A)} rows but rank {rank}, and b "
+            "is outside its range. Correct b, or drop the rows that conflict."
+        )
+    return rows, nearest
