@@ -1,8 +1,14 @@
 """Minimize f(x) + g(x) with no step size to tune, on any Array API array."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from . import losses, prox, rules
 from ._api import iterate, minimize
 from ._result import ConvergenceWarning, Result, State, Status
+
+if TYPE_CHECKING:
+    from . import problems, testing, theory  # noqa: F401
 
 __version__ = "0.1.0"
 
@@ -17,3 +23,11 @@ __all__ = [
     "prox",
     "rules",
 ]
+
+_ON_USE = ("problems", "testing", "theory")
+
+
+def __getattr__(name: str) -> Any:
+    if name in _ON_USE:
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

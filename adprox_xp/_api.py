@@ -70,7 +70,7 @@ def minimize(
     )
     problem, x = define(f, x0, g, jac)
     with arrays.on_device(x), arrays.quiet():
-        return _driver.Run(_choose(problem, method, step0), options, started).solve(x)
+        return _driver.Run(plain_method(problem, method, step0), options, started).solve(x)
 
 
 def iterate(
@@ -91,7 +91,7 @@ def iterate(
     array([3.])
     """
     problem, x = define(f, x0, g, jac)
-    chosen = _choose(problem, method, step0)
+    chosen = plain_method(problem, method, step0)
     with arrays.on_device(x), arrays.quiet():
         return _driver.states(chosen, _driver.begin(chosen, x))
 
@@ -106,7 +106,7 @@ def as_rule(method: Any) -> rules.Rule:
     return rule
 
 
-def _choose(problem: Problem, method: Any, step0: float | None) -> ProximalGradient:
+def plain_method(problem: Problem, method: Any, step0: float | None) -> ProximalGradient:
     rule = as_rule(method)
     step0 = None if step0 is None else _checks.number("step0", step0, strict=True)
     if isinstance(rule, rules.Armijo):

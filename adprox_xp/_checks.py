@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -151,3 +152,33 @@ def broadcasts(name: str, value: Any, shape: tuple[int, ...]) -> None:
             f"{name} has shape {own}, which does not broadcast to the shape {tuple(shape)} it "
             "applies to; give one value, or one for each entry."
         )
+
+
+def choice(name: str, value: Any, options: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, options))}; got {describe(value)}."
+        )
+    return value
+
+
+def adjoint_fault(forward: Any, adjoint: Any, x: Array, seed: int = 0) -> str | None:
+    """What is wrong with a linear map on arrays like x, by a test on random ones."""
+    rng = np.random.default_rng(seed)
+    u = arrays.random_like(x, rng)
+    image = arrays.copy(forward(u))  # the next call may reuse its buffer
+    y = arrays.random_like(image, rng)
+    back = adjoint(y)
+    if tuple(back.shape) != tuple(x.shape):
+        return f"adjoint returns the shape {tuple(back.shape)}, not x's shape {tuple(x.shape)}"
+    xp = arrays.namespace(x)
+    back = back if arrays.is_complex(x) or not arrays.is_complex(back) else xp.real(back)
+    pairs = [(image, y), (u, xp.astype(back, u.dtype)), (image, image), (back, back)]
+    left, right, *squares = arrays.read([arrays.inner(a, b) for a, b in pairs])
+    eps = max(float(xp.finfo(a.dtype).eps) for a in (x, image, back))
+    # Against a random vector, an inner product is about as large as the other vector's norm.
+    if arrays.is_traced(left) or abs(left - right) <= math.sqrt(eps) * sum(squares) ** 0.5:
+        return None
+    return (
+        f"adjoint is wrong: for random u and y, ⟨Ku, y⟩ is {left:.6g} but ⟨u, Kᴴy⟩ is {right:.6g}"
+    )

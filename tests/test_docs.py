@@ -12,7 +12,7 @@ from .support import load_backend, need
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-OPTIONAL = {"scipy", "numba", "torch", "jax", "cupy", "cupyx", "array_api_strict"}
+OPTIONAL = {"scipy", "numba", "torch", "jax", "cupy", "cupyx", "array_api_strict", "hypothesis"}
 OPTIONAL |= {"matplotlib", "tqdm"}
 FENCE = re.compile(
     r"(?P<gpu><!-- needs a GPU -->\s*)?^ *```(?P<language>\w*)[^\n]*\n(?P<code>.*?)^ *```",

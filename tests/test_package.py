@@ -21,6 +21,7 @@ LAYERS = [
     {"_stopping"},
     {"_driver"},
     {"_api"},
+    {"problems", "testing", "theory"},
     {"__init__"},
     {"_cli", "__main__"},
 ]

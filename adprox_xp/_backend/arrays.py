@@ -134,6 +134,14 @@ def from_host(values: Any, like: Array, dtype: Any = None) -> Array:
     return namespace(like).asarray(np.array(values), dtype=dtype, device=device(like))
 
 
+def random_like(x: Array, rng: np.random.Generator) -> Array:
+    """Standard normal entries, the same on every backend."""
+    values = rng.standard_normal(tuple(x.shape))
+    return from_host(
+        values + 1j * rng.standard_normal(values.shape) if is_complex(x) else values, x
+    )
+
+
 def to_host(x: Array) -> np.ndarray:
     """x as a NumPy array, in one transfer. It may share memory with x."""
     if isinstance(x, (np.ndarray, np.generic)) or compat.is_jax_array(x) or not is_array(x):

@@ -1,0 +1,156 @@
+"""Convex problems built round their solution.
+
+With z = A·(x − x*), f(x) = D(z) − ⟨u, x − x*⟩, where D is convex with ∇D(0) = 0 and u is a
+subgradient of g at x*. Then ∇f(x*) = −u, so x* is a minimizer.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .. import _checks, prox
+from .._backend import arrays
+from .._backend.arrays import Array, clamp
+from ..losses._base import Loss
+
+
+def _quadratic(xp: Any, z: Array) -> tuple[Array, Array]:
+    return 0.5 * (z @ z), z
+
+
+def _logistic(xp: Any, z: Array) -> tuple[Array, Array]:
+    # log(1 + eᶻ) less its tangent at 0.
+    size = xp.abs(z)
+    return xp.sum(size / 2 + xp.log1p(xp.expm1(-size) / 2)), xp.tanh(z / 2) / 2
+
+
+def _log_sum_exp(xp: Any, z: Array) -> tuple[Array, Array]:
+    z = xp.concat([z, -z])
+    top, rows = xp.max(z), z.shape[0] // 2
+    terms = xp.exp(z - top)
+    return top + xp.log(xp.mean(terms)), (terms[:rows] - terms[rows:]) / xp.sum(terms)
+
+
+def _quartic(xp: Any, z: Array) -> tuple[Array, Array]:
+    return xp.sum(z**4) / 4, z**3
+
+
+def _exponential(xp: Any, z: Array) -> tuple[Array, Array]:
+    return xp.sum(xp.expm1(z) - z), xp.expm1(z)
+
+
+# D and ∇D, and the most that ‖∇²D‖ can be for ‖z‖ ≤ r.
+_SHAPES: dict[str, tuple[Any, Callable[[float], float]]] = {
+    "quadratic": (_quadratic, lambda r: 1.0),
+    "logistic": (_logistic, lambda r: 0.25),
+    "logsumexp": (_log_sum_exp, lambda r: 1.0),
+    "quartic": (_quartic, lambda r: 3 * r * r),
+    "exponential": (_exponential, lambda r: math.exp(min(r, 700.0))),
+}
+KINDS = tuple(_SHAPES)
+
+# Each makes g from a generator, the shape and length scale of x, and the size of a gradient.
+_MAKERS: dict[str, Callable[[Any, tuple[int, ...], float, float], Any]] = {
+    "none": lambda rng, shape, length, slope: None,
+    "l1": lambda rng, shape, length, slope: prox.L1(slope * rng.uniform(0, 1, shape)),
+    "box": lambda rng, shape, length, slope: prox.Box(-length, length * rng.uniform(-1, 1, shape)),
+    "nonnegative": lambda rng, shape, length, slope: prox.NonNegative(),
+    "elastic_net": lambda rng, shape, length, slope: prox.ElasticNet(slope / 2, slope / length),
+}
+PENALTIES = tuple(_MAKERS)
+
+
+class _PlantedLoss(Loss):
+    def __init__(self, kind: str, A: Array, centre: Array, pull: Array, scale: float) -> None:
+        self.kind, self.A, self.centre, self.pull, self.scale = kind, A, centre, pull, scale
+
+    def _data(self) -> Array:
+        return self.A
+
+    def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
+        shift = arrays.flat(x) - self.centre
+        total, slopes = _SHAPES[self.kind][0](self.xp, self.A @ shift)
+        gradient = self.xp.reshape(self.scale * (slopes @ self.A) - self.pull, x.shape)
+        return self.scale * total - self.pull @ shift if value else None, gradient
+
+
+@dataclass(frozen=True, eq=False)
+class Planted:
+    """A problem with a minimizer `x_star`, which is unique if `rank` is x's size.
+
+    `lipschitz(R)` bounds the Lipschitz constant of ∇f within a distance R of `x_star`.
+    """
+
+    recipe: str
+    f: Any = field(repr=False)
+    x0: Any = field(repr=False)
+    g: Any = field(repr=False)
+    x_star: Any = field(repr=False)
+    lipschitz: Callable[[float], float] = field(repr=False)
+    rank: int = field(repr=False)
+
+
+def planted_problem(
+    kind: str = "quadratic",
+    penalty: str = "none",
+    *,
+    size: int = 10,
+    rank: int | None = None,
+    condition: float = 10.0,
+    f_scale: float = 1.0,
+    x_scale: float = 1.0,
+    distance: float = 1.0,
+    seed: int = 0,
+    like: Array | None = None,
+) -> Planted:
+    """A convex problem with a known solution. The same arguments give the same data everywhere.
+
+    Args:
+        kind: One of `KINDS`. The last two have no global Lipschitz constant.
+        penalty: One of `PENALTIES`.
+        size: The length of x.
+        rank: That of f's Hessian; by default `size`.
+        condition: The ratio of the extreme nonzero eigenvalues of AᵀA.
+        f_scale, x_scale: The units of F and of x.
+        distance: Roughly ‖x⁰ − x*‖, in those units.
+        seed: For the random data.
+        like: An array whose library, device and dtype to use; by default NumPy's float64.
+
+    >>> import adprox_xp as ax
+    >>> p = planted_problem("logistic", "l1")
+    >>> np.allclose(ax.minimize(p.f, p.x0, p.g).x, p.x_star)
+    True
+    """
+    _checks.choice("kind", kind, KINDS)
+    _checks.choice("penalty", penalty, PENALTIES)
+    size = _checks.count("size", size, 1)
+    rank = size if rank is None else min(size, _checks.count("rank", rank, 1))
+    condition = _checks.number("condition", condition, 1.0)
+    f_scale = _checks.number("f_scale", f_scale, strict=True)
+    x_scale = _checks.number("x_scale", x_scale, strict=True)
+    distance = _checks.number("distance", distance)
+    recipe = f"{kind!r}, {penalty!r}, {size=}, {rank=}, {condition=}, {f_scale=}, {x_scale=}"
+    like = np.zeros(1) if like is None else _checks.as_floating("like", like)
+
+    rng, shape = np.random.default_rng(seed), (size,)
+    left, right = (np.linalg.qr(rng.standard_normal((n, rank)))[0] for n in (rank + 2, size))
+    A = (left * np.geomspace(1, condition**-0.5, rank)) @ right.T / x_scale
+    g = _MAKERS[penalty](rng, shape, x_scale, f_scale / x_scale)
+    # Every prox gives a point and a subgradient there.
+    step, v = x_scale**2 / f_scale, x_scale * rng.standard_normal(shape)
+    x_star = v if g is None else g.prox(v, step)
+    x0 = x_star + distance * x_scale * clamp(rng.standard_normal(shape), -2, 2) / math.sqrt(size)
+
+    def put(values: np.ndarray) -> Array:
+        return arrays.from_host(values, like)
+
+    def lipschitz(radius: float) -> float:
+        return f_scale / x_scale**2 * _SHAPES[kind][1](radius / x_scale)
+
+    f = _PlantedLoss(kind, put(A), put(x_star.ravel()), put((v - x_star).ravel() / step), f_scale)
+    return Planted(f"{recipe}, {distance=}, {seed=}", f, put(x0), g, put(x_star), lipschitz, rank)
