@@ -182,3 +182,20 @@ def adjoint_fault(forward: Any, adjoint: Any, x: Array, seed: int = 0) -> str | 
     return (
         f"adjoint is wrong: for random u and y, ⟨Ku, y⟩ is {left:.6g} but ⟨u, Kᴴy⟩ is {right:.6g}"
     )
+
+
+def as_scalar(name: str, value: Any, x: Array) -> Any:
+    """A user's function value, left on its device so that it can share a host read."""
+    if isinstance(value, float):
+        return value
+    array = arrays.detach(as_array(f"the value of {name}", value))
+    if arrays.size(array) != 1 or arrays.is_complex(array):
+        raise ValueError(
+            f"{name} must return one real number; got {describe(array)} and dtype "
+            f"{array.dtype}. Sum it, or pass jac=True if f returns (value, gradient)."
+        )
+    xp = arrays.namespace(array)
+    array = xp.reshape(array, ())
+    if arrays.is_host(array) or arrays.library(array) != arrays.library(x):
+        return float(array)
+    return xp.astype(array, arrays.real_dtype(x), copy=False)

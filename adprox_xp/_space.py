@@ -2,34 +2,62 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
-from . import _checks
+from . import _checks, _trees
 from ._backend import arrays
 from ._backend.arrays import Array
 
 
-class Space:
-    """The shape, library, device and dtype of a variable."""
+def as_variable(name: str, x: Any, like: Array | None = None) -> Any:
+    """A floating array, or a tree of them in one library and on one device."""
+    if not _trees.is_tree(x):
+        return _checks.as_floating(name, x, like)
+    given = [leaf for leaf in _trees.leaves(x) if arrays.is_array(leaf)]
+    like = next((leaf for leaf in given if arrays.is_floating(leaf)), given[0] if given else like)
+    x = _trees.map_leaves(lambda leaf: _checks.as_floating(f"each part of {name}", leaf, like), x)
+    first, *others = [*_trees.leaves(x), None]
+    if first is None:
+        raise ValueError(f"{name} is {_trees.outline(x)}; give it at least one array.")
+    for leaf in others[:-1]:
+        _checks.same_place(f"one part of {name}", leaf, "another", first)
+    return x
+
+
+def first_array(x: Any) -> Array:
+    """An array of the variable x, which tells its library and device."""
+    return next(_trees.leaves(x))
+
+
+class ArraySpace:
+    """The shape, library, device and dtype of one array. Complex entries pack as two reals."""
 
     def __init__(self, x: Array) -> None:
         self.xp = arrays.namespace(x)
-        self.shape = tuple(x.shape)
-        self.dtype = x.dtype
-        self.is_flat = x.ndim == 1
+        self.shape, self.dtype = tuple(x.shape), x.dtype
+        self.is_complex = arrays.is_complex(x)
+        self.is_flat = x.ndim == 1 and not self.is_complex
+        self.size = math.prod(self.shape) * (1 + self.is_complex)
+        self.precision = self.xp.finfo(arrays.real_dtype(x))
         self._like = self.xp.zeros((), dtype=x.dtype, device=arrays.device(x))
         self._on_host = arrays.is_host(x)
 
     def pack(self, x: Array) -> Array:
-        return x if self.is_flat else self.xp.reshape(x, (-1,))
+        if self.is_flat:
+            return x
+        x = self.xp.reshape(x, (-1,))
+        return arrays.as_pairs(x) if self.is_complex else x
 
-    def unpack(self, vector: Array) -> Any:
-        return vector if self.is_flat else self.xp.reshape(vector, self.shape)
+    def unpack(self, vector: Array) -> Array:
+        if self.is_flat:
+            return vector
+        return self.xp.reshape(arrays.from_pairs(vector) if self.is_complex else vector, self.shape)
 
     def accept(self, name: str, box: list[Any]) -> Array:
-        """What a user's function returned (boxed, see `arrays.claim`), as a vector of our own."""
+        """What a user's function returned (boxed, see `arrays.claim`), as an array of our own."""
         if not (type(box[0]) is np.ndarray and self._on_host):
             if type(box[0]) is not type(self._like):
                 box[0] = _checks.as_floating(name, box[0], self._like)
@@ -40,7 +68,53 @@ class Space:
                 "return an array of x0's shape."
             )
         if box[0].dtype != self.dtype:
-            if arrays.is_complex(box[0]) and not arrays.is_complex(self._like):
+            if arrays.is_complex(box[0]) and not self.is_complex:
                 raise TypeError(f"{name} is complex but x0 is real; give x0 a complex dtype.")
             box[0] = self.xp.astype(box[0], self.dtype)
-        return arrays.claim(box) if self.is_flat else self.pack(arrays.claim(box))
+        return arrays.claim(box)
+
+
+class TreeSpace:
+    """A container of variables, packed end to end in the widest of their precisions."""
+
+    is_flat = False
+
+    def __init__(self, tree: Any) -> None:
+        self.parts = {key: space_of(tree[key]) for key in _trees.keys(tree)}
+        self._skeleton = _trees.rebuild(tree, [None] * len(self.parts))
+        self.size: int = sum(part.size for part in self.parts.values())
+        precisions = [part.precision for part in self.parts.values() if part.size]
+        self.precision: Any = max(precisions, key=lambda p: p.eps, default=None)
+        self.xp: Any = next((part.xp for part in self.parts.values() if part.size), None)
+
+    def pack(self, tree: Any) -> Array:
+        return self.xp.concat([part.pack(tree[k]) for k, part in self.parts.items() if part.size])
+
+    def unpack(self, vector: Array) -> Any:
+        children, start = [], 0
+        for part in self.parts.values():
+            piece = vector[start : start + part.size] if part.size else vector[:0]
+            if isinstance(part, ArraySpace):
+                real = part.xp.float32 if part.precision.bits == 32 else part.xp.float64
+                piece = part.xp.astype(piece, real, copy=False)
+            children.append(part.unpack(piece))
+            start += part.size
+        return _trees.rebuild(self._skeleton, children)
+
+    def accept(self, name: str, box: list[Any]) -> Any:
+        tree = box[0]
+        if not _trees.matches(self._skeleton, tree):
+            got = _trees.outline(tree) if _trees.is_tree(tree) else _checks.describe(tree)
+            raise ValueError(
+                f"{name} is {got} but x0 is {_trees.outline(self._skeleton)}; "
+                "return the structure of x0."
+            )
+        children = [part.accept(f"{name}[{k!r}]", [tree[k]]) for k, part in self.parts.items()]
+        return _trees.rebuild(self._skeleton, children)
+
+
+Space = ArraySpace | TreeSpace
+
+
+def space_of(x: Any) -> Space:
+    return TreeSpace(x) if _trees.is_tree(x) else ArraySpace(x)

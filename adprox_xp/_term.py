@@ -6,7 +6,7 @@ import copy
 import inspect
 from typing import Any, TypeVar
 
-from . import _checks
+from . import _checks, _trees
 from ._backend import arrays
 from ._backend.arrays import Array, Namespace
 
@@ -22,23 +22,36 @@ class Term:
     """
 
     xp: Namespace  # on bound copies only
+    _has_value = True
+    _takes_trees = False  # whether `_prepare` and the rest accept a container of arrays
+    __array_ufunc__ = None  # so that a NumPy scalar times a term is a term
 
     def _prepare(self, x: Array) -> None:
         """On a fresh copy: check the data against x, convert it, and precompute."""
 
-    def _bound(self: T, x: Array) -> T:
-        key = (type(x), x.dtype, arrays.device(x), tuple(x.shape))
+    def _bound(self: T, x: Any) -> T:
+        leaf = next(_trees.leaves(x))
+        key = (type(x), leaf.dtype, arrays.device(leaf), tuple(leaf.shape))
         cached = self.__dict__.get("_cache")
         if cached is not None and cached[0][0] is key[0] and cached[0] == key:
             return cached[1]
         bound = copy.copy(self)
-        bound.xp = arrays.namespace(x)
-        with arrays.on_device(x):
+        bound.xp = arrays.namespace(leaf)
+        with arrays.on_device(leaf):
             bound._prepare(x)
         # What is computed while JAX traces must not outlive the trace.
-        if arrays.library(x) != "jax":
+        if leaf is x and arrays.library(x) != "jax" and not self._has_parts():
             self.__dict__["_cache"] = (key, bound)
         return bound
+
+    def _has_parts(self) -> bool:
+        """Whether other terms are inside. They can change unnoticed, and have their own caches."""
+        for value in vars(self).values():
+            values = value.values() if isinstance(value, dict) else value
+            values = values if isinstance(value, (dict, list, tuple)) else [value]
+            if any(isinstance(entry, Term) for entry in values):
+                return True
+        return False
 
     def _fit(self, name: str, x: Array, shape: tuple[int, ...] | None = None) -> None:
         """Convert the parameter `name`, which must broadcast to `shape` (by default, x's)."""

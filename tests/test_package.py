@@ -13,7 +13,7 @@ PACKAGE = Path(adprox_xp.__file__).parent
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
     {"_backend"},
-    {"_checks", "_result"},
+    {"_checks", "_result", "_trees"},
     {"_space", "_term", "rules"},
     {"losses", "prox"},
     {"_problem"},

@@ -85,12 +85,14 @@ def real_dtype(x: Array) -> Any:
     return xp.float32 if x.dtype == xp.complex64 else xp.float64
 
 
+def complex_dtype(x: Array) -> Any:
+    xp = namespace(x)
+    return xp.complex64 if real_dtype(x) == xp.float32 else xp.complex128
+
+
 def matching_dtype(data: Array, x: Array) -> Any:
     """x's precision, real or complex as `data` is."""
-    real, xp = real_dtype(x), namespace(x)
-    if not is_complex(data):
-        return real
-    return xp.complex64 if real == xp.float32 else xp.complex128
+    return complex_dtype(x) if is_complex(data) else real_dtype(x)
 
 
 def detach(x: Array) -> Array:
@@ -193,6 +195,26 @@ def clamp(v: Array, lower: Any, upper: Any) -> Array:
 
 def flat(x: Array) -> Array:
     return x if x.ndim == 1 else namespace(x).reshape(x, (-1,))
+
+
+def as_pairs(z: Array) -> Array:
+    """A complex vector as a real one, each real part followed by its imaginary part."""
+    if (is_host(z) or compat.is_cupy_array(z)) and z.flags.c_contiguous:
+        return z.view(real_dtype(z))
+    xp = namespace(z)
+    return xp.reshape(xp.stack([xp.real(z), xp.imag(z)], axis=1), (-1,))
+
+
+def from_pairs(pairs: Array) -> Array:
+    """The inverse of `as_pairs`."""
+    if (is_host(pairs) or compat.is_cupy_array(pairs)) and pairs.flags.c_contiguous:
+        return pairs.view(complex_dtype(pairs))
+    return as_complex(pairs[0::2], pairs[1::2])
+
+
+def as_complex(real: Array, imag: Array) -> Array:
+    xp, dtype = namespace(real), complex_dtype(real)
+    return xp.astype(real, dtype) + 1j * xp.astype(imag, dtype)
 
 
 def inner(a: Array, b: Array) -> Array:

@@ -55,7 +55,7 @@ class ProximalGradient:
         """A step, retried shorter while it leaves f's domain."""
         problem = self.problem
         point = take_step(problem, old, step)
-        if point.ok is True and not (problem.f.has_value and self._left_domain(old, point)):
+        if point.ok is True and not (problem.f_has_value and self._left_domain(old, point)):
             return point
 
         def shorter(plan: tuple[Point, int]) -> tuple[Point, int]:
@@ -93,7 +93,7 @@ class LineSearch(ProximalGradient):
     rule: rules.Armijo
 
     def __init__(self, problem: Problem, rule: rules.Armijo, step0: Scalar | None) -> None:
-        if not problem.f.has_value:
+        if not problem.f_has_value:
             raise ValueError(
                 "method 'armijo' needs values of f, but f is None; pass f, or use 'adproxgd'."
             )

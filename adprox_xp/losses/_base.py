@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from typing import Any
 
-from .. import _checks
+from .. import _trees
 from .._backend import arrays
 from .._backend.arrays import Array
+from .._space import as_variable, first_array
 from .._term import Term
 
 
 class Loss(Term):
     """A smooth function f."""
+
+    intercept = False  # whether the last row of x is one, which penalties then leave alone
 
     def __call__(self, x: Any) -> Array:
         """f(x), as a 0-d array on x's device."""
@@ -26,9 +29,17 @@ class Loss(Term):
         return self._checked(x, True, True)
 
     def _checked(self, x: Any, value: bool, grad: bool) -> tuple[Array, Any]:
-        x = _checks.as_floating("x", x, self._data())
-        with arrays.on_device(x), arrays.quiet():
+        x = as_variable("x", x, self._data())
+        with arrays.on_device(first_array(x)), arrays.quiet():
             return self._bound(x)._evaluate(x, value, grad)
+
+    def _bound(self, x: Any) -> Any:
+        if _trees.is_tree(x) and not self._takes_trees:
+            raise TypeError(
+                f"{type(self).__name__} takes one array, but x0 is {_trees.outline(x)}; pass an "
+                "array, or write f as a function of the parts."
+            )
+        return super()._bound(x)
 
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         """The value and the gradient, as a new array. One that is not asked for may be None."""

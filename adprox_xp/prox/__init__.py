@@ -1,7 +1,7 @@
 """Penalties and constraints g, each with `prox(v, step)` and a value `g(x)`."""
 
-from ._affine import Affine
-from ._separable import L1, Box, ElasticNet, NonNegative
-from ._spectral import NuclearBall, Rank, SpectralBox
-
-__all__ = ["L1", "Affine", "Box", "ElasticNet", "NonNegative", "NuclearBall", "Rank", "SpectralBox"]
+# ruff: noqa: F403
+from ._affine import Affine  # noqa: F401
+from ._blocks import Blocks, Zero  # noqa: F401
+from ._exports_a import *
+from ._exports_b import *

@@ -24,6 +24,8 @@ class Affine(Constraint):
     array([ 2., -1.])
     """
 
+    _takes_complex = _joint = True
+
     def __init__(self, A: Any, b: Any) -> None:
         self.A, self.b = _checks.as_floating("A", A), _checks.as_floating("b", b)
         self._factor()

@@ -30,6 +30,8 @@ def screened(x: Array) -> tuple[Array, Array]:
 
 
 class _MatrixSet(Constraint):
+    _takes_complex = True
+
     def _prepare(self, x: Array) -> None:
         if x.ndim != 2 or arrays.size(x) == 0:
             raise ValueError(

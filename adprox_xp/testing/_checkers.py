@@ -54,7 +54,7 @@ def check_gradient(f: Any, x: Any, *, jac: Any = None, seed: int = 0) -> None:
     AssertionError: The gradient gives the slope 2.23607, but differences of f give 4.47214.
     """
     on = _OnHost(*define(f, x, None, jac))
-    if not on.problem.f.has_value:
+    if not on.problem.f_has_value:
         raise TypeError("check_gradient needs the value of f, but f is None; pass f too.")
     with arrays.on_device(on.like), arrays.quiet():
         x, eps, grad = on.x, on.problem.eps, on.grad(on.x)
@@ -106,7 +106,7 @@ def check_prox(
     >>> check_prox(prox.L1(0.5), [3.0, -0.1, 0.0])
     """
     on = _OnHost(*define(None, v, g, lambda x: x))
-    if on.problem.g is None or not on.problem.g.has_value:
+    if on.problem.g is None or not on.problem.g_has_value:
         raise TypeError(
             f"check_prox needs the value of g; got {_checks.describe(g)}. Pass an object with "
             "both prox(v, step) and __call__(x)."

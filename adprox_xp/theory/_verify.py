@@ -62,7 +62,7 @@ def verify(
         x_star = reference.x
         notes.append(f"x* was computed, to a residual of {reference.residual:.1e}.")
     with arrays.on_device(x), arrays.quiet():
-        x_star = problem.space.accept("x_star", [x_star])
+        x_star = problem.space.pack(problem.space.accept("x_star", [x_star]))
         _checks.finite("x_star", x_star)
         trace = Trace(solver, x, x_star, n_iter)
         family = _adopt_rule(trace, solver.rule)
@@ -91,8 +91,8 @@ def _adopt_rule(trace: Trace, rule: rules.Rule) -> str:
 def _unmet_needs(problem: Problem, trace: Trace, computed: bool, has_L: bool) -> dict[str, str]:
     reach = trace.alpha[0] * trace.Lk[1] if len(trace.alpha) else 0.0
     needs = {
-        "f": (problem.f.has_value, "needs the value of f"),
-        "g": (problem.g is None or problem.g.has_value, "needs the value of g"),
+        "f": (problem.f_has_value, "needs the value of f"),
+        "g": (problem.g_has_value, "needs the value of g"),
         "smooth": (problem.g is None, "stated for g = 0 only"),
         "x_star": (not computed, "x* was computed"),
         "L": (has_L, "needs lipschitz"),

@@ -1,0 +1,81 @@
+"""A user's own f, behind the same interface as ours."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .. import _checks
+from .._space import first_array, space_of
+from .._term import is_native
+from ._base import Loss
+
+GRADIENT = "the gradient (jac)"
+
+
+class Function(Loss):
+    """f and `jac` as `minimize` takes them, made a loss that can be added to others.
+
+    >>> (2 * Function(lambda x: x @ x, lambda x: 2 * x)).grad([1, 2])
+    array([4., 8.])
+    """
+
+    _takes_trees = True
+
+    def __init__(self, f: Any, jac: Any = None) -> None:
+        self.f, self.jac = f, jac
+        if isinstance(f, type) or not (f is None or callable(f) or hasattr(f, "grad")):
+            raise TypeError(f"f must be a loss or a function; got {_checks.describe(f)}.")
+        if not (jac is None or isinstance(jac, bool) or callable(jac)):
+            raise TypeError(f"jac must be a function, True or None; got {_checks.describe(jac)}.")
+        if f is None and not callable(jac):
+            raise TypeError("f and jac are both None; pass a loss as f, or a gradient as jac.")
+        self._has_value = callable(f) or hasattr(f, "value_and_grad")
+        self.intercept = isinstance(f, Loss) and f.intercept
+
+    def _data(self) -> Any:
+        return self.f._data() if isinstance(self.f, Loss) else None
+
+    def _prepare(self, x: Any) -> None:
+        f, jac = self.f, self.jac
+        self._space, self._like = space_of(x), first_array(x)
+        self._value: Any = f if callable(f) else None
+        self._grad: Any = None
+        self._both: Any = None
+        if callable(jac):
+            self._grad = jac
+        elif hasattr(f, "grad") or hasattr(f, "value_and_grad"):
+            self._grad = getattr(f, "grad", None)
+            # A subclass that changed one method has not changed the others to match.
+            own = not isinstance(f, Loss) or type(f).value_and_grad is not Loss.value_and_grad
+            self._both = getattr(f, "value_and_grad", None) if own else None
+        elif jac is True:
+            self._value, self._both = None, f
+        else:
+            raise TypeError(
+                "f is a plain function and jac is None; pass the gradient as jac=, or jac=True "
+                "if f returns (value, gradient)."
+            )
+
+    def _evaluate(self, x: Any, value: bool, grad: bool) -> tuple[Any, Any]:
+        if not value and self._grad is not None:
+            return None, self._space.accept(GRADIENT, [self._grad(x)])
+        if not self._has_value:
+            raise TypeError("f is None, so this loss has a gradient but no value; pass f too.")
+        missing = (value and self._value is None) or (grad and self._grad is None)
+        if self._both is not None and (missing or (value and grad)):
+            pair = self._both(x)
+            if not isinstance(pair, (tuple, list)) or len(pair) != 2:
+                raise TypeError(
+                    f"with jac=True, f must return (value, gradient); got {_checks.describe(pair)}."
+                )
+            total, box = pair[0], [pair[1]]
+            del pair
+            return _checks.as_scalar("f", total, self._like), self._space.accept(GRADIENT, box)
+        total = _checks.as_scalar("f", self._value(x), self._like)
+        return total, self._space.accept(GRADIENT, [self._grad(x)]) if grad else None
+
+
+def as_loss(f: Any, jac: Any = None) -> Loss:
+    """Any accepted form of f."""
+    ours = is_native(f, Loss, "__call__", "grad", "value_and_grad")
+    return f if ours and (jac is None or isinstance(jac, bool)) else Function(f, jac)

@@ -1,0 +1,147 @@
+"""A different g for each part of the variable."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, pairwise
+from typing import Any
+
+from .. import _checks, _trees
+from .._backend import arrays
+from .._backend.arrays import Array, Scalar
+from .._backend.vectors import Shrink
+from ._base import Penalty
+from ._function import as_penalty
+
+
+class Zero(Penalty):
+    """g(x) = 0.
+
+    >>> Zero().prox([3, -1])
+    array([ 3., -1.])
+    """
+
+    _takes_complex = True
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        return arrays.copy(v)
+
+    def _value(self, x: Array) -> Array:
+        return self.xp.zeros((), dtype=arrays.real_dtype(x), device=arrays.device(x))
+
+    def _as_shrink(self) -> Shrink:
+        return Shrink()
+
+
+class Blocks(Penalty):
+    """g(x) = Σ gᵢ(xᵢ), where None stands for 0.
+
+    The xᵢ are the entries of a tuple, list or dict like `parts`; or, with `sizes`, consecutive
+    runs of rows of one array. `minimize` takes a bare container of penalties as a `Blocks`.
+
+    >>> from adprox_xp.prox import L1
+    >>> Blocks({"w": L1(1), "b": None}).prox({"w": [2, -0.5], "b": [3]})
+    {'w': array([1., 0.]), 'b': array([3.])}
+    >>> Blocks([L1(1), None], sizes=[2, 1]).prox([2, -0.5, 3])
+    array([1., 0., 3.])
+    """
+
+    _takes_trees = True
+
+    def __init__(self, parts: Any, sizes: Sequence[int] | None = None) -> None:
+        if not isinstance(parts, (list, tuple, Mapping)) or not parts:
+            raise TypeError(
+                f"parts must be a tuple, list or dict of penalties; got {_checks.describe(parts)}."
+            )
+        named = ((f"g[{key!r}]", parts[key]) for key in _trees.keys(parts))
+        penalties = [Zero() if g is None else as_penalty(name, g) for name, g in named]
+        self.parts = _trees.rebuild(parts, penalties)
+        self.sizes = None if sizes is None else tuple(_checks.count("sizes", n, 1) for n in sizes)
+        if self.sizes is not None and len(self.sizes) != len(parts):
+            raise ValueError(
+                f"sizes has {len(self.sizes)} entries but parts has {len(parts)}; match them."
+            )
+        self.convex = all(g.convex for g in penalties)
+        self._has_value = all(g._has_value for g in penalties)
+
+    def _split(self, x: Any) -> dict[Any, Any]:
+        if self.sizes is None:
+            return {key: x[key] for key in _trees.keys(x)}
+        edges = pairwise(accumulate(self.sizes, initial=0))
+        return {k: x[a:b, ...] for k, (a, b) in zip(_trees.keys(self.parts), edges, strict=True)}
+
+    def _prepare(self, x: Any) -> None:
+        got = _trees.outline(x) if _trees.is_tree(x) else _checks.describe(x)
+        if self.sizes is None and not _trees.matches(self.parts, x):
+            raise ValueError(
+                f"g is {_trees.outline(self.parts)} but x is {got}. Give them one structure; for "
+                "runs of one array use prox.Blocks(parts, sizes); for a sum of penalties use +."
+            )
+        if self.sizes is not None and tuple(getattr(x, "shape", ())[:1]) != (sum(self.sizes),):
+            raise ValueError(
+                f"Blocks' sizes add up to {sum(self.sizes)} but x is {got}; make them cover the "
+                "first axis of one array."
+            )
+        pieces = self._split(x)
+        self._parts = {key: self.parts[key]._bound(piece) for key, piece in pieces.items()}
+        self._pieces = None if self.sizes is None else pieces
+
+    def _prox(self, v: Any, step: Scalar) -> Any:
+        done = [self._parts[key]._prox(piece, step) for key, piece in self._split(v).items()]
+        return _trees.rebuild(v, done) if self.sizes is None else self.xp.concat(done)
+
+    def _value(self, x: Any) -> Array:
+        return sum(self._parts[key]._value(piece) for key, piece in self._split(x).items())
+
+    def _as_shrink(self) -> Shrink | None:
+        shrinks = [part._as_shrink() for part in self._parts.values()]
+        if self._pieces is None or any(shrink is None for shrink in shrinks):
+            return None
+
+        def joined(values: tuple[Any, ...]) -> Any:
+            if all(isinstance(v, float) and v == values[0] for v in values):
+                return values[0]
+            pairs = zip(self._pieces.values(), values, strict=True)  # type: ignore[union-attr]
+            return self.xp.concat([self.xp.zeros_like(piece) + value for piece, value in pairs])
+
+        return Shrink(*map(joined, zip(*shrinks, strict=True)))
+
+
+class _Joined(Penalty):
+    """g of all the entries of a container, laid end to end."""
+
+    _takes_trees = True
+
+    def __init__(self, g: Penalty) -> None:
+        self.g, self.convex, self._has_value = g, g.convex, g._has_value
+
+    def _join(self, x: Any) -> Array:
+        return self.xp.concat([arrays.flat(leaf) for leaf in _trees.leaves(x)])
+
+    def _prepare(self, x: Any) -> None:
+        self.g = self.g._bound(self._join(x))
+
+    def _prox(self, v: Any, step: Scalar) -> Any:
+        xp, joined = self.xp, self.g._prox(self._join(v), step)
+        edges = pairwise(accumulate((math.prod(a.shape) for a in _trees.leaves(v)), initial=0))
+
+        def cut(leaf: Array) -> Array:
+            piece = xp.reshape(joined[slice(*next(edges))], leaf.shape)
+            real = arrays.is_complex(piece) and not arrays.is_complex(leaf)
+            return xp.astype(xp.real(piece) if real else piece, leaf.dtype, copy=False)
+
+        return _trees.map_leaves(cut, v)
+
+    def _value(self, x: Any) -> Array:
+        return self.g._value(self._join(x))
+
+
+def spread(g: Penalty, tree: Any) -> Penalty:
+    """One g for all the arrays of a container."""
+    return _Joined(g) if g._joint else Blocks(_trees.rebuild(tree, [g] * len(tree)))
+
+
+def leading(g: Penalty, x: Array) -> Penalty:
+    """g on all but the last row of x, which is an intercept."""
+    return Blocks([g, None], [x.shape[0] - 1, 1])

@@ -1,0 +1,2 @@
+# ruff: noqa: F401
+from ._spectral import NuclearBall, Rank, SpectralBox
