@@ -1,0 +1,3 @@
+"""Rows for sets, functions of matrices and penalties that depend on order."""
+
+ENTRIES = []
