@@ -23,6 +23,7 @@ from .common import header, machine, row
 try:
     from matplotlib import colormaps
     from matplotlib.figure import Figure
+    from PIL import Image  # Matplotlib requires it
     from tqdm import tqdm
 except ImportError as error:
     raise SystemExit(f"{error.name} is missing; run: pip install '.[plot,progress]'") from error
@@ -230,6 +231,13 @@ def draw_counterexample() -> Figure:
     return figure
 
 
+def save(figure: Figure, path: Path) -> None:
+    """A PNG with a palette, which takes far less space."""
+    figure.savefig(path, dpi=80)
+    with Image.open(path) as image:
+        image.convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(path, optimize=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="five tiny instances")
@@ -250,9 +258,9 @@ def main() -> None:
     print(f"Cost to (F - F*)/(F(x0) - F*) <= {ACCURACY:g}; {machine()}")
     print_table(comparisons)
     if out is not None:
-        draw_convergence(comparisons).savefig(out / "convergence.png", dpi=80)
-        draw_steps(comparisons).savefig(out / "steps.png", dpi=80)
-        draw_counterexample().savefig(out / "counterexample.png", dpi=80)
+        save(draw_convergence(comparisons), out / "convergence.png")
+        save(draw_steps(comparisons), out / "steps.png")
+        save(draw_counterexample(), out / "counterexample.png")
         print(f"\nThe figures are in {out}.")
     print(f"\nTook {time.perf_counter() - started:.0f} s.")
 

@@ -9,12 +9,12 @@ import pytest
 import adprox_xp as ax
 from adprox_xp import problems
 
-from .support import need
+from .support import Place, need
 from .test_benchmarks import run_benchmark
 
 SMALL = {
     "information": lambda **options: problems.information_matrix(4, 0.5, 2, 6, **options),
-    "completion": lambda **options: problems.matrix_completion(6, 2, **options),
+    "completion": lambda **options: problems.matrix_completion(4, 2, **options),
     "curve": lambda **options: problems.shortest_curve(2, 6, **options),
     "factorization": lambda **options: problems.nonnegative_factorization(5, 2, **options),
     "entropy": lambda **options: problems.max_entropy_dual(3, 7, **options),
@@ -45,7 +45,8 @@ def test_gradient(build):
 
 
 @each_family
-def test_every_backend_gets_the_same_problem(build, on):
+def test_every_backend_gets_the_same_problem(build, backend):
+    on = Place(backend, "float32")
     ours, reference = build(like=on([0.0])), build()
     x = near(reference.x0)
     value, grad = ours.f.value_and_grad(on(x))
@@ -115,10 +116,10 @@ def test_paper_instances():
     assert all(i.x0.dtype == "float32" and i.g(i.x0) == 0 for i in instances)
 
 
-def test_counterexample_function(on):
+def test_counterexample_function(strict):
     f, x = problems.counterexample().f, np.array([-30, -1, 0.25, 1.5])
     outer = 2 * (abs(x) - np.log(1 + abs(x))) + 2 * np.log(2) - 1.5
-    on.check(f(on(x)), np.where(abs(x) <= 1, x * x / 2, outer).sum())
+    strict.check(f(strict(x)), np.where(abs(x) <= 1, x * x / 2, outer).sum())
     assert_gradient(f, x)
 
 

@@ -5,7 +5,7 @@ import pytest
 
 from adprox_xp import prox
 
-from .support import host, host_reads
+from .support import Place, host, host_reads
 
 rng = np.random.default_rng(0)
 U, V = np.linalg.qr(rng.standard_normal((2, 4, 4)))[0]
@@ -29,13 +29,13 @@ def test_planted_spectra(on):
         on.check(loose.prox(on(v)), v)
 
 
-def test_complex(on64):
+def test_complex(strict):
     Q = np.linalg.qr(U + 1j * M)[0]
     v = Q * [5, 4, 2, 1] @ Q.conj().T
-    on64.check(prox.SpectralBox(None, 3).prox(on64(v)), Q * [3, 3, 2, 1] @ Q.conj().T)
-    on64.check(prox.NuclearBall(3).prox(on64(v)), Q * [2, 1, 0, 0] @ Q.conj().T)
+    strict.check(prox.SpectralBox(None, 3).prox(strict(v)), Q * [3, 3, 2, 1] @ Q.conj().T)
+    strict.check(prox.NuclearBall(3).prox(strict(v)), Q * [2, 1, 0, 0] @ Q.conj().T)
     rows = Q.conj().T[:2]
-    on64.check(prox.Affine(rows, 0).prox(on64(Q @ [1, 2, 3, 4])), Q @ [0, 0, 3, 4])
+    strict.check(prox.Affine(rows, 0).prox(strict(Q @ [1, 2, 3, 4])), Q @ [0, 0, 3, 4])
 
 
 def test_affine_with_redundant_and_badly_scaled_rows(on):
@@ -45,7 +45,8 @@ def test_affine_with_redundant_and_badly_scaled_rows(on):
     on.check(prox.Affine(on(mix @ A), on(mix @ b)).prox(on(v)), expected)
 
 
-def test_affine_far_along_its_normal(on):
+def test_affine_far_along_its_normal(strict):
+    on = Place(strict.backend, "float32")
     g = prox.Affine([[1, 1]], 1)
     assert float(g(g.prox(on([1e25, 1e25])))) == 0
     on.check(prox.Affine(U, U @ [1, 2, 3, 4]).prox(on(1e25 * M[0])), [1.0, 2, 3, 4])
