@@ -10,15 +10,27 @@ import numpy as np
 from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, safe_norm
+from .._backend.matrices import is_sparse
 from ._base import Constraint
 from ._spectral import adjoint, screened
 
 
-class Affine(Constraint):
-    """Ax = b, for a dense A with a column for each entry of x. Rows may be redundant.
+def dense(owner: str, name: str, matrix: Any, otherwise: str) -> Array:
+    """A matrix that is to be factored. The factors of a sparse one would be dense."""
+    if is_sparse(matrix) or "sparse" in str(getattr(matrix, "layout", "")):
+        raise TypeError(
+            f"{owner} factors {name} and needs it dense, but {name} is sparse; convert it if it "
+            f"is small, or {otherwise}."
+        )
+    return _checks.as_floating(name, matrix)
 
-    A is factored once, on the host and in double precision. A projection then takes four
-    products with a matrix no larger than A, on x's device.
+
+class Affine(Constraint):
+    """Ax = b.
+
+    A is dense, with a column for each entry of x. Rows may be redundant. A is factored once, on
+    the host and in double precision. A projection then takes four products with a matrix no
+    larger than A, on x's device.
 
     >>> Affine([[1, 1], [2, 2]], [1, 2]).prox([3, 0])
     array([ 2., -1.])
@@ -27,7 +39,8 @@ class Affine(Constraint):
     _takes_complex = _joint = True
 
     def __init__(self, A: Any, b: Any) -> None:
-        self.A, self.b = _checks.as_floating("A", A), _checks.as_floating("b", b)
+        self.A = dense("Affine", "A", A, "penalize ‖Ax − b‖² in f, with losses.LeastSquares")
+        self.b = _checks.as_floating("b", b)
         self._factor()
 
     def _factor(self) -> None:

@@ -1,13 +1,14 @@
-"""Constraints on the eigenvalues or singular values of a matrix."""
+"""Penalties and constraints on the eigenvalues or singular values of a matrix."""
 
 from __future__ import annotations
 
 import math
 
 from .. import _checks
-from .._backend import arrays
-from .._backend.arrays import Array, clamp
-from ._base import Constraint
+from .._backend import arrays, lines
+from .._backend.arrays import Array, Scalar, clamp
+from .._backend.spectra import shrink_singular_values
+from ._base import Constraint, Penalty
 from ._separable import checked_bounds
 from ._thresholds import cap_sum
 
@@ -26,17 +27,25 @@ def screened(x: Array) -> tuple[Array, Array]:
     xp = arrays.namespace(x)
     finite = xp.all(xp.isfinite(x))
     one = xp.ones((), dtype=arrays.real_dtype(x), device=arrays.device(x))
+    if lines.surely(finite):
+        return x, one
     return xp.where(finite, x, xp.zeros_like(x)), xp.where(finite, one, one * math.nan)
 
 
-class _MatrixSet(Constraint):
+class _Spectral(Penalty):
     _takes_complex = True
+    _square = False
 
     def _prepare(self, x: Array) -> None:
         if x.ndim != 2 or arrays.size(x) == 0:
             raise ValueError(
                 f"{type(self).__name__} applies to a matrix, but x has shape {tuple(x.shape)}; "
                 "give x two axes, neither of them empty."
+            )
+        if self._square and x.shape[0] != x.shape[1]:
+            raise ValueError(
+                f"{type(self).__name__} applies to a square matrix, but x has shape "
+                f"{tuple(x.shape)}; give x as many rows as columns."
             )
         # The relative error of a factorization and a product, with room to spare.
         self._slack = 16 * (2 + math.sqrt(max(x.shape))) * float(self.xp.finfo(x.dtype).eps)
@@ -45,17 +54,86 @@ class _MatrixSet(Constraint):
         x, flag = screened(x)
         return flag * self.xp.linalg.svdvals(x)
 
+    def _eigenvalues(self, x: Array) -> tuple[Array, Array, Array]:
+        """Those of x's symmetric part, their rounding error, and whether x is symmetric."""
+        xp = self.xp
+        x, flag = screened(x)
+        symmetric = symmetric_part(x)
+        values = flag * xp.linalg.eigvalsh(symmetric)
+        slack = self._slack * xp.max(xp.abs(values))
+        return values, slack, xp.max(xp.abs(x - symmetric)) <= slack
+
+
+class _MatrixSet(_Spectral, Constraint):
+    pass
+
+
+class Nuclear(_Spectral):
+    """g(X) = strength·Σ σᵢ(X), the sum of the singular values.
+
+    >>> Nuclear(2).prox([[4, 0], [0, 1]])
+    array([[2., 0.],
+           [0., 0.]])
+    """
+
+    def __init__(self, strength: float = 1.0) -> None:
+        self.strength = _checks.number("strength", strength, infinite=True)
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        (v, flag), cut = screened(v), step * self.strength
+        x = shrink_singular_values(v, lambda values: clamp(values - cut, 0.0, None), lambda *_: cut)
+        x *= flag
+        return x
+
+    def _value(self, x: Array) -> Array:
+        return self._weighted_sum(self.strength, self._singular_values(x))
+
+
+class LogDet(_Spectral):
+    """g(X) = −strength·log det X.
+
+    g is ∞ unless X is symmetric (or Hermitian) and positive definite. The prox takes any square
+    matrix, and keeps its symmetric part.
+
+    >>> LogDet(2).prox([[1, 0], [0, -1]])
+    array([[2., 0.],
+           [0., 1.]])
+    """
+
+    _square = True
+
+    def __init__(self, strength: float = 1.0) -> None:
+        self.strength = _checks.number("strength", strength, strict=True)
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        xp, (v, flag) = self.xp, screened(v)
+        values, vectors = xp.linalg.eigh(symmetric_part(v))
+        # The positive root of x² − λx − step·strength, with no cancellation for λ < 0.
+        root, half = flag * step**0.5 * self.strength**0.5, 0.5 * xp.abs(values)
+        larger = half + xp.hypot(half, root)
+        values = xp.where(values >= 0, larger, root * (root / larger))
+        # An eigenvalue below the rounding of the product could come out negative.
+        values = xp.maximum(values, self._slack / 8 * xp.max(values))
+        return symmetric_part((vectors * values) @ adjoint(vectors))
+
+    def _value(self, x: Array) -> Array:
+        xp, (values, _, symmetric) = self.xp, self._eigenvalues(x)
+        logs = xp.log(xp.where(values > 0, values, xp.ones_like(values)))
+        return self._zero_or_infinity(symmetric & (values > 0), x) - self.strength * xp.sum(logs)
+
 
 class SpectralBox(_MatrixSet):
-    """Symmetric (or Hermitian) matrices with every eigenvalue in [lower, upper].
+    """X = Xᴴ, with every eigenvalue in [lower, upper].
 
-    A bound may be infinite, or None: `SpectralBox(0)` is the positive semidefinite cone. The
-    projection takes any square matrix, and keeps its symmetric part.
+    A bound may be infinite, or None. The projection takes any square matrix, and keeps its
+    symmetric part.
 
     >>> SpectralBox(0, 2).prox([[1, 4], [0, 1]])
     array([[1., 1.],
            [1., 1.]])
     """
+
+    _square = True
 
     def __init__(self, lower: float | None = None, upper: float | None = None) -> None:
         self.lower, self.upper = checked_bounds(lower, upper)
@@ -63,32 +141,33 @@ class SpectralBox(_MatrixSet):
             if getattr(bound, "ndim", 0):
                 raise TypeError(f"{name} must be one real number; got {_checks.describe(bound)}.")
 
-    def _prepare(self, x: Array) -> None:
-        super()._prepare(x)
-        if x.shape[0] != x.shape[1]:
-            raise ValueError(
-                f"SpectralBox applies to a square matrix, but x has shape {tuple(x.shape)}; "
-                "give x as many rows as columns."
-            )
-
     def _project(self, v: Array) -> Array:
-        v, flag = screened(v)
-        values, vectors = self.xp.linalg.eigh(symmetric_part(v))
-        values = flag * clamp(values, self.lower, self.upper)
-        return symmetric_part((vectors * values) @ adjoint(vectors))
+        xp, (v, flag) = self.xp, screened(v)
+        v = symmetric_part(v)
+        values, vectors = xp.linalg.eigh(v)
+        clipped = flag * clamp(values, self.lower, self.upper)
+        x = symmetric_part((vectors * clipped) @ adjoint(vectors))
+        return xp.where(xp.all(clipped == values), v, x)
 
     def _contains(self, x: Array) -> Array:
-        xp = self.xp
-        x, flag = screened(x)
-        symmetric = symmetric_part(x)
-        values = flag * xp.linalg.eigvalsh(symmetric)
-        slack = self._slack * xp.max(xp.abs(values))
-        within = (values >= self.lower - slack) & (values <= self.upper + slack)
-        return within & (xp.max(xp.abs(x - symmetric)) <= slack)
+        values, slack, symmetric = self._eigenvalues(x)
+        return symmetric & (values >= self.lower - slack) & (values <= self.upper + slack)
+
+
+class PSD(SpectralBox):
+    """X = Xᴴ, with no negative eigenvalue.
+
+    >>> PSD().prox([[1, 4], [0, 1]])
+    array([[1.5, 1.5],
+           [1.5, 1.5]])
+    """
+
+    def __init__(self) -> None:
+        super().__init__(0.0)
 
 
 class NuclearBall(_MatrixSet):
-    """Matrices whose singular values sum to at most `radius`.
+    """Σ σᵢ(X) ≤ radius, for the singular values σ.
 
     >>> NuclearBall(3).prox([[4, 0], [0, 3]])
     array([[2., 0.],
@@ -99,16 +178,26 @@ class NuclearBall(_MatrixSet):
         self.radius = _checks.number("radius", radius, infinite=True)
 
     def _project(self, v: Array) -> Array:
-        v, flag = screened(v)
-        left, values, right = self.xp.linalg.svd(v, full_matrices=False)
-        return (left * (flag * cap_sum(values, self.radius))) @ right
+        xp, (v, flag), totals = self.xp, screened(v), []
+
+        def shrink(values: Array) -> Array:
+            totals.append(xp.sum(values))
+            return cap_sum(values, self.radius)
+
+        def threshold(largest: float, total: float) -> float:
+            return max(largest - self.radius, (total - self.radius) / min(v.shape))
+
+        x = shrink_singular_values(v, shrink, threshold)
+        return flag * xp.where(totals[-1] <= self.radius, v, x)
 
     def _contains(self, x: Array) -> Array:
         return self.xp.sum(self._singular_values(x)) <= self.radius * (1 + self._slack)
 
 
 class Rank(_MatrixSet):
-    """Matrices of rank at most `rank`. The set is not convex, so no guarantee covers it.
+    """rank X ≤ rank.
+
+    The set is not convex, so no guarantee covers it.
 
     >>> Rank(1).prox([[4, 0], [0, 3]])
     array([[4., 0.],
@@ -132,3 +221,27 @@ class Rank(_MatrixSet):
             return self.xp.isfinite(x)
         values = self._singular_values(x)
         return values[self.rank] <= self._slack * values[0]
+
+
+class Orthogonal(_MatrixSet):
+    """XᴴX = I, or XXᴴ = I if X is wide.
+
+    The set is not convex, so no guarantee covers it.
+
+    >>> Orthogonal().prox([[4, 0], [0, -3]])
+    array([[ 1.,  0.],
+           [ 0., -1.]])
+    """
+
+    convex = False
+
+    def __init__(self) -> None:
+        pass
+
+    def _project(self, v: Array) -> Array:
+        v, flag = screened(v)
+        left, _, right = self.xp.linalg.svd(v, full_matrices=False)
+        return (flag * left) @ right
+
+    def _contains(self, x: Array) -> Array:
+        return self.xp.abs(self._singular_values(x) - 1) <= self._slack

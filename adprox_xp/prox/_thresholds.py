@@ -4,25 +4,39 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend import arrays
+from .._backend import arrays, lines
 from .._backend.arrays import Array, clamp
 
 
 def onto_simplex(v: Array, total: Any) -> Array:
     """The nearest x ≥ 0 that sums to `total` along the last axis: x = [v − τ]₊."""
     xp = arrays.namespace(v)
-    # Measured from the largest entry, τ lies in [−total, 0], so a huge v cannot round x away.
-    v = v - xp.max(v, axis=-1, keepdims=True)
-    sums = xp.cumulative_sum(xp.sort(v, axis=-1, descending=True, stable=False), axis=-1)
-    kept = xp.arange(1, v.shape[-1] + 1, dtype=v.dtype, device=arrays.device(v))
-    x = clamp(v - xp.max((sums - total) / kept, axis=-1, keepdims=True), 0.0, None)
-    # The error in τ is repeated in every entry that is kept; take it out of their sum.
+    # τ lies within `total` below the largest entry. Measured from the point of that range
+    # nearest to 0, a huge v cannot round x away, and a large entry cannot round small ones away.
+    largest = xp.max(v, axis=-1, keepdims=True)
+    v = v - xp.minimum(clamp(largest - total, 0.0, None), largest)
+    top = lines.contenders(v, total)
+    kept = xp.arange(1, top.shape[-1] + 1, dtype=v.dtype, device=arrays.device(v))
+    cut = xp.max((xp.cumulative_sum(top, axis=-1) - total) / kept, axis=-1, keepdims=True)
+    # A running sum drifts, and the error in τ is repeated in every entry that is kept. Newton's
+    # method finds it, and scaling takes what is left out of the sum.
+    top, rest = top - cut, xp.zeros_like(cut)
+    for _ in range(2):
+        excess = xp.sum(clamp(top - rest, 0.0, None), axis=-1, keepdims=True) - total
+        rest = rest + excess / clamp(lines.count(top >= rest, v.dtype), 1.0, None)
+    v -= cut
+    v -= rest
+    x = clamp(v, 0.0, None)
     reached = xp.sum(x, axis=-1, keepdims=True)
-    return x * (total / xp.where(reached > 0, reached, xp.ones_like(reached)))
+    x *= total / xp.where(reached > 0, reached, xp.ones_like(reached))
+    return x
 
 
 def cap_sum(sizes: Array, radius: Any) -> Array:
     """Project nonnegative `sizes` onto the L1 ball, along the last axis."""
     xp = arrays.namespace(sizes)
     inside = xp.sum(sizes, axis=-1, keepdims=True) <= radius
-    return xp.where(inside, sizes, onto_simplex(sizes, radius))
+    if lines.surely(inside):
+        return arrays.copy(sizes)
+    capped = onto_simplex(sizes, radius)
+    return capped if lines.surely(~inside) else xp.where(inside, sizes, capped)

@@ -1,0 +1,81 @@
+"""The base of entries that act on all of x as one vector, or on each line along an axis."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+from .. import _checks
+from .._backend import arrays
+from .._backend.arrays import Array
+from ._base import Constraint, Penalty
+
+
+def checked_axis(axis: Any) -> int | None:
+    if axis is not None and (isinstance(axis, bool) or not isinstance(axis, numbers.Integral)):
+        raise TypeError(f"axis must be an integer or None; got {_checks.describe(axis)}.")
+    return None if axis is None else int(axis)
+
+
+def with_sizes(v: Array, old: Array, new: Array) -> Array:
+    """v, whose entries have the moduli `old`, with the moduli `new`."""
+    xp = arrays.namespace(v)
+    if not arrays.is_complex(v):
+        x = xp.copysign(new, v)
+        x += 0.0  # which turns −0 into 0
+        return x
+    return xp.where(new == old, v, v / xp.where(old > 0, old, xp.ones_like(old)) * new)
+
+
+class Lines(Penalty):
+    """Moves `axis` to the end and back. With `axis=None`, all the entries form one line."""
+
+    axis: int | None = None
+
+    @property
+    def _joint(self) -> bool:  # type: ignore[override]
+        return self.axis is None
+
+    def _prepare(self, x: Array) -> None:
+        name, shape = type(self).__name__, tuple(x.shape)
+        if self.axis is not None and not -x.ndim <= self.axis < x.ndim:
+            raise ValueError(
+                f"{name}'s axis is {self.axis}, but x has shape {shape}; name one of its axes."
+            )
+        if arrays.size(x) == 0:
+            raise ValueError(f"{name} needs at least one entry, but x has shape {shape}.")
+        self._length = arrays.size(x) if self.axis is None else shape[self.axis]
+        # The relative error of a pairwise sum, with room to spare.
+        self._slack = 4 * (4 + math.log2(self._length)) * float(self.xp.finfo(x.dtype).eps)
+
+    def _lines(self, x: Array) -> Array:
+        if self.axis is None:
+            return arrays.flat(x)
+        # Flattening puts each line in one piece of memory, the only kind NumPy sums pairwise.
+        moved = self.xp.moveaxis(x, self.axis, -1)
+        return self.xp.reshape(arrays.flat(moved), moved.shape)
+
+    def _restored(self, x: Array, like: Array) -> Array:
+        if self.axis is None:
+            return self.xp.reshape(x, like.shape)
+        return self.xp.moveaxis(x, -1, self.axis)
+
+    def _sums(self, x: Array) -> Array:
+        return self.xp.sum(x, axis=-1, keepdims=True)
+
+
+class LineSet(Lines, Constraint):
+    """A set that each line must lie in. Its two methods work along the last axis."""
+
+    def _nearest(self, v: Array) -> Array:
+        raise NotImplementedError
+
+    def _holds(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _project(self, v: Array) -> Array:
+        return self._restored(self._nearest(self._lines(v)), v)
+
+    def _contains(self, x: Array) -> Array:
+        return self._holds(self._lines(x))

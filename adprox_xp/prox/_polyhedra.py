@@ -1,0 +1,200 @@
+"""Sets with one linear equation or inequality."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._backend import arrays, lines
+from .._backend.arrays import Array, clamp
+from ._balls import Radial, per_line
+from ._lines import LineSet, checked_axis
+from ._separable import checked_bounds
+from ._thresholds import onto_simplex
+
+
+class Simplex(Radial):
+    """x ≥ 0 and Σ xᵢ = radius.
+
+    With `axis`, each line along it sums to one radius or to its own.
+
+    >>> Simplex().prox([1, 0.5, -1])
+    array([0.75, 0.25, 0.  ])
+    """
+
+    def __init__(self, radius: Any = 1.0, axis: int | None = None) -> None:
+        self.radius = _checks.parameter("radius", radius, 0.0)
+        self.axis = checked_axis(axis)
+
+    def _nearest(self, v: Array) -> Array:
+        return onto_simplex(v, self.radius)
+
+    def _holds(self, x: Array) -> Array:
+        return (x >= 0) & (self.xp.abs(self._sums(x) - self.radius) <= self._slack * self.radius)
+
+
+class BoxSum(LineSet):
+    """lower ≤ x ≤ upper and Σ xᵢ = total.
+
+    The bounds broadcast to x, and may be infinite or None. With `axis`, each line along it sums
+    to one total or to its own.
+
+    >>> BoxSum(0, 0.5, 1).prox([2, 0.2, 0.1])
+    array([0.5, 0.3, 0.2])
+    """
+
+    def __init__(self, lower: Any, upper: Any, total: Any, axis: int | None = None) -> None:
+        self.lower, self.upper = checked_bounds(lower, upper)
+        self.total, self.axis = _checks.parameter("total", total), checked_axis(axis)
+
+    def _prepare(self, x: Array) -> None:
+        super()._prepare(x)
+        xp, given = self.xp, (self.lower, self.upper, self.total)
+        self.total = per_line(self, "total", x)
+        for name in ("lower", "upper"):
+            self._fit(name, x)
+            if getattr(getattr(self, name), "ndim", 0):
+                setattr(self, name, self._lines(xp.broadcast_to(getattr(self, name), x.shape)))
+        from_host = all(isinstance(value, float) or arrays.is_host(value) for value in given)
+        if from_host and not arrays.is_host(x):
+            # Such data is checked on the host, without waiting for the device.
+            zero = np.zeros((), dtype=f"float{xp.finfo(x.dtype).bits}")
+            BoxSum(*given, self.axis)._bound(np.broadcast_to(zero, tuple(x.shape)))
+            return
+        for sign, bound in ((1, self.lower), (-1, self.upper)):
+            if getattr(bound, "ndim", 0):
+                reach, size = self._sums(bound), self._sums(xp.abs(bound))
+            else:
+                reach, size = bound * self._length, abs(bound) * self._length
+            if not arrays.holds(sign * (reach - self.total) <= 0.25 * self._slack * size):
+                raise ValueError(
+                    f"BoxSum is empty: {self._length} entries between lower and upper cannot sum "
+                    f"to total, which is {_checks.describe(given[2])}. Widen the bounds."
+                )
+
+    def _nearest(self, v: Array) -> Array:
+        v = self._shifted(v)
+        x = clamp(v, self.lower, self.upper)
+        if lines.surely(self._adds_up(x, 0.25)):
+            return x
+        # Next to a huge entry its two knots round to one. After the shift they are apart.
+        return clamp(self._shifted(v), self.lower, self.upper)
+
+    def _shifted(self, v: Array) -> Array:
+        """v − τ, where clipping it to the bounds gives the right sum."""
+        xp = self.xp
+        # That sum falls with τ, linearly between knots, where an entry meets a bound.
+        leaves_upper, meets_lower = v - self.upper, v - self.lower
+        left, right = self._bracket(v, xp.concat([leaves_upper, meets_lower], axis=-1))
+        low, high = meets_lower <= left, leaves_upper >= right
+        free = ~(low | high)
+        zero = xp.zeros_like(left)
+        # Measured from an entry that is free to move, the sum has no more rounding than x has.
+        base = xp.max(xp.where(free, v, zero - math.inf), axis=-1, keepdims=True)
+        moving = lines.count(free, v.dtype)
+        base = xp.where(moving > 0, clamp(base, left, right), zero)
+        fixed = xp.where(low, zero + self.lower, zero + self.upper)
+        excess = self._sums(xp.where(free, v - base, fixed)) - self.total
+        edge = xp.where((right < math.inf) & ((excess > 0) | (left == -math.inf)), right, left)
+        rest = clamp(excess / moving, left - base, right - base)
+        return v - xp.where(moving > 0, base, edge) - xp.where(moving > 0, rest, zero)
+
+    def _bracket(self, v: Array, knots: Array) -> tuple[Array, Array]:
+        """The knots on either side of τ, or ∓∞, by a bisection of fixed length."""
+        xp, last = self.xp, knots.shape[-1]
+        far = xp.full_like(v[..., :1], math.inf)
+        knots = xp.concat([-far, xp.sort(knots, axis=-1, stable=False), far], axis=-1)
+        index = lines.count(far < 0)
+        for power in reversed(range(last.bit_length())):
+            trial = xp.minimum(index + 2**power, xp.full_like(index, last))
+            x = clamp(v - xp.take_along_axis(knots, trial, axis=-1), self.lower, self.upper)
+            index = xp.where(self._sums(x) >= self.total, trial, index)
+        left, right = (xp.take_along_axis(knots, i, axis=-1) for i in (index, index + 1))
+        return left, right
+
+    def _adds_up(self, x: Array, share: float = 1.0) -> Array:
+        size = self._sums(self.xp.abs(x))
+        near = self.xp.abs(self._sums(x) - self.total) <= share * self._slack * size
+        return near & (size < math.inf)
+
+    def _holds(self, x: Array) -> Array:
+        return (x >= self.lower) & (x <= self.upper) & self._adds_up(x)
+
+
+class _Plane(LineSet):
+    _takes_complex = True
+
+    def __init__(self, a: Any, b: float) -> None:
+        self.a = _checks.as_floating("a", a)
+        _checks.finite("a", self.a)
+        if not arrays.holds(arrays.namespace(self.a).any(self.a != 0)):
+            raise ValueError("a is 0 in every entry; give a normal vector that is not.")
+        self.b = _checks.number("b", b, -math.inf)
+
+    def _prepare(self, x: Array) -> None:
+        super()._prepare(x)
+        if arrays.is_complex(self.a) and not arrays.is_complex(x):
+            raise TypeError(f"{type(self).__name__}'s a is complex, but x is real; make x complex.")
+        self._fit("a", x)
+        xp = self.xp
+        a = arrays.flat(xp.broadcast_to(xp.astype(self.a, x.dtype, copy=False), x.shape))
+        norm = lines.norms(a)
+        self._normal, self._offset = a / norm, self.b / norm
+
+    def _excess(self, x: Array) -> Array:
+        return lines.dots(self._normal, x) - self._offset
+
+    def _onto_plane(self, v: Array, excess: Array) -> Array:
+        xp, normal = self.xp, self._normal
+        x = normal * -excess
+        x += v
+        # The error is eps·‖v‖, which is harmless if even a part of x is as long as the move.
+        if any(lines.surely(xp.abs(excess) <= lines.norms(x[:n])) for n in self._parts()):
+            return x
+        # A second pass removes it; if that takes most of what was left, only rounding was left.
+        once = v - lines.dots(normal, v) * normal
+        twice = once - lines.dots(normal, once) * normal
+        rounding = lines.norms(twice) < 0.5 * lines.norms(once)
+        return xp.where(rounding, xp.zeros_like(twice), twice) + self._offset * normal
+
+    def _parts(self) -> tuple[int, ...]:
+        return (self._length // 64, self._length) if arrays.is_host(self._normal) else ()
+
+
+class Hyperplane(_Plane):
+    """⟨a, x⟩ = b.
+
+    `a` broadcasts to x. For complex x the product is Re Σ āᵢxᵢ; `Affine` takes complex equations.
+
+    >>> Hyperplane([1, 1], 1).prox([3, 0])
+    array([ 2., -1.])
+    """
+
+    def _nearest(self, v: Array) -> Array:
+        return self._onto_plane(v, self._excess(v))
+
+    def _holds(self, x: Array) -> Array:
+        return self.xp.abs(self._excess(x)) <= self._slack * lines.norms(x)
+
+
+class HalfSpace(_Plane):
+    """⟨a, x⟩ ≤ b.
+
+    `a` broadcasts to x. For complex x the product is Re Σ āᵢxᵢ.
+
+    >>> HalfSpace([1, 1], 1).prox([3, 0])
+    array([ 2., -1.])
+    """
+
+    def _nearest(self, v: Array) -> Array:
+        excess = self._excess(v)
+        if lines.surely(excess <= 0):
+            return arrays.copy(v)
+        x = self._onto_plane(v, excess)
+        return x if lines.surely(excess > 0) else self.xp.where(excess <= 0, v, x)
+
+    def _holds(self, x: Array) -> Array:
+        return self._excess(x) <= self._slack * lines.norms(x)

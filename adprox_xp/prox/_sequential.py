@@ -1,0 +1,99 @@
+"""Entries whose exact prox is sequential. Each call of it makes one trip to the host and back."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .. import _checks
+from .._backend import arrays, lines, sequences
+from .._backend.arrays import Array, Scalar, clamp
+from ._lines import Lines, LineSet, checked_axis, with_sizes
+
+
+class Isotonic(LineSet):
+    """x₁ ≤ x₂ ≤ ... ≤ xₙ, or the reverse.
+
+    With `axis`, each line along it is monotone. The projection runs on the host, in SciPy.
+
+    >>> Isotonic().prox([1, 4, 2, 5])
+    array([1., 3., 3., 5.])
+    """
+
+    def __init__(self, increasing: bool = True, axis: int | None = None) -> None:
+        if increasing not in (True, False):
+            raise TypeError(
+                f"increasing must be True or False; got {_checks.describe(increasing)}."
+            )
+        self.increasing, self.axis = bool(increasing), checked_axis(axis)
+
+    def _nearest(self, v: Array) -> Array:
+        return sequences.isotonic(v, self.increasing)
+
+    def _holds(self, x: Array) -> Array:
+        before, after = x[..., :-1], x[..., 1:]
+        return before <= after if self.increasing else before >= after
+
+
+class TotalVariation1D(Lines):
+    """g(x) = strength·Σ |xᵢ₊₁ − xᵢ|.
+
+    With `axis`, the differences are taken along it. The prox is exact and runs on the host, in
+    linear time: compiled if the `fast` extra is installed, and otherwise as plain Python.
+
+    >>> TotalVariation1D(1).prox([0, 0, 4, 4])
+    array([0.5, 0.5, 3.5, 3.5])
+    """
+
+    def __init__(self, strength: float = 1.0, axis: int | None = None) -> None:
+        self.strength = _checks.number("strength", strength, infinite=True)
+        self.axis = checked_axis(axis)
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        return self._restored(sequences.total_variation(self._lines(v), step * self.strength), v)
+
+    def _value(self, x: Array) -> Array:
+        x = self._lines(x)
+        return self._weighted_sum(self.strength, self.xp.abs(x[..., 1:] - x[..., :-1]))
+
+
+class Slope(Lines):
+    """g(x) = Σ weightsᵢ·|x|₍ᵢ₎, where |x|₍₁₎ ≥ |x|₍₂₎ ≥ ...
+
+    The sorted L1 norm. There is a weight for each entry of x, and they must not increase. The
+    prox sorts on x's device and pools on the host, in SciPy.
+
+    >>> Slope([2, 1]).prox([-3, 5])
+    array([-2.,  3.])
+    """
+
+    _takes_complex = True
+
+    def __init__(self, weights: Any) -> None:
+        self.weights = w = _checks.parameter("weights", weights, 0.0)
+        if getattr(w, "ndim", 0) != 1:
+            raise ValueError(
+                f"weights must be a vector; got {_checks.describe(w)}. For one weight use L1."
+            )
+        if w.shape[0] > 1 and not arrays.holds(w[1:] <= w[:-1]):
+            raise ValueError("weights must not increase; sort them from largest to smallest.")
+
+    def _prepare(self, x: Array) -> None:
+        super()._prepare(x)
+        if self.weights.shape[0] != self._length:
+            raise ValueError(
+                f"Slope has {self.weights.shape[0]} weights, but x has shape {tuple(x.shape)}; "
+                "give a weight for each entry."
+            )
+        self._fit("weights", x, (self._length,))
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        xp, flat = self.xp, arrays.flat(v)
+        sizes = xp.abs(flat)
+        order = xp.argsort(-sizes, stable=False)
+        pooled = sequences.isotonic(xp.take(sizes, order) - step * self.weights, increasing=False)
+        shrunk = lines.unsorted(clamp(pooled, 0.0, None), order)
+        return self._restored(with_sizes(flat, sizes, shrunk), v)
+
+    def _value(self, x: Array) -> Array:
+        xp = self.xp
+        return xp.sum(self.weights * xp.sort(xp.abs(arrays.flat(x)), descending=True, stable=False))
