@@ -162,7 +162,9 @@ def choice(name: str, value: Any, options: Sequence[str]) -> str:
     return value
 
 
-def adjoint_fault(forward: Any, adjoint: Any, x: Array, seed: int = 0) -> str | None:
+def adjoint_fault(
+    forward: Any, adjoint: Any, x: Array, tol: float = 0.0, seed: int = 0
+) -> str | None:
     """What is wrong with a linear map on arrays like x, by a test on random ones."""
     rng = np.random.default_rng(seed)
     u = arrays.random_like(x, rng)
@@ -177,7 +179,7 @@ def adjoint_fault(forward: Any, adjoint: Any, x: Array, seed: int = 0) -> str | 
     left, right, *squares = arrays.read([arrays.inner(a, b) for a, b in pairs])
     eps = max(float(xp.finfo(a.dtype).eps) for a in (x, image, back))
     # Against a random vector, an inner product is about as large as the other vector's norm.
-    if arrays.is_traced(left) or abs(left - right) <= math.sqrt(eps) * sum(squares) ** 0.5:
+    if arrays.is_traced(left) or abs(left - right) <= max(tol, eps**0.5) * sum(squares) ** 0.5:
         return None
     return (
         f"adjoint is wrong: for random u and y, ⟨Ku, y⟩ is {left:.6g} but ⟨u, Kᴴy⟩ is {right:.6g}"

@@ -37,7 +37,7 @@ class Term:
             return cached[1]
         bound = copy.copy(self)
         bound.xp = arrays.namespace(leaf)
-        with arrays.on_device(leaf):
+        with arrays.on_device(leaf), arrays.quiet():
             bound._prepare(x)
         # What is computed while JAX traces must not outlive the trace.
         if leaf is x and arrays.library(x) != "jax" and not self._has_parts():

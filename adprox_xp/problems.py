@@ -18,11 +18,10 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, prox
+from . import _checks, losses, prox
 from ._backend import arrays
 from ._backend.arrays import Array, clamp
 from .losses._base import Loss
-from .prox._spectral import screened, symmetric_part
 
 __all__ = [
     "Instance",
@@ -84,7 +83,7 @@ def information_matrix(
     g = prox.SpectralBox(lower, upper)
     rng, like = _generator(seed), _template(like)
     draws = 10 * rng.standard_normal(n) + rng.standard_normal((samples, n))
-    f = _LogDet(arrays.from_host(draws.T @ draws / samples, like))
+    f = losses.GaussianLikelihood(arrays.from_host(draws.T @ draws / samples, like))
     name = f"Information matrix, n={n}, u={g.upper:g}"
     return Instance(name, f, arrays.from_host(lower * np.eye(n), like), g, "projections")
 
@@ -118,7 +117,7 @@ def matrix_completion(
     rng, like = _generator(seed), _template(like)
     full = rng.standard_normal((n, rank)) @ rng.standard_normal((rank, n))
     mask = rng.permutation(n * n).reshape(n, n) < math.ceil(n * n / 5)
-    f = _Completion(arrays.from_host(mask * full, like), arrays.from_host(1.0 * mask, like))
+    f = losses.MaskedLeastSquares(arrays.from_host(full, like), arrays.from_host(1.0 * mask, like))
     return Instance(name, f, arrays.from_host(np.zeros((n, n)), like), g, "SVDs")
 
 
@@ -221,34 +220,6 @@ class _DataLoss(Loss):
             )
         for name in self._arrays:
             setattr(self, name, _checks.placed("the problem's data", getattr(self, name), x))
-
-
-class _LogDet(_DataLoss):
-    """−log det X + tr(XY) of X's symmetric part, and NaN unless that is positive definite."""
-
-    _arrays = ("Y",)
-
-    def __init__(self, Y: Array) -> None:
-        self.Y, self._shape = Y, tuple(Y.shape)
-
-    def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
-        xp = self.xp
-        x = symmetric_part(screened(x)[0])
-        spectrum, vectors = xp.linalg.eigh(x) if grad else (xp.linalg.eigvalsh(x), None)
-        spectrum = xp.where(spectrum > 0, spectrum, xp.full_like(spectrum, math.nan))
-        total = arrays.inner(x, self.Y) - xp.sum(xp.log(spectrum)) if value else None
-        return total, None if vectors is None else self.Y - (vectors / spectrum) @ vectors.mT
-
-
-class _Completion(_DataLoss):
-    _arrays = ("observed", "mask")
-
-    def __init__(self, observed: Array, mask: Array) -> None:
-        self.observed, self.mask, self._shape = observed, mask, tuple(mask.shape)
-
-    def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
-        misfit = self.mask * x - self.observed
-        return 0.5 * arrays.inner(misfit, misfit) if value else None, misfit
 
 
 class _Length(Loss):

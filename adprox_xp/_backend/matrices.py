@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import sys
+import warnings
+from functools import cached_property
 from typing import Any
 
 from . import arrays
@@ -15,29 +17,43 @@ SPARSE_KERNEL_SIZE = 100_000
 
 
 class Matrix:
-    """A linear map of vectors, or of the columns of a matrix."""
+    """Stored entries, as a map of vectors or of the columns of a matrix."""
 
-    def __init__(self, raw: Any) -> None:
-        self.raw = raw
+    def __init__(self, raw: Any, transposed: Any = None) -> None:
+        self.raw, self.transposed = raw, transposed
         self.shape: tuple[int, ...] = tuple(raw.shape)
+        self.dtype = self.entries.dtype
 
     @property
     def entries(self) -> Array:
         """The stored values, which tell the library, device and dtype."""
         return self.raw
 
-    def is_finite(self) -> bool:
-        return all_finite(self.entries)
-
     def prepared(self, dtype: Any) -> Matrix:
         """The same map in `dtype`, laid out for repeated products. Copies only if it must."""
         raise NotImplementedError
 
     def apply(self, x: Array) -> Array:
-        return self.raw @ x
+        return self.raw @ x if x.dtype == self.dtype else self._mixed(self.raw, x)
 
     def adjoint(self, y: Array) -> Array:
-        raise NotImplementedError
+        if y.dtype == self.dtype and not self._is_complex:
+            return self.transposed @ y
+        if not self._is_complex:
+            return self._mixed(self.transposed, y)
+        xp = arrays.namespace(y)
+        return xp.conj(self.transposed @ xp.conj(xp.astype(y, self.dtype, copy=False)))
+
+    @cached_property
+    def _is_complex(self) -> bool:
+        return arrays.is_complex(self.entries)
+
+    def _mixed(self, A: Any, x: Array) -> Array:
+        """A·x, with one real and one complex. A library would convert all of a real A."""
+        xp = arrays.namespace(x)
+        if self._is_complex:
+            return A @ xp.astype(x, self.dtype)
+        return arrays.as_complex(A @ arrays.copy(xp.real(x)), A @ arrays.copy(xp.imag(x)))
 
     def kernels(self) -> Any:
         """Fused products for this matrix (see `cpu.products`), where they pay; else None."""
@@ -50,10 +66,7 @@ class Dense(Matrix):
         flags = getattr(A, "flags", None)
         if flags is not None and not (flags.c_contiguous or flags.f_contiguous):
             A = A.copy()  # once, or the BLAS wrapper would do it for every product
-        return Dense(A)
-
-    def adjoint(self, y: Array) -> Array:
-        return self.raw.T @ y
+        return Dense(A, _Transposed(A) if arrays.library(A) == "jax" else A.T)
 
     def kernels(self) -> Any:
         if arrays.is_host(self.raw) and self.raw.size >= DENSE_KERNEL_SIZE:
@@ -62,31 +75,35 @@ class Dense(Matrix):
         return None
 
 
+class _Transposed:
+    """Aᵀ for JAX, where `A.T` is a copy."""
+
+    def __init__(self, A: Array) -> None:
+        self.A = A
+
+    def __matmul__(self, y: Array) -> Array:
+        return y @ self.A if y.ndim == 1 else (y.T @ self.A).T
+
+
 class Sparse(Matrix):
     """SciPy's or CuPy's, compressed by rows or by columns."""
 
-    def __init__(self, raw: Any) -> None:
-        super().__init__(raw if raw.format in ("csr", "csc") else raw.tocsr())
-        self.transposed: Any = None
+    def __init__(self, raw: Any, transposed: Any = None) -> None:
+        super().__init__(raw if raw.format in ("csr", "csc") else raw.tocsr(), transposed)
 
     @property
     def entries(self) -> Array:
         return self.raw.data
 
     def prepared(self, dtype: Any) -> Matrix:
-        A = self.raw if self.raw.dtype == dtype else self.raw.astype(dtype)
+        # Both libraries may put a matrix into canonical form in place, as in `astype`.
+        A = self.raw
+        if A.dtype != dtype:
+            A = type(A)((A.data.astype(dtype), A.indices, A.indptr), shape=A.shape)
         if arrays.is_host(A.data):
-            result = Sparse(A)
-            result.transposed = A.T
-            return result
-        # CuPy would put the caller's matrix into canonical form in place, and cuSPARSE's
-        # transposed product is slow.
-        result = Sparse((A if A.has_canonical_format else A.copy()).tocsr())
-        result.transposed = result.raw.T.tocsr()
-        return result
-
-    def adjoint(self, y: Array) -> Array:
-        return self.transposed @ y
+            return Sparse(A, A.T)
+        A = (A if A.has_canonical_format else A.copy()).tocsr()
+        return Sparse(A, A.T.tocsr())  # cuSPARSE's transposed product is slow
 
     def kernels(self) -> Any:
         if arrays.is_host(self.entries) and self.raw.nnz >= SPARSE_KERNEL_SIZE:
@@ -95,13 +112,42 @@ class Sparse(Matrix):
         return None
 
 
-def is_sparse(A: object) -> bool:
+class TorchSparse(Matrix):
+    """PyTorch's, in any layout. It is kept compressed by rows, and so is its transpose."""
+
+    def __init__(self, raw: Any, transposed: Any = None) -> None:
+        super().__init__(_by_rows(raw.detach()), transposed)
+
+    @property
+    def entries(self) -> Array:
+        return self.raw.values()
+
+    def prepared(self, dtype: Any) -> Matrix:
+        A = self.raw.to(dtype)
+        return TorchSparse(A, _by_rows(A.to_sparse_coo().t()))
+
+
+def _by_rows(A: Any) -> Any:
+    if A.layout == sys.modules["torch"].sparse_csr:
+        return A
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse .* tensor support is in beta")
+        return A.to_sparse_coo().coalesce().to_sparse_csr()
+
+
+def _kind(A: Any) -> type[Matrix]:
     modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
-    return any(module is not None and module.issparse(A) for module in modules)
+    if any(module is not None and module.issparse(A) for module in modules):
+        return Sparse
+    return TorchSparse if arrays.library(A) == "torch" and "sparse" in str(A.layout) else Dense
+
+
+def is_sparse(A: object) -> bool:
+    return _kind(A) is not Dense
 
 
 def as_matrix(A: Any) -> Matrix:
-    return Sparse(A) if is_sparse(A) else Dense(A)
+    return _kind(A)(A)
 
 
 def all_finite(x: Array) -> bool:

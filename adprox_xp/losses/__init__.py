@@ -1,5 +1,24 @@
 """Smooth functions f, each with `f(x)`, `grad(x)` and `value_and_grad(x)`. Sums, not means."""
 
-from ._models import LeastSquares, Logistic
+from ._classification import Logistic, Multinomial, SquaredHinge
+from ._function import Function
+from ._matrix import GaussianLikelihood, MaskedLeastSquares, Quadratic
+from ._regression import Gamma, Huber, LeastSquares, LogSumExp, Poisson
+from ._regularizers import MoreauEnvelope, Ridge
 
-__all__ = ["LeastSquares", "Logistic"]
+__all__ = [
+    "Function",
+    "Gamma",
+    "GaussianLikelihood",
+    "Huber",
+    "LeastSquares",
+    "LogSumExp",
+    "Logistic",
+    "MaskedLeastSquares",
+    "MoreauEnvelope",
+    "Multinomial",
+    "Poisson",
+    "Quadratic",
+    "Ridge",
+    "SquaredHinge",
+]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .. import _trees
+from .. import _checks, _trees
 from .._backend import arrays
 from .._backend.arrays import Array
 from .._space import as_variable, first_array
@@ -15,6 +15,7 @@ class Loss(Term):
     """A smooth function f."""
 
     intercept = False  # whether the last row of x is one, which penalties then leave alone
+    _is_penalty = False  # whether it is such a penalty, when added to a loss with an intercept
 
     def __call__(self, x: Any) -> Array:
         """f(x), as a 0-d array on x's device."""
@@ -28,10 +29,30 @@ class Loss(Term):
         """f(x) and ∇f(x), sharing their work."""
         return self._checked(x, True, True)
 
+    def __add__(self, other: Any) -> Loss:
+        from ._sum import Sum
+
+        # `sum` starts from 0.
+        return self if isinstance(other, int) and other == 0 else Sum([self, other], [1.0, 1.0])
+
+    def __mul__(self, factor: Any) -> Loss:
+        from ._sum import Sum
+
+        return Sum([self], [factor])
+
+    def __truediv__(self, divisor: Any) -> Loss:
+        return self * (1 / _checks.number("the divisor of a loss", divisor, strict=True))
+
+    __radd__, __rmul__ = __add__, __mul__
+
     def _checked(self, x: Any, value: bool, grad: bool) -> tuple[Array, Any]:
         x = as_variable("x", x, self._data())
-        with arrays.on_device(first_array(x)), arrays.quiet():
-            return self._bound(x)._evaluate(x, value, grad)
+        like = first_array(x)
+        with arrays.on_device(like), arrays.quiet():
+            total, gradient = self._bound(x)._evaluate(x, value, grad)
+            if type(total) is float:
+                total = arrays.from_host(total, like, arrays.real_dtype(like))
+        return total, gradient
 
     def _bound(self, x: Any) -> Any:
         if _trees.is_tree(x) and not self._takes_trees:

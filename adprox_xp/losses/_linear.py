@@ -1,60 +1,70 @@
-"""What all models of A·x share: validation, products, sample weights and the tuned path."""
+"""What all models of A·x share: validation, products, weights, intercept and the tuned path."""
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._backend import arrays, matrices
+from .. import _checks, _maps
+from .._backend import arrays
 from .._backend.arrays import Array
 from .._backend.links import Link
 from ._base import Loss
 
 
 class LinearModel(Loss):
-    """f(x) = Σ wᵢ·ℓ(aᵢ·x, tᵢ). A subclass gives ℓ and its derivative."""
+    """f(x) = Σ wᵢ·ℓ(zᵢ, tᵢ) with z = A·x, plus an intercept. A subclass gives ℓ and its slope."""
 
     _link: Link | None = None  # the fused kernels' name for ℓ
     _target_name = "b"
+    _takes_complex = False
+    delta = 0.0  # ℓ's parameter, if it has one
 
-    def __init__(self, A: Any, target: Any, weights: Any = None) -> None:
-        name = self._target_name
-        if not matrices.is_sparse(A):
-            like = target if arrays.is_array(target) and not arrays.is_array(A) else None
-            A = _checks.as_array("A", A) if like is None else _checks.as_floating("A", A, like)
-            A = arrays.detach(A)
-        if len(A.shape) != 2 or 0 in A.shape:
-            raise ValueError(
-                f"A must be a matrix with a row for each sample; got shape {tuple(A.shape)}. "
-                "For a single feature, reshape it to (-1, 1)."
-            )
-        matrix = matrices.as_matrix(A)
-        _checks.finite("A", matrix.entries)
-        self.A = matrix.raw
-        self.target = self._per_sample(name, target, matrix)
+    def __init__(self, A: Any, target: Any, weights: Any, intercept: bool) -> None:
+        self.A = _maps.as_map("A", A, target if arrays.is_array(target) else None)
+        if not isinstance(intercept, (bool, np.bool_)):
+            raise TypeError(f"intercept must be True or False; got {_checks.describe(intercept)}.")
+        self.intercept = bool(intercept)
+        self.target = self._per_sample(self._target_name, target)
         self.weights = None
         if weights is not None:
-            weights = self._per_sample("weights", weights, matrix)
-            if arrays.size(weights) != A.shape[0]:
+            weights = self._per_sample("weights", weights)
+            shape = tuple(self.target.shape)
+            if arrays.size(weights) == shape[0]:
+                weights = arrays.flat(weights)
+            elif tuple(weights.shape) != shape or not self._weighs_entries:
                 raise ValueError(
-                    f"weights has shape {tuple(weights.shape)}; give one for each of A's "
-                    f"{A.shape[0]} rows."
+                    f"weights has shape {tuple(weights.shape)}; give one for each of the "
+                    f"{shape[0]} rows of {self._target_name}."
                 )
-            self.weights = _checks.parameter("weights", arrays.flat(weights), 0.0)
+            self.weights = _checks.parameter("weights", weights, 0.0)
 
-    @staticmethod
-    def _per_sample(name: str, values: Any, matrix: matrices.Matrix) -> Array:
-        values = arrays.detach(_checks.as_floating(name, values, matrix.entries))
-        _checks.same_place(name, values, "A", matrix.entries)
-        if values.ndim not in (1, 2) or values.shape[0] != matrix.shape[0]:
+    @property
+    def _weighs_entries(self) -> bool:
+        return self._link is not None
+
+    def _per_sample(self, name: str, values: Any) -> Array:
+        A, stored = self.A, isinstance(self.A, _maps.Stored)
+        values = arrays.detach(_checks.as_floating(name, values, A.entries))
+        if A.entries is not None:
+            _checks.same_place(name, values, "A", A.entries)
+        if values.ndim == 0 or (stored and (values.ndim > 2 or values.shape[0] != A.shape[0])):  # type: ignore[index]
             raise ValueError(
-                f"{name} has shape {tuple(values.shape)} but A has shape {matrix.shape}; "
+                f"{name} has shape {tuple(values.shape)} but A has shape {A.shape}; "
                 f"give {name} one entry for each row of A."
             )
+        self._real(name, values)
         _checks.finite(name, values)
         return values
+
+    def _real(self, name: str, array: Array) -> None:
+        if not self._takes_complex and arrays.is_complex(array):
+            raise TypeError(
+                f"{type(self).__name__} needs real numbers, but {name} has dtype {array.dtype}; "
+                "of the models, only LeastSquares takes complex ones."
+            )
 
     def _losses(self, z: Array) -> Array:
         """ℓ(zᵢ, tᵢ)."""
@@ -64,52 +74,111 @@ class LinearModel(Loss):
         """∂ℓ/∂zᵢ, as a new array."""
         raise NotImplementedError
 
+    def _outer(self, z: Array, value: bool, grad: bool) -> tuple[Any, Any]:
+        """f, and its gradient in z."""
+        if self._counted is not None:  # or an overflow in an ignored row would give 0·∞
+            z = self.xp.where(self._counted, z, self.xp.zeros_like(z))
+        return (
+            self.xp.sum(self._weighted(self._losses(z))) if value else None,
+            self._weighted(self._slopes(z)) if grad else None,
+        )
+
+    def _weighted(self, terms: Array) -> Array:
+        return terms if self.weights is None else terms * self.weights
+
     def _data(self) -> Array:
-        return matrices.as_matrix(self.A).entries
+        return self.target if self.A.entries is None else self.A.entries
+
+    def _target_for(self, shape: tuple[int, ...]) -> Array | None:
+        """The target, to go with a z of this shape; None if it does not fit."""
+        own = tuple(self.target.shape)
+        same = [n for n in own if n != 1] == [n for n in shape if n != 1]
+        flat = math.prod(own) == math.prod(shape) and 1 in (len(own), len(shape))
+        fits = same or (flat and not isinstance(self.A, _maps.Stored))
+        return self.xp.reshape(self.target, shape) if fits else None
+
+    def _refuse_shape(self, x: Array) -> ValueError:
+        target = f"{self._target_name} has shape {tuple(self.target.shape)}"
+        if self.A.shape is None:
+            return ValueError(
+                f"A maps x0 to the shape {self._map.out_shape} but {target}; make them agree."
+            )
+        outputs = self._outputs()
+        wanted = (self.A.shape[1] + self.intercept, *([outputs] if outputs > 1 else []))
+        return ValueError(
+            f"x0 has shape {tuple(x.shape)}, but A has shape {self.A.shape} and {target}; give x0 "
+            f"the shape {wanted}{', with the intercept last' if self.intercept else ''}."
+        )
+
+    def _outputs(self) -> int:
+        return arrays.size(self.target) // (self.A.shape or (1,))[0]
 
     def _prepare(self, x: Array) -> None:
-        xp, matrix = self.xp, matrices.as_matrix(self.A)
-        _checks.same_place("x0", x, "A", matrix.entries)
-        n, p = matrix.shape
-        outputs = arrays.size(self.target) // n
-        if x.ndim not in (1, 2) or x.shape[0] != p or arrays.size(x) != p * outputs:
-            raise ValueError(
-                f"x0 has shape {tuple(x.shape)}, but A has shape {matrix.shape} and "
-                f"{self._target_name} has shape {tuple(self.target.shape)}; "
-                f"give x0 the shape {(p,) if outputs == 1 else (p, outputs)}."
-            )
-        # Work in the wider of the two precisions: narrowing A would copy it.
-        stored = matrix.entries
-        self._dtype = xp.result_type(stored, x) if arrays.is_floating(stored) else x.dtype
-        self._matrix = matrix.prepared(self._dtype)
-        target = xp.astype(self.target, self._dtype, copy=False)
-        self.target = xp.reshape(target, (n, *x.shape[1:]))
+        xp, stored = self.xp, self.A.entries
+        self._real("x0", x)
+        self._dtype, self._is_real = x.dtype, not arrays.is_complex(x)
+        if stored is not None:
+            self._real("A", stored)
+            _checks.same_place("x0", x, "A", stored)
+        if isinstance(self.A, _maps.Stored):
+            if x.ndim not in (1, 2) or x.shape[0] != self.A.shape[1] + self.intercept:
+                raise self._refuse_shape(x)
+            # Work in the wider of the two precisions: narrowing A would copy it.
+            if arrays.is_floating(stored) and arrays.real_dtype(stored) == xp.float64:
+                self._dtype = xp.result_type(x.dtype, xp.float64)
+                x = xp.astype(x, self._dtype, copy=False)
+        self._map = self.A.bind(x[:-1, ...] if self.intercept else x)
+        shape = self._map.out_shape
+        self.target = _checks.placed(self._target_name, self.target, x)
+        if (target := self._target_for(shape)) is None:
+            raise self._refuse_shape(x)
+        self.target, self._counted = target, None
         if self.weights is not None:
-            weights = xp.astype(self.weights, self._dtype, copy=False)
-            self.weights = weights if x.ndim == 1 else weights[:, None]
-        self._kernels = self._matrix.kernels() if self._link is not None and x.ndim == 1 else None
+            weights = _checks.placed("weights", self.weights, x)
+            each = arrays.size(weights) == math.prod(shape)
+            self.weights = xp.reshape(weights, shape if each else (-1,) + (1,) * (len(shape) - 1))
+            self._counted = None if arrays.holds(weights > 0) else self.weights > 0
+        self._choose_kernels(x)
+
+    def _choose_kernels(self, x: Array) -> None:
+        matrix = self._map.matrix
+        fusable = matrix is not None and self._link is not None and x.ndim == 1
+        real = fusable and not any(map(arrays.is_complex, (x, matrix.entries, self.target)))
+        self._kernels = matrix.kernels() if real else None
+
+    def _predict(self, x: Array) -> Array:
+        if not self.intercept:
+            return self._map.apply(x)
+        return self._map.apply(x[:-1, ...]) + x[-1, ...]
+
+    def _pull_back(self, slopes: Array) -> Array:
+        """The adjoint of `_predict`."""
+        xp, gradient = self.xp, self._map.adjoint(slopes)
+        if self.intercept:
+            total = xp.sum(xp.reshape(slopes, (-1, *gradient.shape[1:])), axis=0, keepdims=True)
+            gradient = xp.concat([gradient, total])
+        if gradient.dtype == self._dtype:
+            return gradient
+        return xp.astype(xp.real(gradient) if self._is_real else gradient, self._dtype)
 
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         xp = self.xp
         if x.dtype != self._dtype:
             total, gradient = self._evaluate(xp.astype(x, self._dtype), value, grad)
             return (
-                xp.astype(xp.asarray(total), x.dtype) if value else None,
+                xp.astype(xp.asarray(total), arrays.real_dtype(x)) if value else None,
                 xp.astype(gradient, x.dtype) if grad else None,
             )
         if self._kernels is not None and grad:
             weights = np.empty(0, x.dtype) if self.weights is None else self.weights
-            model = (int(self._link or 0), 0.0, self.target, weights, value)
-            total, _, gradient = self._kernels.evaluate(x, model)
+            x, offset = (x[:-1], float(x[-1])) if self.intercept else (x, 0.0)
+            model = (int(self._link or 0), self.delta, offset, self.target, weights, value)
+            total, slope, gradient = self._kernels.evaluate(x, model)
+            gradient = np.append(gradient, x.dtype.type(slope)) if self.intercept else gradient
             return x.dtype.type(total) if value else None, gradient
-        z = self._matrix.apply(x)
-        return (
-            xp.sum(self._weighted(self._losses(z))) if value else None,
-            self._matrix.adjoint(self._weighted(self._slopes(z))) if grad else None,
-        )
-
-    def _weighted(self, terms: Array) -> Array:
-        return terms if self.weights is None else terms * self.weights
+        total, slopes = self._outer(self._predict(x), value, grad)
+        return total, self._pull_back(slopes) if grad else None
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}(A=<{tuple(self.A.shape)}>)"
+        extra = ", intercept=True" if self.intercept else ""
+        return f"{type(self).__name__}(A=<{self.A.shape or 'functions'}>{extra})"

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.linalg import norm
 
-from .. import _checks
-from .._backend import arrays, matrices
+from .. import _checks, _maps
+from .._backend import arrays
 from .._problem import Problem, define
 
 
@@ -148,20 +148,14 @@ def _rivals(on: _OnHost, x: np.ndarray, step: float, rng: Any) -> Iterator[np.nd
 def check_adjoint(K: Any, x: Any = None, *, seed: int = 0) -> None:
     """Check ⟨Ku, y⟩ = ⟨u, Kᴴy⟩ for random u like `x`, and random y.
 
-    K is a matrix, or a pair of functions (forward, adjoint), which needs `x`.
+    K is a matrix, a linear operator, or a pair of functions (forward, adjoint), which needs `x`.
 
     >>> check_adjoint((np.cumsum, lambda y: np.cumsum(y[::-1])[::-1]), np.zeros(5))
     """
-    forward: Callable[[Any], Any]
-    if isinstance(K, tuple):
-        if x is None:
-            raise TypeError("x is None; for a pair of functions, pass an array that K acts on.")
-        forward, adjoint = K
-        x = _checks.as_floating("x", x)
-    else:
-        matrix = matrices.as_matrix(K)
-        x = _checks.as_floating("x", [0] * matrix.shape[1] if x is None else x, matrix.entries)
-        matrix = matrix.prepared(x.dtype)
-        forward, adjoint = matrix.apply, matrix.adjoint
-    if fault := _checks.adjoint_fault(forward, adjoint, x, seed):
+    linear = _maps.as_map("K", K)
+    if x is None and linear.shape is None:
+        raise TypeError("x is None; for a pair of functions, pass an array that K acts on.")
+    x = _checks.as_floating("x", linear.blank() if x is None else x, linear.entries)
+    bound = linear.bind(x, check=False)
+    if fault := _checks.adjoint_fault(bound.apply, bound.adjoint, x, seed=seed):
         raise AssertionError(f"K's {fault}.")

@@ -12,7 +12,7 @@ from ..links import Link
 from .jit import exact, summing
 from .threads import split
 
-_SQUARES = int(Link.SQUARES)
+_SQUARES, _LOGISTIC, _HUBER, _SQUARED_HINGE, _POISSON, _GAMMA = map(int, Link)
 _U = np.uint64  # unsigned indices spare Numba its test for negative ones
 
 # A block of rows of a Fortran-ordered matrix is read once if it stays in cache. But short runs of
@@ -22,11 +22,23 @@ _SHORT_RUN, _LONG_RUN = 1024, 16384
 
 
 @exact
-def _link(link: int, z: float, t: float, want_value: bool) -> tuple[float, float]:
+def _link(link: int, delta: float, z: float, t: float, want_value: bool) -> tuple[float, float]:
     """ℓ(z, t) and ∂ℓ/∂z."""
     if link == _SQUARES:
         return 0.5 * (z - t) ** 2, z - t
+    if link == _HUBER:
+        slope = delta if z - t > delta else (-delta if z - t < -delta else z - t)
+        return slope * (z - t - 0.5 * slope), slope
+    if link == _POISSON:
+        mean = math.exp(z)
+        return mean - t * z, mean - t
+    if link == _GAMMA:
+        ratio = t * math.exp(-z)
+        return z + ratio, 1 - ratio
     margin = t * z
+    if link == _SQUARED_HINGE:
+        shortfall = 0.0 if margin > 1 else 1 - margin
+        return shortfall**2, -2 * t * shortfall
     small = math.exp(-abs(margin))
     value = math.log1p(small) - min(margin, 0.0) if want_value else 0.0
     return value, -t * (small if margin > 0 else 1.0) / (1 + small)
@@ -35,11 +47,11 @@ def _link(link: int, z: float, t: float, want_value: bool) -> tuple[float, float
 @exact
 def _slopes(z: Array, first: int, model: Any) -> tuple[float, float]:
     """Turn the products z of rows first, first + 1, ... into slopes; sum values and slopes."""
-    link, offset, target, weights, want_value = model
+    link, delta, offset, target, weights, want_value = model
     value = total = 0.0
     for j in range(_U(len(z))):
         i = _U(first) + j
-        loss, slope = _link(link, np.float64(z[j]) + offset, np.float64(target[i]), want_value)
+        loss, slope = _link(link, delta, z[j] + offset, np.float64(target[i]), want_value)
         if len(weights):
             loss, slope = (weights[i] * loss, weights[i] * slope) if weights[i] else (0.0, 0.0)
         z[j] = slope

@@ -1,0 +1,30 @@
+"""Factorizations that report failure as data. Libraries raise, give NaN or give anything."""
+
+from __future__ import annotations
+
+import sys
+
+import array_api_compat as compat
+import numpy as np
+
+from . import arrays
+from .arrays import Array
+
+
+def cholesky(A: Array) -> tuple[Array, Array]:
+    """A's lower factor and True; or the identity and False, if A is not positive definite."""
+    xp = arrays.namespace(A)
+    identity = xp.eye(A.shape[0], dtype=A.dtype, device=arrays.device(A))
+    if compat.is_torch_array(A):
+        factor, info = sys.modules["torch"].linalg.cholesky_ex(A)
+        definite = info == 0
+    else:
+        try:
+            factor = xp.linalg.cholesky(A)
+        except np.linalg.LinAlgError:
+            return identity, xp.asarray(False, device=arrays.device(A))
+        definite = xp.all(xp.real(xp.linalg.diagonal(factor)) > 0)
+        if compat.is_cupy_array(A):  # cuSOLVER leaves a failed factor half done
+            error = xp.abs(xp.sum(xp.abs(factor) ** 2, axis=1) - xp.linalg.diagonal(A))
+            definite &= xp.all(error <= 1e-3 * xp.abs(xp.linalg.diagonal(A)))
+    return xp.where(definite, factor, identity), definite

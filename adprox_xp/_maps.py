@@ -1,0 +1,159 @@
+"""A linear map in any accepted form: a matrix, an operator or a pair of functions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _checks
+from ._backend import arrays, matrices
+from ._backend.arrays import Array
+
+# A user's map may work in single precision inside, whatever it returns.
+ADJOINT_TOLERANCE = 1e-5
+
+
+class BoundMap(NamedTuple):
+    """A map of arrays like one x, and its adjoint. Both return new arrays."""
+
+    apply: Callable[[Array], Array]
+    adjoint: Callable[[Array], Array]
+    out_shape: tuple[int, ...]
+    matrix: Any = None  # a `Matrix`, if the entries are stored
+
+
+class LinearMap:
+    name = "K"  # of the argument, for messages
+    shape: tuple[int, ...] | None = None  # as a matrix, if that is known
+    entries: Array | None = None  # the stored values, if there are any
+
+    def bind(self, x: Array, check: bool = True) -> BoundMap:
+        """The map for arrays like x, in x's precision. `check` tests an adjoint that may be off."""
+        raise NotImplementedError
+
+    def blank(self) -> Any:
+        """Zeros that the map can act on, if `shape` is known."""
+        return [0.0] * self.shape[1] if self.shape else None
+
+    def _refuse_shape(self, x: Array) -> ValueError:
+        columns = self.shape[1] if self.shape else 0
+        return ValueError(
+            f"{self.name} has shape {self.shape}, but acts on the shape {tuple(x.shape)} from x0; "
+            f"give x0 {columns} rows for {self.name}'s columns."
+        )
+
+
+class Stored(LinearMap):
+    """A dense or sparse matrix."""
+
+    shape: tuple[int, ...]
+
+    def __init__(self, name: str, A: Any, like: Array | None) -> None:
+        if not matrices.is_sparse(A):
+            adopt = like is not None and not arrays.is_array(A)
+            A = _checks.as_floating(name, A, like) if adopt else _checks.as_array(name, A)
+            A = arrays.detach(A)
+        if len(A.shape) != 2 or 0 in A.shape:
+            raise ValueError(
+                f"{name} must be a matrix, with a row for each sample; got shape {tuple(A.shape)}. "
+                "For a single feature, reshape it to (-1, 1)."
+            )
+        self.name, self.matrix = name, matrices.as_matrix(A)
+        self.shape, self.entries = self.matrix.shape, self.matrix.entries
+        _checks.finite(name, self.entries)
+
+    def bind(self, x: Array, check: bool = True) -> BoundMap:
+        _checks.same_place("x0", x, self.name, self.entries)
+        if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
+            raise self._refuse_shape(x)
+        matrix = self.matrix.prepared(arrays.matching_dtype(self.entries, x))
+        return BoundMap(matrix.apply, matrix.adjoint, (self.shape[0], *x.shape[1:]), matrix)
+
+
+class Functions(LinearMap):
+    """A pair (forward, adjoint), whose results are checked and copied."""
+
+    def __init__(self, name: str, forward: Any, adjoint: Any) -> None:
+        self.name, self.forward, self.backward = name, forward, adjoint
+
+    def bind(self, x: Array, check: bool = True) -> BoundMap:
+        like = arrays.namespace(x).zeros((), dtype=x.dtype, device=arrays.device(x))
+
+        def owned(function: Any, label: str) -> Callable[[Array], Array]:
+            def call(v: Array) -> Array:
+                box = [_checks.as_floating(label, function(v), like)]
+                _checks.same_place(label, box[0], "x0", like)
+                dtype = arrays.matching_dtype(box[0], like)
+                box[0] = arrays.namespace(like).astype(box[0], dtype, copy=False)
+                return arrays.claim(box)
+
+            return call
+
+        forward, adjoint = self._pair(x)
+        apply = owned(forward, f"the result of {self.name}")
+        adjoint = owned(adjoint, f"the result of {self.name}'s adjoint")
+        if check and (fault := _checks.adjoint_fault(apply, adjoint, x, ADJOINT_TOLERANCE)):
+            raise ValueError(f"{self.name}'s {fault}. Correct it, and make sure that it is linear.")
+        return BoundMap(apply, adjoint, tuple(apply(x).shape))
+
+    def _pair(self, x: Array) -> tuple[Any, Any]:
+        return self.forward, self.backward
+
+
+class MatVec(Functions):
+    """A SciPy, CuPy or PyLops linear operator."""
+
+    shape: tuple[int, ...]
+
+    def __init__(self, name: str, operator: Any) -> None:
+        self.name, self.operator, self.shape = name, operator, tuple(operator.shape)
+
+    def blank(self) -> Any:
+        return np.zeros(self.shape[1], np.result_type(self.operator.dtype, np.float32))
+
+    def _pair(self, x: Array) -> tuple[Any, Any]:
+        operator, (rows, columns), shape = self.operator, self.shape, tuple(x.shape)
+        if x.ndim == 2 and shape[0] == columns:
+            return operator.matmat, self._defined(operator.rmatmat)
+        if math.prod(shape) != columns:
+            raise self._refuse_shape(x)
+        # PyLops knows the shape of its result.
+        out_shape = tuple(getattr(operator, "dimsd", (rows,))) if x.ndim > 1 else (rows,)
+        return (
+            lambda v: operator.matvec(v.reshape(-1)).reshape(out_shape),
+            self._defined(lambda y: operator.rmatvec(y.reshape(-1)).reshape(shape)),
+        )
+
+    def _defined(self, adjoint: Any) -> Any:
+        def call(y: Array) -> Array:
+            try:
+                return adjoint(y)
+            except NotImplementedError as error:
+                raise TypeError(f"{self.name} has no adjoint; give it an rmatvec.") from error
+
+        return call
+
+
+def as_map(name: str, A: Any, like: Array | None = None) -> LinearMap:
+    """`like` lends its library to a matrix of plain numbers."""
+    if isinstance(A, LinearMap):
+        return A
+    if isinstance(A, (tuple, list)) and len(A) == 2 and all(map(_is_function, A)):
+        return Functions(name, *A)
+    if hasattr(A, "matvec") and hasattr(A, "rmatvec"):
+        return MatVec(name, A)
+    if callable(A):
+        raise TypeError(
+            f"{name} is a function, {_checks.describe(A)}; pass it with its adjoint, as the pair "
+            "(forward, adjoint)."
+        )
+    return Stored(name, A, like)
+
+
+def _is_function(candidate: Any) -> bool:
+    return callable(candidate) and not (
+        hasattr(candidate, "matvec") or isinstance(candidate, LinearMap)
+    )

@@ -1,0 +1,117 @@
+"""Models of class labels. In each, z = A·x, plus the last row of x if `intercept`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._backend import arrays
+from .._backend.arrays import Array, clamp
+from .._backend.links import Link
+from ._linear import LinearModel
+
+
+class Logistic(LinearModel):
+    """f(x) = Σ wᵢ·log(1 + exp(−yᵢ·zᵢ)), with the labels y in ±1 or in 0/1.
+
+    >>> Logistic([[1.0], [2.0]], [0, 1]).grad([0.0])
+    array([-0.5])
+    """
+
+    _link = Link.LOGISTIC
+    _target_name = "y"
+
+    def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
+        super().__init__(A, y, weights, intercept)
+        self.target = signs(self.target)
+
+    def _losses(self, z: Array) -> Array:
+        margin = self.target * z
+        wrong = clamp(margin, None, 0.0)
+        return self.xp.log1p(self.xp.exp(2 * wrong - margin)) - wrong
+
+    def _slopes(self, z: Array) -> Array:
+        # Where exp gives ∞ the slope is 0, as it should be.
+        return self.target / (-1 - self.xp.exp(self.target * z))
+
+
+class SquaredHinge(LinearModel):
+    """f(x) = Σ wᵢ·max(0, 1 − yᵢ·zᵢ)², with the labels y in ±1 or in 0/1.
+
+    >>> SquaredHinge([[1.0], [2.0]], [0, 1]).grad([1.0])
+    array([4.])
+    """
+
+    _link = Link.SQUARED_HINGE
+    _target_name = "y"
+
+    def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
+        super().__init__(A, y, weights, intercept)
+        self.target = signs(self.target)
+
+    def _losses(self, z: Array) -> Array:
+        return clamp(1 - self.target * z, 0.0, None) ** 2
+
+    def _slopes(self, z: Array) -> Array:
+        return -2 * self.target * clamp(1 - self.target * z, 0.0, None)
+
+
+class Multinomial(LinearModel):
+    """f(x) = −Σ wᵢ·log softmax(zᵢ)[yᵢ]. x has a column for each class.
+
+    y holds the labels 0, 1, 2, ..., or a row of class probabilities for each sample.
+
+    >>> Multinomial([[1.0], [2.0]], [0, 1]).grad([[0.0, 0.0]])
+    array([[ 0.5, -0.5]])
+    """
+
+    _target_name = "y"
+
+    def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
+        super().__init__(A, y, weights, intercept)
+        y, xp = self.target, arrays.namespace(self.target)
+        if arrays.size(y) == y.shape[0]:
+            self.target = arrays.flat(y)
+            valid = arrays.holds(y == xp.round(y))
+        else:
+            valid = arrays.holds(xp.abs(xp.sum(y, axis=1) - 1) <= 1e-5)
+        if not (valid and arrays.holds(y >= 0)):
+            raise ValueError(
+                "y must hold the labels 0, 1, 2, ..., or rows of probabilities that sum to 1; got "
+                f"entries from {float(xp.min(y)):g} to {float(xp.max(y)):g}. Encode it so."
+            )
+
+    def _outputs(self) -> int:
+        y = self.target
+        return y.shape[1] if y.ndim == 2 else max(2, int(arrays.namespace(y).max(y)) + 1)
+
+    def _target_for(self, shape: tuple[int, ...]) -> Array | None:
+        xp, y = self.xp, self.target
+        if y.ndim == 2:
+            return y if tuple(y.shape) == shape else None
+        if len(shape) != 2 or shape[0] != y.shape[0] or not arrays.holds(y < shape[1]):
+            return None
+        classes = xp.arange(shape[1], dtype=y.dtype, device=arrays.device(y))
+        return xp.astype(y[:, None] == classes, y.dtype)
+
+    def _outer(self, z: Array, value: bool, grad: bool) -> tuple[Any, Any]:
+        xp = self.xp
+        z = z - xp.max(z, axis=1, keepdims=True)
+        odds = xp.exp(z)
+        total = xp.sum(odds, axis=1, keepdims=True)
+        return (
+            xp.sum(self._weighted(self.target * (xp.log(total) - z))) if value else None,
+            self._weighted(odds / total - self.target) if grad else None,
+        )
+
+
+def signs(y: Array) -> Array:
+    """Labels in ±1 or 0/1, as ±1."""
+    xp = arrays.namespace(y)
+    if not (arrays.holds(xp.abs(y) == 1) or arrays.holds((y == 0) | (y == 1))):
+        found = sorted(set(arrays.to_host(y).ravel().tolist()))
+        raise ValueError(
+            f"y must hold two classes, labelled -1 and 1 or 0 and 1; got the labels {found[:5]}"
+            f"{' and more' if len(found) > 5 else ''}. For one class against the rest, pass "
+            "y == label."
+        )
+    return 2 * xp.astype(y > 0, y.dtype) - 1

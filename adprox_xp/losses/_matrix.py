@@ -1,0 +1,147 @@
+"""Losses whose data is one matrix or array."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import _checks, _maps
+from .._backend import arrays, factors
+from .._backend.arrays import Array
+from ..prox._spectral import adjoint, screened, symmetric_part
+from ._base import Loss
+
+
+class Quadratic(Loss):
+    """f(x) = ½·⟨x, Qx⟩ + ⟨c, x⟩. Q takes every form that a model's A does.
+
+    >>> Quadratic([[2, 0], [0, 4]], [1, 1]).grad([1, 1])
+    array([3., 5.])
+    """
+
+    def __init__(self, Q: Any, c: Any = 0.0) -> None:
+        self.Q = _maps.as_map("Q", Q, c if arrays.is_array(c) else None)
+        if self.Q.shape is not None and self.Q.shape[0] != self.Q.shape[1]:
+            raise ValueError(f"Q must be square; got shape {self.Q.shape}.")
+        self.c = _checks.as_floating("c", 0.0 if c is None else c)
+        _checks.finite("c", self.c)
+
+    def _data(self) -> Array | None:
+        return self.Q.entries
+
+    def _prepare(self, x: Array) -> None:
+        self._fit("c", x)
+        _refuse_complex("c", self.c, x)
+        self._map = self.Q.bind(x)
+        if self._map.out_shape != tuple(x.shape):
+            raise ValueError(
+                f"Q maps x0's shape {tuple(x.shape)} to {self._map.out_shape}; make it square."
+            )
+        # Only Q's symmetric part counts, and a symmetric Q needs one product for it.
+        u = arrays.random_like(x, np.random.default_rng(0))
+        image = self._map.apply(u)
+        _refuse_complex("Q", image, x)
+        skew, eps = image - self._map.adjoint(u), float(self.xp.finfo(x.dtype).eps)
+        same = arrays.safe_norm(skew) <= 8 * eps * arrays.safe_norm(image)
+        self._symmetric = not arrays.is_traced(same) and bool(same)
+
+    def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
+        image = self._map.apply(x)
+        if not self._symmetric:
+            image = 0.5 * (image + self._map.adjoint(x))
+        total = arrays.inner(x, 0.5 * image + self.c) if value else None
+        return total, image + self.c if grad else None
+
+
+class MaskedLeastSquares(Loss):
+    """f(x) = ½·Σ maskᵢ·|xᵢ − targetᵢ|². By default the mask leaves out the NaNs of `target`.
+
+    The mask may hold weights. Where it is 0, `target` may hold anything.
+
+    >>> MaskedLeastSquares([1, np.nan]).grad([3, 3])
+    array([2., 0.])
+    """
+
+    def __init__(self, target: Any, mask: Any = None) -> None:
+        if isinstance(target, np.ma.MaskedArray):
+            shown = ~np.ma.getmaskarray(target)
+            target, mask = target.filled(0), shown if mask is None else shown * np.asarray(mask)
+        target = arrays.detach(_checks.as_floating("target", target))
+        xp = arrays.namespace(target)
+        mask = _checks.parameter("mask", ~xp.isnan(target) if mask is None else mask, 0.0)
+        if tuple(getattr(mask, "shape", ())) != tuple(target.shape):
+            raise ValueError(
+                f"mask is {_checks.describe(mask)} but target has shape {tuple(target.shape)}; "
+                "give them one shape."
+            )
+        self.mask = _checks.placed("mask", mask, target)
+        self.target = xp.where(self.mask > 0, target, xp.zeros_like(target))
+        _checks.finite("target, where mask is not 0,", self.target)
+
+    def _data(self) -> Array:
+        return self.target
+
+    def _prepare(self, x: Array) -> None:
+        _same_shape("target", self.target, x)
+        self._fit("target", x)
+        self._fit("mask", x)
+
+    def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
+        residual = x - self.target
+        gradient = self.mask * residual
+        return 0.5 * arrays.inner(residual, gradient) if value else None, gradient if grad else None
+
+
+class GaussianLikelihood(Loss):
+    """f(X) = tr(SX) − log det X, for a covariance S. It is ∞ unless X is positive definite.
+
+    Only the symmetric parts of S and X count.
+
+    >>> GaussianLikelihood([[2, 0], [0, 1]]).grad([[1, 0], [0, 1]])
+    array([[1., 0.],
+           [0., 0.]])
+    """
+
+    def __init__(self, S: Any) -> None:
+        S = arrays.detach(_checks.as_floating("S", S))
+        if S.ndim != 2 or S.shape[0] != S.shape[1]:
+            raise ValueError(f"S must be a square matrix; got shape {tuple(S.shape)}.")
+        _checks.finite("S", S)
+        self.S = symmetric_part(S)
+
+    def _data(self) -> Array:
+        return self.S
+
+    def _prepare(self, x: Array) -> None:
+        _same_shape("S", self.S, x)
+        self._fit("S", x)
+
+    def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
+        xp = self.xp
+        x = symmetric_part(screened(x)[0])
+        factor, definite = factors.cholesky(x)
+        total = gradient = None
+        if value:
+            total = arrays.inner(self.S, x) - 2 * xp.sum(xp.log(xp.abs(xp.linalg.diagonal(factor))))
+            total = xp.where(definite, total, total + math.inf)
+        if grad:
+            root = xp.linalg.inv(factor)
+            gradient = self.S - symmetric_part(adjoint(root) @ root)
+            gradient = xp.where(definite, gradient, gradient * math.nan)
+        return total, gradient
+
+
+def _refuse_complex(name: str, data: Array, x: Array) -> None:
+    if arrays.is_complex(data) and not arrays.is_complex(x):
+        raise TypeError(f"{name} is complex but x0 is real; give x0 a complex dtype.")
+
+
+def _same_shape(name: str, data: Array, x: Array) -> None:
+    _refuse_complex(name, data, x)
+    if tuple(data.shape) != tuple(x.shape):
+        raise ValueError(
+            f"x0 has shape {tuple(x.shape)} but {name} has shape {tuple(data.shape)}; give them "
+            "one shape."
+        )

@@ -1,0 +1,129 @@
+"""Models of a numeric target. In each, z = A·x, plus the last row of x if `intercept`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .. import _checks
+from .._backend import arrays
+from .._backend.arrays import Array, clamp
+from .._backend.links import Link
+from ._linear import LinearModel
+
+
+class LeastSquares(LinearModel):
+    """f(x) = ½·Σ wᵢ·|zᵢ − bᵢ|². With k columns in b, x has k too.
+
+    >>> LeastSquares([[1, 0], [0, 2]], [1, 1]).grad([0, 0])
+    array([-1., -2.])
+    """
+
+    _link = Link.SQUARES
+    _takes_complex = True
+
+    def __init__(self, A: Any, b: Any, weights: Any = None, *, intercept: bool = False) -> None:
+        super().__init__(A, b, weights, intercept)
+
+    def _outer(self, z: Array, value: bool, grad: bool) -> tuple[Any, Any]:
+        residual = z - self.target
+        slopes = self._weighted(residual)
+        return 0.5 * arrays.inner(residual, slopes) if value else None, slopes
+
+
+class Huber(LinearModel):
+    """f(x) = Σ wᵢ·ℓ(zᵢ − bᵢ), where ℓ(r) is ½r² up to |r| = delta and linear beyond.
+
+    >>> Huber([[1], [1]], [0.5, 10]).grad([0])
+    array([-1.5])
+    """
+
+    _link = Link.HUBER
+
+    def __init__(
+        self, A: Any, b: Any, delta: float = 1.0, weights: Any = None, *, intercept: bool = False
+    ) -> None:
+        super().__init__(A, b, weights, intercept)
+        self.delta = _checks.number("delta", delta, strict=True)
+
+    def _losses(self, z: Array) -> Array:
+        slopes = self._slopes(z)
+        return slopes * (z - self.target - 0.5 * slopes)
+
+    def _slopes(self, z: Array) -> Array:
+        return clamp(z - self.target, -self.delta, self.delta)
+
+
+class Poisson(LinearModel):
+    """f(x) = Σ wᵢ·(exp(zᵢ) − yᵢ·zᵢ), for counts y ≥ 0.
+
+    >>> Poisson([[1], [1]], [0, 5]).grad([0])
+    array([-3.])
+    """
+
+    _link = Link.POISSON
+    _target_name = "y"
+
+    def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
+        super().__init__(A, y, weights, intercept)
+        _checks.parameter("y", self.target, 0.0)
+
+    def _losses(self, z: Array) -> Array:
+        return self.xp.exp(z) - self.target * z
+
+    def _slopes(self, z: Array) -> Array:
+        return self.xp.exp(z) - self.target
+
+
+class Gamma(LinearModel):
+    """f(x) = Σ wᵢ·(zᵢ + yᵢ·exp(−zᵢ)), for y > 0.
+
+    >>> Gamma([[1], [1]], [1, 5]).grad([0])
+    array([-4.])
+    """
+
+    _link = Link.GAMMA
+    _target_name = "y"
+
+    def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
+        super().__init__(A, y, weights, intercept)
+        _checks.parameter("y", self.target, 0.0, strict=True)
+
+    def _losses(self, z: Array) -> Array:
+        return z + self.target * self.xp.exp(-z)
+
+    def _slopes(self, z: Array) -> Array:
+        return 1 - self.target * self.xp.exp(-z)
+
+
+class LogSumExp(LinearModel):
+    """f(x) = smoothing·log Σ wᵢ·exp((zᵢ − bᵢ)/smoothing), a smooth max of z − b.
+
+    >>> LogSumExp([[1], [3]], [0, 0]).grad([0])
+    array([2.])
+    """
+
+    def __init__(
+        self,
+        A: Any,
+        b: Any,
+        smoothing: float = 1.0,
+        weights: Any = None,
+        *,
+        intercept: bool = False,
+    ) -> None:
+        super().__init__(A, b, weights, intercept)
+        self.smoothing = _checks.number("smoothing", smoothing, strict=True)
+        if self.weights is not None and arrays.holds(self.weights == 0):
+            raise ValueError("every entry of weights is 0; give at least one row a weight.")
+
+    def _prepare(self, x: Array) -> None:
+        super()._prepare(x)
+        if self.weights is not None:
+            self.target = self.target - self.smoothing * self.xp.log(self.weights)
+
+    def _outer(self, z: Array, value: bool, grad: bool) -> tuple[Any, Any]:
+        xp, exponents = self.xp, (z - self.target) / self.smoothing
+        top = xp.max(exponents)
+        terms = xp.exp(exponents - top)
+        total = xp.sum(terms)
+        return self.smoothing * (top + xp.log(total)) if value else None, terms / total

@@ -1,0 +1,69 @@
+"""Smooth penalties. Added to a model with an intercept, they leave the intercept alone."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .. import _checks, _trees
+from .._backend import arrays
+from ..prox._function import as_penalty
+from ._base import Loss
+
+
+class Ridge(Loss):
+    """f(x) = ½·Σ strengthᵢ·|xᵢ|².
+
+    >>> Ridge(2).grad([1, -3])
+    array([ 2., -6.])
+    """
+
+    _takes_trees = _is_penalty = True
+
+    def __init__(self, strength: Any = 1.0) -> None:
+        self.strength = _checks.parameter("strength", strength, 0.0)
+
+    def _prepare(self, x: Any) -> None:
+        for leaf in _trees.leaves(x):
+            self._fit("strength", leaf)
+
+    def _evaluate(self, x: Any, value: bool, grad: bool) -> tuple[Any, Any]:
+        gradient = _trees.map_leaves(lambda leaf: self.strength * leaf, x)
+        return 0.5 * _inner(x, gradient) if value else None, gradient if grad else None
+
+
+class MoreauEnvelope(Loss):
+    """f(x) = min over y of g(y) + ‖x − y‖²/(2·smoothing), for a convex g.
+
+    For a set, that is the squared distance to it over 2·smoothing.
+
+    >>> from adprox_xp.prox import L1
+    >>> MoreauEnvelope(L1(1)).grad([0.5, -3])
+    array([ 0.5, -1. ])
+    """
+
+    _takes_trees = _is_penalty = True
+
+    def __init__(self, g: Any, smoothing: float = 1.0) -> None:
+        self.g = as_penalty("g", g)
+        if not self.g.convex:
+            raise ValueError(
+                f"g is {self.g!r}, which is not convex, so its envelope is not smooth; pass it "
+                "to minimize as g."
+            )
+        self.smoothing = _checks.number("smoothing", smoothing, strict=True)
+        self._has_value = self.g._has_value
+
+    def _prepare(self, x: Any) -> None:
+        self.g = self.g._bound(x)
+
+    def _evaluate(self, x: Any, value: bool, grad: bool) -> tuple[Any, Any]:
+        nearest = self.g._prox(x, self.smoothing)
+        gradient = _trees.map_leaves(lambda a, b: (a - b) / self.smoothing, x, nearest)
+        if not value:
+            return None, gradient
+        total = self.g._value(nearest) + 0.5 * self.smoothing * _inner(gradient, gradient)
+        return total, gradient if grad else None
+
+
+def _inner(a: Any, b: Any) -> Any:
+    return sum(map(arrays.inner, _trees.leaves(a), _trees.leaves(b)))

@@ -1,0 +1,73 @@
+"""Sums and multiples of losses."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from .. import _checks, _trees
+from .._backend import arrays
+from ._base import Loss
+from ._function import as_loss
+
+
+class Sum(Loss):
+    """Σ factorᵢ·fᵢ, which `f1 + f2` and `c * f` build."""
+
+    _takes_trees = True
+
+    def __init__(self, terms: Sequence[Any], factors: Sequence[Any]) -> None:
+        self.terms: list[Loss] = []
+        self.factors: list[Any] = []
+        for term, factor in zip(terms, factors, strict=True):
+            if not hasattr(term, "grad") or arrays.is_array(term):
+                remedy = (
+                    "as g" if hasattr(term, "prox") else "a function as losses.Function(f, jac)"
+                )
+                raise TypeError(
+                    f"only a loss can be added to a loss; got {_checks.describe(term)}. Pass "
+                    f"{'a penalty ' if hasattr(term, 'prox') else ''}{remedy}."
+                )
+            factor = _checks.number("the factor of a loss", factor)
+            nested = isinstance(term, Sum)
+            self.terms += term.terms if nested else [as_loss(term)]
+            self.factors += [factor * inner for inner in term.factors] if nested else [factor]
+        self.intercept = any(term.intercept for term in self.terms)
+        self._has_value = all(term._has_value for term in self.terms)
+
+    def _data(self) -> Any:
+        return next((data for term in self.terms if (data := term._data()) is not None), None)
+
+    def _prepare(self, x: Any) -> None:
+        spared = (_Leading(t) if self.intercept and t._is_penalty else t for t in self.terms)
+        self.terms = [term._bound(x) for term in spared]
+
+    def _evaluate(self, x: Any, value: bool, grad: bool) -> tuple[Any, Any]:
+        total: Any = 0.0
+        gradient = None
+        for term, c in zip(self.terms, self.factors, strict=True):
+            part, slope = term._evaluate(x, value, grad)
+            total = total + c * part if value else None
+            if grad and not (isinstance(c, float) and c == 1):
+                slope = _trees.map_leaves(lambda a, c=c: c * a, slope)
+            if grad and gradient is not None:
+                slope = _trees.map_leaves(lambda a, b: a + b, gradient, slope)
+            gradient = slope if grad else None
+        return total, gradient
+
+    def __repr__(self) -> str:
+        return " + ".join(f"{c} * {t!r}" for c, t in zip(self.factors, self.terms, strict=True))
+
+
+class _Leading(Loss):
+    """f of all but the last row of x, which is an intercept."""
+
+    def __init__(self, f: Loss) -> None:
+        self.f = f
+
+    def _prepare(self, x: Any) -> None:
+        self.f = self.f._bound(x[:-1, ...])
+
+    def _evaluate(self, x: Any, value: bool, grad: bool) -> tuple[Any, Any]:
+        total, gradient = self.f._evaluate(x[:-1, ...], value, grad)
+        return total, self.xp.concat([gradient, self.xp.zeros_like(x[-1:, ...])]) if grad else None
