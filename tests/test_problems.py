@@ -65,7 +65,7 @@ def test_the_seed_matters(build):
 
 def test_information_matrix_is_the_clipped_inverse():
     instance = problems.information_matrix(4, 0.1, 1.5, 20)
-    values, vectors = np.linalg.eigh(instance.f.Y)
+    values, vectors = np.linalg.eigh(instance.f.S)
     expected = vectors * np.clip(1 / values, 0.1, 1.5) @ vectors.T
     np.testing.assert_allclose(solve(instance).x, expected, atol=1e-5)
     assert np.isnan(instance.f(-np.eye(4)))
