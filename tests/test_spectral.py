@@ -1,11 +1,11 @@
-"""The sets that need a factorization: SpectralBox, NuclearBall, Rank and Affine."""
+"""Entries that need a factorization, beyond what the table of the catalogue checks."""
 
 import numpy as np
 import pytest
 
 from adprox_xp import prox
 
-from .support import Place, host, host_reads
+from .support import Place, host, need
 
 rng = np.random.default_rng(0)
 U, V = np.linalg.qr(rng.standard_normal((2, 4, 4)))[0]
@@ -70,7 +70,7 @@ def test_each_set_accepts_its_projection_at_any_scale(on):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_large_projections_are_accepted_and_near_misses_are_not(dtype):
     v = np.random.default_rng(1).standard_normal((150, 150)).astype(dtype)
-    for g in (prox.SpectralBox(0.5, 1), prox.NuclearBall(500), prox.Rank(7)):
+    for g in (prox.SpectralBox(0.5, 1), prox.NuclearBall(500), prox.Rank(7), prox.Orthogonal()):
         x = g.prox(v)
         assert g(x) == 0 and g(x + 1e-3 * (v - x)) == np.inf, g
 
@@ -82,30 +82,33 @@ def test_non_finite_input_gives_nan(on64):
             assert np.isnan(host(g.prox(v))).all() and float(g(v)) == np.inf
 
 
-def test_nothing_is_read_to_the_host(strict):
-    v, all_sets = strict(M), sets()
-    with host_reads(strict) as sizes:
-        for g in all_sets:
-            g(g.prox(v))
-    assert sizes == []
+@pytest.mark.parametrize("dtype", ["float32", "float64", "complex128"])
+@pytest.mark.parametrize("wide", [False, True])
+def test_numpy_shortcut_keeps_the_accuracy_of_an_svd(dtype, wide):
+    noise = np.random.default_rng(2).standard_normal((2, 2, 100, 80))
+    left, right = noise[0] + 1j * noise[1] if dtype == "complex128" else noise[0]
+    left, right = np.linalg.qr(left)[0], np.linalg.qr(right[:80])[0]
+    for values in (np.logspace(0, -12, 80), np.linspace(1, 0, 80), np.ones(80)):
+        for cut in (2, 0.5, 0.08, 0.05, 1e-4, 1e-9, 0):
+            kept = np.maximum(values - cut, 0)
+            v, expected = (left * values @ right).astype(dtype), left * kept @ right
+            v, expected = (v.T, expected.T) if wide else (v, expected)
+            for g in (prox.Nuclear(cut), prox.NuclearBall(kept.sum())):
+                x = g.prox(v)
+                assert x.dtype == dtype and g(x) < np.inf
+                assert np.linalg.norm(x - expected, 2) <= 100 * np.finfo(dtype).eps, (g, cut)
 
 
-@pytest.mark.parametrize(
-    ("call", "message"),
-    [
-        (lambda: prox.Affine([[1, 1], [2, 2]], [1, 2.001]), "inconsistent"),
-        (lambda: prox.Affine([[1, 1], [0, 0]], [1, 1e-30]), "inconsistent"),
-        (lambda: prox.Affine(A, b[1:]), "b has shape"),
-        (lambda: prox.Affine(A * np.nan, b), "A contains NaN"),
-        (lambda: prox.Affine(A, b).prox(b), "16 columns"),
-        (lambda: prox.SpectralBox(2, 1), "no room"),
-        (lambda: prox.SpectralBox([0, 1]), "lower must be one"),
-        (lambda: prox.SpectralBox(0).prox(A), "square"),
-        (lambda: prox.NuclearBall(-1), "radius"),
-        (lambda: prox.NuclearBall(1).prox(b), "matrix"),
-        (lambda: prox.Rank(1.5), "rank"),
-    ],
-)
-def test_refusals(call, message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        call()
+def test_log_det_stays_in_its_domain(on):
+    g = prox.LogDet(1e-12)
+    for length in (1, 1e12):
+        assert np.isfinite(float(g(g.prox(on(length * M)))))
+    assert float(g(on(M))) == float(g(on(-np.eye(4)))) == float(g(on(0 * M))) == np.inf
+
+
+def test_numpy_sparse_matrices_are_refused_by_name():
+    eye = need("scipy.sparse").eye_array(3)
+    with pytest.raises(TypeError, match="A is sparse"):
+        prox.Affine(eye, 0)
+    with pytest.raises(TypeError, match="Q is sparse"):
+        prox.Quadratic(eye)

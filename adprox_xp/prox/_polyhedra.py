@@ -92,15 +92,19 @@ class BoxSum(LineSet):
         low, high = meets_lower <= left, leaves_upper >= right
         free = ~(low | high)
         zero = xp.zeros_like(left)
-        # Measured from an entry that is free to move, the sum has no more rounding than x has.
-        base = xp.max(xp.where(free, v, zero - math.inf), axis=-1, keepdims=True)
         moving = lines.count(free, v.dtype)
-        base = xp.where(moving > 0, clamp(base, left, right), zero)
         fixed = xp.where(low, zero + self.lower, zero + self.upper)
-        excess = self._sums(xp.where(free, v - base, fixed)) - self.total
-        edge = xp.where((right < math.inf) & ((excess > 0) | (left == -math.inf)), right, left)
-        rest = clamp(excess / moving, left - base, right - base)
-        return v - xp.where(moving > 0, base, edge) - xp.where(moving > 0, rest, zero)
+
+        def excess(base: Array) -> Array:
+            return self._sums(xp.where(free, v - base, fixed)) - self.total
+
+        # Measured from a free entry, and then from τ itself, the sum is as exact as x is.
+        base = xp.max(xp.where(free, v, zero - math.inf), axis=-1, keepdims=True)
+        first = excess(base)
+        edge = xp.where((right < math.inf) & ((first > 0) | (left == -math.inf)), right, left)
+        base = xp.where(moving > 0, clamp(base + first / moving, left, right), edge)
+        rest = clamp(excess(base) / moving, left - base, right - base)
+        return v - base - xp.where(moving > 0, rest, zero)
 
     def _bracket(self, v: Array, knots: Array) -> tuple[Array, Array]:
         """The knots on either side of τ, or ∓∞, by a bisection of fixed length."""
