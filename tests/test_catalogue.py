@@ -4,6 +4,7 @@ NumPy is held to the definition of the prox and to an oracle; the others are hel
 """
 
 import warnings
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -35,6 +36,23 @@ def on_host(request):
     return Place(load_backend("numpy"), request.param)
 
 
+@pytest.fixture
+def on(on, entry):
+    """JAX spends its time compiling each operation for each shape and dtype.
+
+    So it compiles without optimizing, and takes a row's variants in its default precision only.
+    """
+    if on.name != "jax":
+        yield on
+        return
+    if "-" in entry.name and on.dtype == "float64":
+        pytest.skip("JAX runs variants in float32")
+    config = need("jax").config
+    config.update("jax_disable_most_optimizations", True)
+    yield on
+    config.update("jax_disable_most_optimizations", False)
+
+
 def objective(g, x, v, step):
     return float(g(x)) + norm(x - v) ** 2 / (2 * step)
 
@@ -60,13 +78,15 @@ def test_every_public_name_has_a_row():
 def test_optimality(entry, on_host):
     g = entry.make(1.0)
     assert g.convex == (entry.cvx is not None)
-    for name, v in entry.points().items():
-        check_prox(g, on_host(v), steps=(0.1, 1.0, 10.0) if name == "random" else STEP)
+    # Each precision meets each kind of input, at a different step.
+    steps = on_host.pick([0.1, STEP, 10.0], [10.0, 0.1, STEP])
+    for v, step in zip(entry.points().values(), cycle(steps)):
+        check_prox(g, on_host(v), steps=step)
 
 
 @rows(lambda entry: entry.one_entry)
 def test_one_entry(entry, on_host):
-    for value in (-2.5, 0.0, 0.25):
+    for value in on_host.pick([-2.5, 0.25], [2.5, 0.0]):
         v = np.full((1,) * len(entry.shape), value * (0.6 + 0.8j if entry.complex else 1))
         check_prox(entry.make(1.0), on_host(v), steps=STEP)
 

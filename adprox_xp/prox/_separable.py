@@ -10,10 +10,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
 from .._backend.vectors import Shrink
 from ._base import Constraint, Penalty
-
-
-def soft_threshold(v: Array, cut: Any) -> Array:
-    return v - clamp(v, -cut, cut)
+from ._moduli import kept_share, soft_threshold
 
 
 class L1(Penalty):
@@ -21,7 +18,11 @@ class L1(Penalty):
 
     >>> L1([1, 2]).prox([3, -4], 0.5)
     array([ 2.5, -3. ])
+    >>> L1().prox([3 + 4j, 0])
+    array([2.4+3.2j, 0. +0.j ])
     """
+
+    _takes_complex = True
 
     def __init__(self, strength: Any = 1.0) -> None:
         self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
@@ -40,11 +41,13 @@ class L1(Penalty):
 
 
 class ElasticNet(Penalty):
-    """g(x) = Σ l1ᵢ·|xᵢ| + ½·Σ l2ᵢ·xᵢ².
+    """g(x) = Σ l1ᵢ·|xᵢ| + ½·Σ l2ᵢ·|xᵢ|².
 
     >>> ElasticNet(1, 1).prox([3, -0.5])
     array([1., 0.])
     """
+
+    _takes_complex = True
 
     def __init__(self, l1: Any, l2: Any) -> None:
         self.l1 = _checks.parameter("l1", l1, 0.0, infinite=True)
@@ -65,6 +68,108 @@ class ElasticNet(Penalty):
 
     def _as_shrink(self) -> Shrink:
         return Shrink(l1=self.l1, l2=self.l2)
+
+
+class SquaredL2(Penalty):
+    """g(x) = ½·Σ strengthᵢ·|xᵢ|².
+
+    >>> SquaredL2(3).prox([4, -2])
+    array([ 1. , -0.5])
+    """
+
+    _takes_complex = True
+
+    def __init__(self, strength: Any = 1.0) -> None:
+        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
+
+    def _prepare(self, x: Array) -> None:
+        self._fit("strength", x)
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        return v * (1 / (1 + step * self.strength))
+
+    def _value(self, x: Array) -> Array:
+        size = self.xp.abs(x)
+        return 0.5 * self._weighted_sum(self.strength, size * size)
+
+    def _as_shrink(self) -> Shrink:
+        return Shrink(l2=self.strength)
+
+
+class NonNegativeL1(Penalty):
+    """g(x) = Σ strengthᵢ·xᵢ for x ≥ 0.
+
+    >>> NonNegativeL1(1).prox([3, -4])
+    array([2., 0.])
+    """
+
+    def __init__(self, strength: Any = 1.0) -> None:
+        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
+
+    def _prepare(self, x: Array) -> None:
+        self._fit("strength", x)
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        return v - clamp(v, -math.inf, step * self.strength)
+
+    def _value(self, x: Array) -> Array:
+        total = self._weighted_sum(self.strength, self.xp.abs(x))
+        return total + self._zero_or_infinity(x >= 0, x)
+
+    def _as_shrink(self) -> Shrink:
+        return Shrink(l1=self.strength, lower=0.0)
+
+
+class Huber(Penalty):
+    """g(x) = Σ strengthᵢ·h(|xᵢ|), with h(a) = ½a² up to delta and delta·(a − ½delta) beyond.
+
+    >>> Huber(1, 1).prox([1, -5])
+    array([ 0.5, -4. ])
+    """
+
+    _takes_complex = True
+
+    def __init__(self, strength: Any = 1.0, delta: Any = 1.0) -> None:
+        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
+        self.delta = _checks.parameter("delta", delta, 0.0, strict=True)
+
+    def _prepare(self, x: Array) -> None:
+        self._fit("strength", x)
+        self._fit("delta", x)
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        weight = step * self.strength
+        cut, share = weight * self.delta, 1 / (1 + weight)
+        if arrays.is_complex(v):
+            return v * clamp(kept_share(self.xp.abs(v), cut), share, None)
+        return clamp(v * share, v - cut, v + cut)
+
+    def _value(self, x: Array) -> Array:
+        size = self.xp.abs(x)
+        inner = clamp(size, None, self.delta)
+        return self._weighted_sum(self.strength, inner * (size - 0.5 * inner))
+
+
+class Hinge(Penalty):
+    """g(x) = Σ strengthᵢ·max{0, marginᵢ − xᵢ}.
+
+    >>> Hinge(1).prox([-2, 0.5, 3])
+    array([-1.,  1.,  3.])
+    """
+
+    def __init__(self, strength: Any = 1.0, margin: Any = 1.0) -> None:
+        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
+        self.margin = _checks.parameter("margin", margin)
+
+    def _prepare(self, x: Array) -> None:
+        self._fit("strength", x)
+        self._fit("margin", x)
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        return self.xp.maximum(v, clamp(v + step * self.strength, -math.inf, self.margin))
+
+    def _value(self, x: Array) -> Array:
+        return self._weighted_sum(self.strength, clamp(self.margin - x, 0.0, None))
 
 
 class Box(Constraint):

@@ -1,0 +1,244 @@
+"""Rules that build a new penalty from any g, and the sums whose prox is known."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+from .. import _checks
+from .._backend import arrays
+from .._backend.arrays import Array, Scalar, clamp, safe_norm
+from .._backend.vectors import Shrink
+from ._base import Penalty
+from ._blocks import Zero
+from ._function import as_penalty
+from ._groups import GroupL1, SparseGroup
+from ._moduli import epsilon, soft_threshold
+from ._norms import L2
+from ._separable import L1, ElasticNet, NonNegative, NonNegativeL1, SquaredL2, checked_bounds
+from ._wrapper import Wrapper, point
+
+
+class Scale(Wrapper):
+    """factor·g(x), for a positive number. `factor * g` is the same.
+
+    >>> (2 * L1(1)).prox([3, -1])
+    array([1., 0.])
+    """
+
+    _takes_trees = True
+
+    def __init__(self, g: Any, factor: float) -> None:
+        super().__init__(g)
+        self.factor = _checks.number("factor", factor, strict=True)
+
+    def _prox(self, v: Any, step: Scalar) -> Any:
+        return self.g._prox(v, step * self.factor)
+
+    def _value(self, x: Any) -> Array:
+        return self.factor * self.g._value(x)
+
+    def _as_shrink(self) -> Shrink | None:
+        inner = self.g._as_shrink()
+        if inner is None:
+            return None
+        return inner._replace(l1=self.factor * inner.l1, l2=self.factor * inner.l2)
+
+
+class Translate(Wrapper):
+    """g(x − shift).
+
+    >>> Translate(L1(1), [10, 20]).prox([13, 19.5])
+    array([12., 20.])
+    """
+
+    def __init__(self, g: Any, shift: Any) -> None:
+        super().__init__(g)
+        self.shift = point("shift", shift)
+
+    def _prepare(self, x: Array) -> None:
+        super()._prepare(x)
+        self._fit_point("shift", x)
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        x = self.g._prox(v - self.shift, step)
+        x += self.shift
+        return x
+
+    def _value(self, x: Array) -> Array:
+        y = x - self.shift
+        return self._value_near(y, 8 * epsilon(x) * (safe_norm(x) + safe_norm(y)))
+
+
+class AddLinear(Wrapper):
+    """g(x) + Re⟨c, x⟩.
+
+    >>> AddLinear(NonNegative(), [1, -1]).prox([0.5, 0.5])
+    array([0. , 1.5])
+    """
+
+    def __init__(self, g: Any, c: Any) -> None:
+        super().__init__(g)
+        self.c = point("c", c)
+
+    def _prepare(self, x: Array) -> None:
+        super()._prepare(x)
+        self._fit_point("c", x)
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        return self.g._prox(v - step * self.c, step)
+
+    def _value(self, x: Array) -> Array:
+        return self.g._value(x) + arrays.inner(self.xp.zeros_like(x) + self.c, x)
+
+
+class AddQuadratic(Wrapper):
+    """g(x) + ½·strength·‖x − centre‖², for one number `strength`.
+
+    >>> AddQuadratic(L1(1), 1, centre=2).prox([3, -2])
+    array([2., 0.])
+    """
+
+    def __init__(self, g: Any, strength: float, centre: Any = 0.0) -> None:
+        super().__init__(g)
+        self.strength = _checks.number("strength", strength)
+        self.centre = point("centre", centre)
+
+    def _prepare(self, x: Array) -> None:
+        super()._prepare(x)
+        self._fit_point("centre", x)
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        share = 1 / (1 + step * self.strength)
+        v = v * share
+        if not _is(self.centre, 0.0):
+            v += (step * self.strength * share) * self.centre
+        return self.g._prox(v, step * share)
+
+    def _value(self, x: Array) -> Array:
+        away = x - self.centre
+        return self.g._value(x) + 0.5 * self.strength * arrays.inner(away, away)
+
+    def _as_shrink(self) -> Shrink | None:
+        inner = self.g._as_shrink()
+        if inner is None or not _is(self.centre, 0.0):
+            return None
+        return inner._replace(l2=inner.l2 + self.strength)
+
+
+class _Sum(Penalty):
+    """first + second, whose prox is that of the first and then that of the second."""
+
+    def __init__(self, first: Penalty, second: Penalty) -> None:
+        self.first, self.second = first, second
+        self._joint = first._joint or second._joint
+        self._takes_complex = first._takes_complex and second._takes_complex
+
+    def _prepare(self, x: Array) -> None:
+        self.first, self.second = self.first._bound(x), self.second._bound(x)
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        return self.second._prox(self.first._prox(v, step), step)
+
+    def _value(self, x: Array) -> Array:
+        return self.first._value(x) + self.second._value(x)
+
+    def __repr__(self) -> str:
+        return f"({self.first!r} + {self.second!r})"
+
+
+class _ShrinkSum(_Sum):
+    """A sum of two penalties that each have the form of `Shrink`, and so has it too."""
+
+    def _prepare(self, x: Array) -> None:
+        super()._prepare(x)
+        a, b = self.first._as_shrink(), self.second._as_shrink()
+        if a is None or b is None:
+            raise _unknown_sum(self.first, self.second)
+        lower, upper = _larger(a.lower, b.lower), -_larger(-a.upper, -b.upper)
+        checked_bounds(lower, upper)
+        self._shrink = Shrink(a.l1 + b.l1, a.l2 + b.l2, lower, upper)
+        self._free = _is(lower, -math.inf) and _is(upper, math.inf)
+        if arrays.is_complex(x) and not self._free:
+            raise _unknown_sum(self.first, self.second)
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        l1, l2, lower, upper = self._shrink
+        x = soft_threshold(v, step * l1)
+        if not _is(l2, 0.0):
+            x *= 1 / (1 + step * l2)
+        return x if self._free else clamp(x, lower, upper)
+
+    def _as_shrink(self) -> Shrink:
+        return self._shrink
+
+
+def add(g1: Any, g2: Any) -> Penalty:
+    """g1 + g2, where the prox of that sum is known. `+` between penalties is the same.
+
+    The known sums are g + 0; any g + `SquaredL2` of one strength; any number of `L1`,
+    `ElasticNet`, `SquaredL2`, `NonNegativeL1` and `Box`; and `L1`, `ElasticNet`, `NonNegative` or
+    `NonNegativeL1` + `L2`, `L21` or `GroupL1`. Each term may have a factor.
+
+    >>> (L1(1) + NonNegative()).prox([3, -3])
+    array([2., 0.])
+    """
+    for g, other in ((g1, g2), (g2, g1)):
+        if type(other) is Zero or (isinstance(other, numbers.Real) and other == 0):
+            return as_penalty("g", g)
+    a, b = (as_penalty("each term of a sum of penalties", g) for g in (g1, g2))
+    if _shrinks(a) and _shrinks(b):
+        return _ShrinkSum(a, b)
+    for g, other in ((a, b), (b, a)):
+        (core, _), (other_core, factor) = _unscaled(g), _unscaled(other)
+        if isinstance(other_core, SquaredL2) and _is_number(other_core.strength):
+            return AddQuadratic(g, factor * other_core.strength)
+        if isinstance(g, L1) and isinstance(other, GroupL1):
+            return SparseGroup(g.strength, other.strength, other.groups)
+        if isinstance(other_core, (L2, GroupL1)):
+            if isinstance(core, (L1, NonNegative, NonNegativeL1)):
+                return _Sum(g, other)
+            if isinstance(core, ElasticNet) and _is_number(core.l2):
+                scale = _unscaled(g)[1]
+                return AddQuadratic(add(L1(scale * core.l1), other), scale * core.l2)
+    raise _unknown_sum(a, b)
+
+
+def _unknown_sum(a: Penalty, b: Penalty) -> TypeError:
+    return TypeError(
+        f"the prox of {a!r} + {b!r} has no known form, and one prox after the other would be "
+        "wrong. Move a smooth term into f (losses.MoreauEnvelope smooths any g), use prox.Blocks "
+        "if the terms act on different parts of x, or pass your own function (v, step) as g."
+    )
+
+
+def _unscaled(g: Penalty) -> tuple[Penalty, Any]:
+    factor = 1.0
+    while isinstance(g, Scale):
+        factor *= g.factor
+        g = g.g
+    return g, factor
+
+
+def _shrinks(g: Penalty) -> bool:
+    """Whether g has the form of `Shrink` on any real array."""
+    if isinstance(g, AddQuadratic) and not _is(g.centre, 0.0):
+        return False
+    if isinstance(g, (Scale, AddQuadratic)):
+        return _shrinks(g.g)
+    return not g._takes_trees and type(g)._as_shrink is not Penalty._as_shrink
+
+
+def _is(value: Any, number: float) -> bool:
+    return isinstance(value, float) and value == number
+
+
+def _is_number(value: Any) -> bool:
+    return math.isfinite(value) if isinstance(value, float) else value.ndim == 0
+
+
+def _larger(a: Any, b: Any) -> Any:
+    if arrays.is_array(a):
+        return clamp(a, b, None)
+    return clamp(b, a, None) if arrays.is_array(b) else max(a, b)

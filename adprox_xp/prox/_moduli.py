@@ -1,0 +1,76 @@
+"""Changing the size of an entry or a group, and keeping its sign, phase or direction."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .._backend import arrays, scalars
+from .._backend.arrays import Array, clamp
+
+
+def lifted(value: Any, x: Array) -> Array:
+    """A number or a real array, as an array of x's library, device and precision."""
+    if arrays.is_array(value) and not arrays.is_traced(value):
+        return value
+    return (
+        arrays.namespace(x).zeros((), dtype=arrays.real_dtype(x), device=arrays.device(x)) + value
+    )
+
+
+def tiny(x: Array) -> float:
+    return float(arrays.namespace(x).finfo(x.dtype).smallest_normal)
+
+
+def epsilon(x: Array) -> float:
+    return float(arrays.namespace(x).finfo(x.dtype).eps)
+
+
+def bounded(value: Any, lower: float, upper: float) -> Any:
+    """`clamp`, for a number too."""
+    if arrays.is_array(value):
+        return clamp(value, lower, upper)
+    return scalars.minimum(scalars.maximum(value, lower), upper)
+
+
+def kept_share(size: Array, cut: Any) -> Array:
+    """[1 − cut/size]₊: exactly 1 where cut is 0, and otherwise exactly 0 where size ≤ cut."""
+    largest = float(arrays.namespace(size).finfo(size.dtype).max)
+    cut = bounded(cut, 0.0, largest)
+    size = clamp(size, bounded(cut, tiny(size), largest), None)
+    share = size - cut
+    share /= size
+    return share
+
+
+def capped_share(size: Array, cap: Any) -> Array:
+    """min{1, cap/size}."""
+    size = clamp(size, tiny(size), None)
+    return clamp(size, None, cap) / size
+
+
+def scaled(v: Array, share: Array) -> Array:
+    """share·v, whose zeros have no sign."""
+    x = v * share
+    x += 0.0
+    return x
+
+
+def resized(v: Array, size: Array, new_size: Array) -> Array:
+    """v, whose moduli are `size`, with the moduli `new_size`."""
+    if arrays.is_complex(v):
+        return scaled(v, new_size / clamp(size, tiny(size), None))
+    x = arrays.namespace(v).copysign(new_size, v)
+    x += 0.0
+    return x
+
+
+def soft_threshold(v: Array, cut: Any) -> Array:
+    if arrays.is_complex(v):
+        return scaled(v, kept_share(arrays.namespace(v).abs(v), cut))
+    return v - clamp(v, -cut, cut)
+
+
+def clip_moduli(v: Array, cap: Any) -> Array:
+    if arrays.is_complex(v):
+        return v * capped_share(arrays.namespace(v).abs(v), cap)
+    return clamp(v, -cap, cap)

@@ -1,0 +1,112 @@
+"""Norms of a whole array, or summed over its slices along one axis."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+from .. import _checks
+from .._backend import arrays
+from .._backend.arrays import Array, Scalar, clamp
+from .._backend.segments import Slices
+from ._base import Penalty
+from ._moduli import clip_moduli, kept_share, scaled
+
+
+class _OfSlices(Penalty):
+    _takes_complex = True
+
+    def __init__(self, strength: Any = 1.0, axis: int | None = None) -> None:
+        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
+        if axis is not None and (isinstance(axis, bool) or not isinstance(axis, numbers.Integral)):
+            raise TypeError(f"axis must be an integer or None; got {_checks.describe(axis)}.")
+        self.axis = None if axis is None else int(axis)
+
+    @property
+    def _joint(self) -> bool:  # type: ignore[override]
+        return self.axis is None
+
+    def _prepare(self, x: Array) -> None:
+        """Leaves `strength` in a form that broadcasts to a reduction that keeps its axes."""
+        name, axis = type(self).__name__, self.axis
+        self._groups = Slices(axis)
+        if axis is None:
+            if getattr(self.strength, "ndim", 0):
+                raise ValueError(
+                    f"{name}'s strength has shape {tuple(self.strength.shape)}, but there is one "
+                    "norm to weigh; give one number, or an axis."
+                )
+            return
+        if not -x.ndim <= axis < x.ndim:
+            raise ValueError(
+                f"{name}'s axis is {axis}, but x has shape {tuple(x.shape)}; name one of its axes."
+            )
+        before, after = tuple(x.shape[: axis % x.ndim]), tuple(x.shape[axis % x.ndim + 1 :])
+        kept = (*before, 1, *after)
+        if getattr(self.strength, "ndim", 0) in (0, x.ndim):
+            self._fit("strength", x, kept)
+        else:
+            self._fit("strength", x, before + after)
+            weights = self.xp.broadcast_to(self.strength, before + after)
+            self.strength = self.xp.reshape(weights, kept)
+
+
+class L2(_OfSlices):
+    """g(x) = strength·‖x‖₂. With `axis`, this is `L21`.
+
+    >>> L2(1).prox([3, 4])
+    array([2.4, 3.2])
+    """
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        share = kept_share(self._groups.norms(v), step * self.strength)
+        return v * share if self.axis is None else scaled(v, share)
+
+    def _value(self, x: Array) -> Array:
+        return self._weighted_sum(self.strength, self._groups.norms(x))
+
+
+class L21(L2):
+    """g(x) = Σ strengthⱼ·‖xⱼ‖₂ over the slices xⱼ along `axis`; a matrix's rows for axis=1.
+
+    `strength` is one number, or one for each slice.
+
+    >>> L21(1, axis=1).prox([[3, 4], [0.3, 0.4]])
+    array([[2.4, 3.2],
+           [0. , 0. ]])
+    """
+
+    def __init__(self, strength: Any, axis: int) -> None:
+        super().__init__(strength, axis)
+
+
+class LInf(_OfSlices):
+    """g(x) = strength·max|xᵢ|; with `axis`, the sum of that over the slices along it.
+
+    >>> LInf(2).prox([4, -3, 1])
+    array([ 2.5, -2.5,  1. ])
+    """
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        # Clip at the level above which the moduli add up to step·strength.
+        xp, budget = self.xp, step * self.strength
+        w, axis = (arrays.flat(v), 0) if self.axis is None else (v, self.axis)
+        if arrays.size(w) == 0:
+            return arrays.copy(v)
+        size = xp.abs(w)
+        sums = xp.cumulative_sum(xp.sort(size, axis=axis, descending=True, stable=False), axis=axis)
+        sums -= budget
+        counts = xp.arange(1, w.shape[axis] + 1, dtype=size.dtype, device=arrays.device(v))
+        sums /= xp.reshape(counts, (-1,) + (1,) * (w.ndim - 1 - axis % w.ndim))
+        level = clamp(xp.max(sums, axis=axis, keepdims=True), 0.0, None)
+        # A running sum loses digits on a long slice. One step of Newton's method restores them.
+        above = xp.sum(xp.astype(size >= level, size.dtype), axis=axis, keepdims=True)
+        spent = xp.sum(clamp(size - level, 0.0, None), axis=axis, keepdims=True)
+        level = clamp(level + (spent - budget) / clamp(above, 1.0, None), 0.0, None)
+        return xp.reshape(clip_moduli(w, level), v.shape)
+
+    def _value(self, x: Array) -> Array:
+        size = self.xp.abs(x)
+        if arrays.size(x) == 0:
+            return self.xp.sum(size)
+        return self._weighted_sum(self.strength, self.xp.max(size, axis=self.axis, keepdims=True))

@@ -1,0 +1,92 @@
+"""What the rules that build one penalty from another share."""
+
+from __future__ import annotations
+
+import copy
+import math
+from itertools import accumulate, pairwise
+from typing import Any
+
+from .. import _checks, _trees
+from .._backend import arrays
+from .._backend.arrays import Array, Scalar, safe_norm
+from ._base import Penalty
+from ._blocks import _Joined
+from ._function import as_penalty
+
+
+class Wrapper(Penalty):
+    """A penalty made from `g`, which has g's traits."""
+
+    def __init__(self, g: Any) -> None:
+        self.g = g = as_penalty("g", g)
+        self.convex, self._has_value, self._joint = g.convex, g._has_value, g._joint
+        self._takes_complex = g._takes_complex or g._takes_trees
+
+    def _bound(self, x: Any) -> Any:
+        if _trees.is_tree(x) and not self._takes_trees and self._needs_structure():
+            flat = copy.copy(self)
+            flat.g = _Flattened(self.g, x)
+            return _Joined(flat)._bound(x)
+        return super()._bound(x)
+
+    def _needs_structure(self) -> bool:
+        g = self.g
+        return g._needs_structure() if isinstance(g, Wrapper) else g._takes_trees
+
+    def _prepare(self, x: Array) -> None:
+        self.g = self.g._bound(x)
+
+    def _fit_point(self, name: str, x: Array) -> None:
+        """`_fit`, for a parameter that may be complex where x is."""
+        value = getattr(self, name)
+        if arrays.is_array(value) and arrays.is_complex(value) and not arrays.is_complex(x):
+            raise TypeError(
+                f"{type(self).__name__}'s {name} is complex, but x is real; make x complex."
+            )
+        self._fit(name, x)
+
+    def _value_near(self, y: Array, slack: Array) -> Array:
+        """g(y), where rounding may have moved y out of g's domain by up to `slack`."""
+        xp, g = self.xp, self.g
+        # As the step vanishes, the prox becomes the projection onto the domain.
+        inside = g._prox(y, float(xp.finfo(y.dtype).max) ** -0.75)
+        zero = xp.zeros_like(slack)
+        here, there = zero + g._value(y), zero + g._value(inside)
+        return xp.where((here == math.inf) & (safe_norm(inside - y) <= slack), there, here)
+
+
+def point(name: str, value: Any) -> Any:
+    """A finite number or array, real or complex."""
+    array = arrays.detach(_checks.as_array(name, value))
+    if not arrays.is_complex(array):
+        return _checks.parameter(name, array)
+    _checks.finite(name, array)
+    return array
+
+
+class _Flattened(Penalty):
+    """A g for containers like `tree`, as a penalty on their entries laid end to end."""
+
+    _takes_complex = True
+
+    def __init__(self, g: Penalty, tree: Any) -> None:
+        self.g, self._tree = g._bound(tree), tree
+
+    def _cut(self, x: Array) -> Any:
+        xp = self.xp
+        edges = pairwise(accumulate(map(arrays.size, _trees.leaves(self._tree)), initial=0))
+
+        def piece(leaf: Array) -> Array:
+            part = xp.reshape(x[slice(*next(edges))], leaf.shape)
+            real = arrays.is_complex(part) and not arrays.is_complex(leaf)
+            return xp.astype(xp.real(part) if real else part, leaf.dtype, copy=False)
+
+        return _trees.map_leaves(piece, self._tree)
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        parts = _trees.leaves(self.g._prox(self._cut(v), step))
+        return self.xp.concat([arrays.flat(part) for part in parts])
+
+    def _value(self, x: Array) -> Array:
+        return self.g._value(self._cut(x))
