@@ -88,7 +88,8 @@ def test_numpy_shortcut_keeps_the_accuracy_of_an_svd(dtype, wide):
     noise = np.random.default_rng(2).standard_normal((2, 2, 100, 80))
     left, right = noise[0] + 1j * noise[1] if dtype == "complex128" else noise[0]
     left, right = np.linalg.qr(left)[0], np.linalg.qr(right[:80])[0]
-    for values in (np.logspace(0, -12, 80), np.linspace(1, 0, 80), np.ones(80)):
+    steep = np.logspace(0, -12, 80)
+    for values in (steep, np.linspace(1, 0, 80), np.ones(80), np.append(np.ones(40), steep[::2])):
         for cut in (2, 0.5, 0.08, 0.05, 1e-4, 1e-9, 0):
             kept = np.maximum(values - cut, 0)
             v, expected = (left * values @ right).astype(dtype), left * kept @ right

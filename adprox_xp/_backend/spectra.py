@@ -9,7 +9,7 @@ import numpy as np
 from . import arrays
 from .arrays import Array
 
-# Going through XᴴX multiplies the rounding error by about σ₁/threshold. This is the most allowed.
+# Going through XᴴX multiplies the rounding error of σᵢ by σ₁/σᵢ. This is the most allowed.
 _SPREAD = 16
 _GRAM_SIZE = 64
 
@@ -37,27 +37,35 @@ def shrink_singular_values(
 def _through_gram(
     x: np.ndarray, shrink: Callable[[Array], Array], threshold: Callable[[float, float], float]
 ) -> np.ndarray | None:
-    """The same from the eigenvectors of XᴴX, in half the time; or None if that would lose digits.
+    """The same from the eigenvectors of XᴴX, or None where that would be no faster.
 
-    Squaring blurs the small singular values alone, and a high threshold removes those anyway.
+    Squaring blurs the small singular values alone. A high threshold removes those anyway;
+    otherwise they get an SVD of their own, which is cheap if they are few.
     """
     # Single precision is factored in double, which leaves it digits to spare.
     spread = _SPREAD if np.finfo(x.dtype).bits == 64 else 1e5
     x = x.astype(np.result_type(x.dtype, np.float64), copy=False)
-    squares = float(np.vdot(x, x).real)
+    squares, n = float(np.vdot(x, x).real), x.shape[1]
     if not 1e-100 < squares < 1e100:
         return None
-    probe = np.cos(np.arange(x.shape[1]) ** 2.0)
+    probe = np.cos(np.arange(n) ** 2.0)
     for _ in range(4):  # an estimate of σ₁ from below, so as not to factor in vain
         probe = ((x @ (probe / np.linalg.norm(probe))).conj() @ x).conj()
     top = float(np.linalg.norm(probe)) ** 0.5
-    if not (top > 0 and 1.25 * top <= spread * threshold(top, squares / top)):
+    few_are_small = squares >= 0.2 * n * top**2
+    if not (top > 0 and (few_are_small or 1.25 * top <= spread * threshold(top, squares / top))):
         return None
-    values, vectors = np.linalg.eigh(x.conj().T @ x)
-    values, vectors = np.sqrt(np.maximum(values[::-1], 0)), vectors[:, ::-1]
+
+    values, right = np.linalg.eigh(x.conj().T @ x)
+    values, right = np.sqrt(np.maximum(values[::-1], 0)), right[:, ::-1].copy()
+    sharp = np.count_nonzero(spread * values >= values[0])
     shrunk = shrink(values)
-    if not values[0] <= spread * (values[0] - shrunk[0]) and shrunk[0] != 0:
-        return None
-    kept = np.count_nonzero(shrunk)
-    vectors = np.ascontiguousarray(vectors[:, :kept])
-    return ((x @ vectors) * (shrunk[:kept] / values[:kept])) @ vectors.conj().T
+    if sharp == n or shrunk[0] == 0 or spread * (values[0] - shrunk[0]) >= values[0]:
+        kept = np.count_nonzero(shrunk)
+        right = right[:, :kept]
+        return ((x @ right) * (shrunk[:kept] / values[:kept])) @ right.conj().T
+    left = x @ right
+    left[:, :sharp] /= values[:sharp]
+    left[:, sharp:], values[sharp:], turn = np.linalg.svd(left[:, sharp:], full_matrices=False)
+    right[:, sharp:] = right[:, sharp:] @ turn.conj().T
+    return (left * shrink(values)) @ right.conj().T
