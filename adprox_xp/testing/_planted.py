@@ -54,13 +54,74 @@ _SHAPES: dict[str, tuple[Any, Callable[[float], float]]] = {
 }
 KINDS = tuple(_SHAPES)
 
+
+def _labels(rng: Any, shape: tuple[int, ...]) -> np.ndarray:
+    return rng.integers(0, 1 + shape[0] // 2, shape)
+
+
+def _equations(rng: Any, shape: tuple[int, ...], length: float, slope: float) -> Any:
+    A = rng.standard_normal((1 + shape[0] // 3, shape[0]))
+    return prox.Affine(A, length * A @ rng.standard_normal(shape))
+
+
+def _quadratic_form(rng: Any, shape: tuple[int, ...], length: float, slope: float) -> Any:
+    root = rng.standard_normal(2 * shape)
+    return prox.Quadratic(
+        slope / length / shape[0] * root @ root.T, slope * rng.uniform(-1, 1, shape)
+    )
+
+
+def _rotated(rng: Any, shape: tuple[int, ...], length: float, slope: float) -> Any:
+    return prox.Compose(prox.L1(slope / 2), np.linalg.qr(rng.standard_normal(2 * shape))[0])
+
+
 # Each makes g from a generator, the shape and length scale of x, and the size of a gradient.
-_MAKERS: dict[str, Callable[[Any, tuple[int, ...], float, float], Any]] = {
+_Maker = Callable[[Any, tuple[int, ...], float, float], Any]
+_MATRIX_MAKERS: dict[str, _Maker] = {
+    "l21": lambda rng, shape, length, slope: prox.L21(slope * rng.uniform(0, 2, shape[0]), 1),
+    "nuclear": lambda rng, shape, length, slope: prox.Nuclear(slope),
+    "nuclear_ball": lambda rng, shape, length, slope: prox.NuclearBall(length * shape[0] / 2),
+    "psd": lambda rng, shape, length, slope: prox.PSD(),
+    "spectral_box": lambda rng, shape, length, slope: prox.SpectralBox(-length / 2, length),
+    "log_det": lambda rng, shape, length, slope: prox.LogDet(slope * length),
+}
+_MAKERS: dict[str, _Maker] = {
     "none": lambda rng, shape, length, slope: None,
     "l1": lambda rng, shape, length, slope: prox.L1(slope * rng.uniform(0, 1, shape)),
     "box": lambda rng, shape, length, slope: prox.Box(-length, length * rng.uniform(-1, 1, shape)),
     "nonnegative": lambda rng, shape, length, slope: prox.NonNegative(),
     "elastic_net": lambda rng, shape, length, slope: prox.ElasticNet(slope / 2, slope / length),
+    "squared_l2": lambda rng, shape, length, slope: prox.SquaredL2(slope / length),
+    "huber": lambda rng, shape, length, slope: prox.Huber(slope / length, length / 2),
+    "hinge": lambda rng, shape, length, slope: prox.Hinge(slope, length / 2),
+    "nonnegative_l1": lambda rng, shape, length, slope: prox.NonNegativeL1(slope / 2),
+    "log_barrier": lambda rng, shape, length, slope: prox.LogBarrier(slope * length),
+    "negative_entropy": lambda rng, shape, length, slope: prox.NegativeEntropy(slope, length),
+    "l2": lambda rng, shape, length, slope: prox.L2(slope),
+    "linf": lambda rng, shape, length, slope: prox.LInf(slope),
+    "group_l1": lambda rng, shape, length, slope: prox.GroupL1(slope, _labels(rng, shape)),
+    "sparse_group": lambda rng, shape, length, slope: prox.SparseGroup(
+        slope / 4, slope / 2, _labels(rng, shape)
+    ),
+    "slope": lambda rng, shape, length, slope: prox.Slope(slope * np.linspace(1, 0.1, shape[0])),
+    "total_variation": lambda rng, shape, length, slope: prox.TotalVariation1D(slope / 2),
+    "quadratic": _quadratic_form,
+    "rotated_l1": _rotated,
+    "simplex": lambda rng, shape, length, slope: prox.Simplex(2 * length),
+    "l1_ball": lambda rng, shape, length, slope: prox.L1Ball(2 * length),
+    "l2_ball": lambda rng, shape, length, slope: prox.L2Ball(length),
+    "linf_ball": lambda rng, shape, length, slope: prox.LInfBall(length),
+    "box_sum": lambda rng, shape, length, slope: prox.BoxSum(-length, length, length / 2),
+    "half_space": lambda rng, shape, length, slope: prox.HalfSpace(
+        rng.uniform(1, 2, shape), -length
+    ),
+    "hyperplane": lambda rng, shape, length, slope: prox.Hyperplane(
+        rng.uniform(1, 2, shape), length
+    ),
+    "affine": _equations,
+    "second_order_cone": lambda rng, shape, length, slope: prox.SecondOrderCone(),
+    "isotonic": lambda rng, shape, length, slope: prox.Isotonic(),
+    **_MATRIX_MAKERS,
 }
 PENALTIES = tuple(_MAKERS)
 
@@ -113,7 +174,8 @@ def planted_problem(
     Args:
         kind: One of `KINDS`. The last two have no global Lipschitz constant.
         penalty: One of `PENALTIES`.
-        size: The length of x.
+        size: The length of x. For a penalty on matrices, x is the smallest square matrix with
+            at least that many entries.
         rank: That of f's Hessian; by default `size`.
         condition: The ratio of the extreme nonzero eigenvalues of AᵀA.
         f_scale, x_scale: The units of F and of x.
@@ -129,6 +191,8 @@ def planted_problem(
     _checks.choice("kind", kind, KINDS)
     _checks.choice("penalty", penalty, PENALTIES)
     size = _checks.count("size", size, 1)
+    shape = (math.isqrt(size - 1) + 1,) * 2 if penalty in _MATRIX_MAKERS else (size,)
+    size = math.prod(shape)
     rank = size if rank is None else min(size, _checks.count("rank", rank, 1))
     condition = _checks.number("condition", condition, 1.0)
     f_scale = _checks.number("f_scale", f_scale, strict=True)
@@ -137,7 +201,7 @@ def planted_problem(
     recipe = f"{kind!r}, {penalty!r}, {size=}, {rank=}, {condition=}, {f_scale=}, {x_scale=}"
     like = np.zeros(1) if like is None else _checks.as_floating("like", like)
 
-    rng, shape = np.random.default_rng(seed), (size,)
+    rng = np.random.default_rng(seed)
     left, right = (np.linalg.qr(rng.standard_normal((n, rank)))[0] for n in (rank + 2, size))
     A = (left * np.geomspace(1, condition**-0.5, rank)) @ right.T / x_scale
     g = _MAKERS[penalty](rng, shape, x_scale, f_scale / x_scale)
