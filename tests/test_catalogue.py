@@ -3,6 +3,7 @@
 NumPy is held to the definition of the prox and to an oracle; the others are held to NumPy.
 """
 
+import os
 import warnings
 from itertools import cycle
 
@@ -38,19 +39,11 @@ def on_host(request):
 
 @pytest.fixture
 def on(on, entry):
-    """JAX spends its time compiling each operation for each shape and dtype.
-
-    So it compiles without optimizing, and takes a row's variants in its default precision only.
-    """
-    if on.name != "jax":
-        yield on
-        return
-    if "-" in entry.name and on.dtype == "float64":
-        pytest.skip("JAX runs variants in float32")
-    config = need("jax").config
-    config.update("jax_disable_most_optimizations", True)
-    yield on
-    config.update("jax_disable_most_optimizations", False)
+    """JAX compiles each operation for each shape and dtype, which would take most of the time."""
+    thorough = os.environ.get("HYPOTHESIS_PROFILE") == "thorough"
+    if on.name == "jax" and not thorough and ("-" in entry.name or on.dtype == "float64"):
+        pytest.skip("on JAX, float64 and variants need HYPOTHESIS_PROFILE=thorough")
+    return on
 
 
 def objective(g, x, v, step):
