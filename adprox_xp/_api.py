@@ -8,17 +8,9 @@ from typing import Any
 
 from . import _checks, _driver, rules
 from ._backend import arrays
-from ._methods.proximal_gradient import LineSearch, ProximalGradient
-from ._problem import Problem, define
+from ._methods.choice import choose
+from ._problem import define
 from ._result import Result, State
-
-NAMED_RULES: dict[str, rules.Rule] = {
-    "auto": rules.AdProxGD(),
-    "adproxgd": rules.AdProxGD(),
-    "adgd": rules.AdGD(),
-    "adgd2020": rules.AdGD2020(),
-    "armijo": rules.Armijo(),
-}
 
 
 def minimize(
@@ -70,7 +62,9 @@ def minimize(
     )
     problem, x = define(f, x0, g, jac)
     with arrays.on_device(x), arrays.quiet():
-        return _driver.Run(plain_method(problem, method, step0), options, started).solve(x)
+        return _driver.Run(choose(problem, method, x, step0, options.tol), options, started).solve(
+            x
+        )
 
 
 def iterate(
@@ -91,24 +85,6 @@ def iterate(
     array([3.])
     """
     problem, x = define(f, x0, g, jac)
-    chosen = plain_method(problem, method, step0)
     with arrays.on_device(x), arrays.quiet():
+        chosen = choose(problem, method, x, step0, 0.0)
         return _driver.states(chosen, _driver.begin(chosen, x))
-
-
-def as_rule(method: Any) -> rules.Rule:
-    rule = NAMED_RULES.get(method) if isinstance(method, str) else method
-    if isinstance(rule, type) or not isinstance(rule, rules.Rule):
-        raise ValueError(
-            f"method must be one of {', '.join(map(repr, NAMED_RULES))}, or a rule such as "
-            f"rules.Fixed(0.1), with theta0 and next_step; got {_checks.describe(method)}."
-        )
-    return rule
-
-
-def plain_method(problem: Problem, method: Any, step0: float | None) -> ProximalGradient:
-    rule = as_rule(method)
-    step0 = None if step0 is None else _checks.number("step0", step0, strict=True)
-    if isinstance(rule, rules.Armijo):
-        return LineSearch(problem, rule, step0)
-    return ProximalGradient(problem, rule, step0)

@@ -13,10 +13,10 @@ import numpy as np
 
 from ._backend import arrays
 from ._backend.arrays import Array
+from ._methods.base import Method
 from ._methods.point import Point
-from ._methods.proximal_gradient import ProximalGradient
-from ._result import ConvergenceWarning, Result, State, Status
-from ._stopping import RESTING, RUNNING, Stopping
+from ._methods.stopping import RUNNING
+from ._result import ConvergenceWarning, LazyState, Result, State, Status
 
 MESSAGES = {
     Status.CONVERGED: "Converged.",
@@ -52,13 +52,24 @@ class Options:
     history: bool
 
 
-def public_state(method: ProximalGradient, point: Point) -> State:
+def public_state(method: Method, point: Point) -> State:
+    """What a callback sees. Where that takes work, the work waits until it is asked for."""
     unpack = method.problem.space.unpack
     step = point.step if point.k else 0.0
-    return State(point.k, unpack(point.x), unpack(point.grad), step, point.residual)
+    if type(method).expanded is Method.expanded:
+        return State(point.k, unpack(point.x), unpack(point.grad), step, point.residual)
+
+    def fill(name: str) -> dict[str, Any]:
+        with arrays.on_device(point.x), arrays.quiet():
+            if name == "x":
+                return {"x": unpack(method.position(point))}
+            whole = method.expanded(point)
+            return {"grad": unpack(whole.grad), "residual": whole.residual}
+
+    return LazyState(point.k, step, fill)
 
 
-def begin(method: ProximalGradient, x: Array) -> Point:
+def begin(method: Method, x: Array) -> Point:
     point = method.start(arrays.copy(x))
     if point.ok is False:
         raise ValueError(
@@ -68,15 +79,11 @@ def begin(method: ProximalGradient, x: Array) -> Point:
     return point
 
 
-def advance(method: ProximalGradient, point: Point) -> Point:
-    return method.step(point) if point.k else method.first(point)
-
-
-def states(method: ProximalGradient, point: Point) -> Iterator[State]:
+def states(method: Method, point: Point) -> Iterator[State]:
     """The iterates after `point`, until one cannot be made finite."""
     while True:
         with arrays.on_device(point.x), arrays.quiet():
-            point = advance(method, point)
+            point = method.advance(point)
         if not point.ok:
             warnings.warn(MESSAGES[Status.NON_FINITE], ConvergenceWarning, stacklevel=2)
             return
@@ -86,9 +93,8 @@ def states(method: ProximalGradient, point: Point) -> Iterator[State]:
 class Run:
     """One call of `minimize`."""
 
-    def __init__(self, method: ProximalGradient, options: Options, started: float) -> None:
+    def __init__(self, method: Method, options: Options, started: float) -> None:
         self.method, self.problem, self.options = method, method.problem, options
-        self.stopping = Stopping(self.problem, options.tol)
         self.started = started
         self.nit = 0
         self.rows: list[tuple[float, ...]] = []
@@ -97,14 +103,14 @@ class Run:
 
     def start(self, x: Array) -> None:
         self.point = begin(self.method, x)
-        self.watch = self.stopping.start(self.point)
+        self.watch = self.method.watch(self.point)
 
     def solve(self, x: Array) -> Result:
         self.start(x)
         status = self._loop()
         objective = self._objective()
         outside = objective is not None and not objective < math.inf
-        if outside and self.point.value is None and status is not Status.CALLBACK:
+        if outside and self.whole.value is None and status is not Status.CALLBACK:
             # The run left f's domain unnoticed. Go again, this time watching f.
             self.problem.wants_value = True
             self.start(x)
@@ -113,16 +119,16 @@ class Run:
         return self._result(status, objective)
 
     def _loop(self) -> Status:
-        method, stopping, options = self.method, self.stopping, self.options
+        method, options = self.method, self.options
+        if self.watch.verdict != RUNNING:
+            return Status(self.watch.verdict)
         while self.nit < options.max_iter:
-            point = advance(method, self.point)
+            point = method.advance(self.point)
             if not point.ok:
                 return Status.NON_FINITE
-            self.point, self.watch = point, stopping.update(self.watch, self.point, point)
+            self.point, self.watch = point, method.observe(self.watch, self.point, point)
             self.nit += 1
             verdict = self.watch.verdict
-            if verdict == RESTING:
-                verdict = Status.CONVERGED if stopping.is_fixed(point) else RUNNING
             if options.history:
                 self._record()
             stop = options.callback is not None and self._callback_stops(options.callback)
@@ -163,7 +169,8 @@ class Run:
         }
 
     def _objective(self) -> float | None:
-        problem, point = self.problem, self.point
+        self.whole = point = self.method.expanded(self.point)
+        problem = self.problem
         if not problem.has_objective or point.objective is not None:
             return point.objective
         value = problem.evaluate(point.x, True, False)[0] if point.value is None else point.value
@@ -171,15 +178,15 @@ class Run:
 
     def _result(self, status: Status, objective: float | None) -> Result:
         message = MESSAGES[status]
-        if status is Status.STALLED and self.stopping.good_enough(
-            self.watch, self.point, objective
-        ):
+        if status is Status.STALLED and self.method.good_enough(self.watch, self.point, objective):
             status, message = Status.CONVERGED, AT_PRECISION
         asked_for = status is Status.MAX_ITER and self.options.tol == 0
         if status not in (Status.CONVERGED, Status.CALLBACK) and not asked_for:
-            progress = f" (After {self.nit} iterations the residual is {self.point.residual:.3g}.)"
+            progress = f" (After {self.nit} iterations the residual is {self.whole.residual:.3g}.)"
             warnings.warn(message + progress, ConvergenceWarning, stacklevel=4)
-        state, counts = public_state(self.method, self.point), self.problem.counts
+        whole, unpack, counts = self.whole, self.problem.space.unpack, self.problem.counts
+        step, gap = whole.step if whole.k else 0.0, self.method.gap(self.point)
+        state = State(whole.k, unpack(whole.x), unpack(whole.grad), step, whole.residual)
         return Result(
             x=state.x,
             fun=objective,
@@ -191,7 +198,7 @@ class Run:
             njev=counts.njev,
             nprox=counts.nprox,
             residual=state.residual,
-            gap=None,
+            gap=gap,
             history=self._history(),
             state=state,
         )

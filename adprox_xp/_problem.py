@@ -89,6 +89,9 @@ class Problem:
     def penalty(self, x: Array) -> Any:
         return 0.0 if self.g is None else self.g._value(self.space.unpack(x))
 
+    def penalty_at_prox(self, x: Array) -> Any:
+        return 0.0 if self.g is None else self.g._value_at_prox(self.space.unpack(x))
+
     def into_domain(self, x: Array) -> Array:
         """x, projected onto g's domain if it is outside, or may be."""
         if self.g is None:

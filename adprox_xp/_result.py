@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
 from enum import IntEnum
 from typing import Any
 
@@ -34,6 +35,22 @@ class State:
     grad: Any = field(repr=False)
     step: float
     residual: float
+
+
+class LazyState(State):
+    """Computes x, or the gradient and the residual, when first asked for them."""
+
+    def __init__(self, k: int, step: float, fill: Callable[[str], dict[str, Any]]) -> None:
+        self.__dict__.update(k=k, step=step, _fill=fill)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("x", "grad", "residual"):
+            raise AttributeError(name)
+        self.__dict__.update(self._fill(name))
+        return self.__dict__[name]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return State, tuple(getattr(self, declared.name) for declared in fields(self))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

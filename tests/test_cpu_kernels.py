@@ -29,7 +29,7 @@ def at(request):
 def kernels(monkeypatch):
     """Send even tiny inputs to the kernels, on three threads. Counts the calls of each kind."""
     need("numba")
-    from adprox_xp._backend.cpu import products, threads
+    from adprox_xp._backend.cpu import products, sparse, threads
     from adprox_xp._backend.cpu.vectors import CpuVectors
 
     monkeypatch.delenv("ADPROX_XP_KERNELS", raising=False)
@@ -47,7 +47,7 @@ def kernels(monkeypatch):
     watch(CpuVectors, "forward_backward", spies.steps)
     watch(CpuVectors, "squares", spies.norms)
     watch(products.DenseProducts, "evaluate", spies.products)
-    watch(products.SparseProducts, "evaluate", spies.products)
+    watch(sparse.SparseProducts, "evaluate", spies.products)
     return spies
 
 

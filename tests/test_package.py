@@ -20,7 +20,6 @@ LAYERS = [
     {"losses"},
     {"_problem"},
     {"_methods"},
-    {"_stopping"},
     {"_driver"},
     {"_api"},
     {"problems", "testing", "theory"},

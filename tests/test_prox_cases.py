@@ -180,7 +180,7 @@ def test_rules_on_a_structured_variable():
     for rule in (
         lambda g: prox.Scale(g, 2),
         lambda g: prox.Translate(prox.AddLinear(g, 0.5), 1),
-        lambda g: prox.add(g, prox.SquaredL2(2)),
+        lambda g: g + prox.SquaredL2(2),
         lambda g: prox.Compose(g, ROTATION),
         prox.Conjugate,
     ):

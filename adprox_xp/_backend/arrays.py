@@ -15,10 +15,13 @@ Array = Any
 Namespace = Any
 Scalar = Any  # a Python float, or a 0-d tracer under jax.jit
 
+# The look-up takes microseconds, which show on small problems.
+_NUMPY = compat.array_namespace(np.empty(0))
+
 
 def is_array(x: object) -> bool:
     return isinstance(x, np.ndarray) or (
-        compat.is_array_api_obj(x) and not isinstance(x, np.generic)
+        type(x) is not float and compat.is_array_api_obj(x) and not isinstance(x, np.generic)
     )
 
 
@@ -33,21 +36,23 @@ def is_host(x: object) -> bool:
 
 
 def namespace(x: Array) -> Namespace:
-    return compat.array_namespace(x)
+    return _NUMPY if type(x) is np.ndarray else compat.array_namespace(x)
 
 
 def library(x: Array) -> str:
     """The name of x's array library, for messages and comparisons."""
-    if compat.is_jax_array(x):
-        return "jax"
     if isinstance(x, np.ndarray):
         return "numpy"
+    if compat.is_jax_array(x):
+        return "jax"
     if compat.is_torch_array(x):
         return "torch"
     return type(x).__module__.partition(".")[0]
 
 
 def device(x: Array) -> Any:
+    if type(x) is np.ndarray:
+        return "cpu"
     return None if is_traced(x) else compat.device(x)
 
 
@@ -66,10 +71,14 @@ def size(x: Array) -> int:
 
 
 def is_floating(x: Array) -> bool:
+    if type(x) is np.ndarray:
+        return x.dtype.kind in "fc"
     return bool(namespace(x).isdtype(x.dtype, ("real floating", "complex floating")))
 
 
 def is_complex(x: Array) -> bool:
+    if type(x) is np.ndarray:
+        return x.dtype.kind == "c"
     return bool(namespace(x).isdtype(x.dtype, "complex floating"))
 
 
@@ -164,6 +173,17 @@ def read(values: Sequence[Any]) -> list[Scalar]:
         return list(values)
     fetched = iter(to_host(namespace(remote[0]).stack(remote)).tolist())
     return [float(next(fetched) if any(v is r for r in remote) else v) for v in values]
+
+
+def read_both(vector: Array, values: Sequence[Any]) -> tuple[np.ndarray, list[Scalar]]:
+    """A short vector in float64 on the host, and `read(values)`, in one transfer."""
+    if is_host(vector):
+        return vector.astype(float, copy=False), [float(v) for v in values]
+    xp = namespace(vector)
+    remote = [xp.astype(v, vector.dtype) for v in values if is_array(v)]
+    both = to_host(xp.concat([vector, xp.stack(remote)])).astype(float)
+    fetched = iter(both[vector.shape[0] :].tolist())
+    return both[: vector.shape[0]], [next(fetched) if is_array(v) else float(v) for v in values]
 
 
 def holds(condition: Array) -> bool:

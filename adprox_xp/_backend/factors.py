@@ -28,3 +28,23 @@ def cholesky(A: Array) -> tuple[Array, Array]:
             error = xp.abs(xp.sum(xp.abs(factor) ** 2, axis=1) - xp.linalg.diagonal(A))
             definite &= xp.all(error <= 1e-3 * xp.abs(xp.linalg.diagonal(A)))
     return xp.where(definite, factor, identity), definite
+
+
+def solve_on(A: Array, diagonal: Array, free: Array, b: Array) -> Array:
+    """Solve (A + diag(diagonal))·x = b on the `free` entries; the rest are 0. NaN if singular."""
+    xp = arrays.namespace(A)
+    try:
+        if arrays.is_host(A):
+            at, x = free.nonzero()[0], np.zeros_like(b)
+            block = A.take(at, 0).take(at, 1)
+            block.ravel()[:: len(at) + 1] += diagonal[at]
+            x[at] = np.linalg.solve(block, b[at])
+            return x
+        identity = xp.eye(A.shape[0], dtype=A.dtype, device=arrays.device(A))
+        block = xp.where(free & free[:, None], A + identity * diagonal, identity)
+        b = xp.where(free, b, 0.0)
+        if compat.is_torch_array(A):
+            return sys.modules["torch"].linalg.solve_ex(block, b)[0]
+        return xp.linalg.solve(block, b)
+    except np.linalg.LinAlgError:
+        return b * np.nan

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import sys
 import warnings
+from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from . import arrays
 from .arrays import Array
@@ -14,6 +18,17 @@ from .optional import cpu_kernels
 # Stored entries from which a fused kernel beats two products by the BLAS, or by SciPy.
 DENSE_KERNEL_SIZE = 8_000_000
 SPARSE_KERNEL_SIZE = 100_000
+
+
+BLOCK_ENTRIES = 1 << 17  # of a temporary, in passes over a dense matrix on the host
+
+
+class Costs(NamedTuple):
+    """Seconds on a nominal core, to choose between ways of doing one thing; and a size."""
+
+    gradient: float
+    hessian: float
+    entries: int
 
 
 class Matrix:
@@ -59,6 +74,51 @@ class Matrix:
         """Fused products for this matrix (see `cpu.products`), where they pay; else None."""
         return None
 
+    def columns(self, index: Array) -> Matrix:
+        """A copy of these columns."""
+        raise NotImplementedError
+
+    def costs(self) -> Costs:
+        entries = arrays.size(self.entries)
+        return Costs(2.5e-9 * entries, math.inf, entries)
+
+    def spreads(self, weights: Array | None, centre: bool) -> tuple[Array, Array | None]:
+        """Σ wᵢ·(aᵢⱼ − meanⱼ)² for each column, and the weighted means; 0 and None if not `centre`.
+
+        A column that is constant up to rounding gets its sum of squares.
+        """
+        weights = self._ones() if weights is None else weights
+        squares = self._weighted_squares(weights)
+        if not centre:
+            return squares, None
+        xp = arrays.namespace(squares)
+        sums = self.adjoint(weights)
+        means = sums / xp.sum(weights)
+        spreads = squares - means * sums
+        return xp.where(spreads > 100 * xp.finfo(self.dtype).eps * squares, spreads, squares), means
+
+    def gram(self, weights: Array | None, means: Array | None, sums: bool) -> tuple[Array, Any]:
+        """Σ wᵢ·cᵢ·cᵢᵀ for the rows cᵢ = aᵢ − means, and Σ wᵢ·cᵢ if `sums`."""
+        weights = self._ones() if weights is None else weights
+        gram, total = self._weighted_gram(weights), self.adjoint(weights) if sums else None
+        if means is not None:
+            gram -= total[:, None] * means  # type: ignore[index]
+            total = total - means * arrays.namespace(means).sum(weights)
+            gram -= means[:, None] * total
+        return gram, total
+
+    def _ones(self) -> Array:
+        like = self.entries
+        return arrays.namespace(like).ones(
+            self.shape[0], dtype=self.dtype, device=arrays.device(like)
+        )
+
+    def _weighted_squares(self, weights: Array) -> Array:
+        raise NotImplementedError
+
+    def _weighted_gram(self, weights: Array) -> Array:
+        raise NotImplementedError
+
 
 class Dense(Matrix):
     def prepared(self, dtype: Any) -> Matrix:
@@ -74,6 +134,56 @@ class Dense(Matrix):
             return module and module.DenseProducts(self.raw)
         return None
 
+    def columns(self, index: Array) -> Matrix:
+        A = self.raw
+        if arrays.is_host(A) and A.flags.f_contiguous:  # `take` would first copy all of it
+            return Dense(A.T.take(index, 0).T).prepared(self.dtype)
+        return Dense(arrays.namespace(A).take(A, index, axis=1)).prepared(self.dtype)
+
+    def costs(self) -> Costs:
+        n, p = self.shape
+        return Costs(8e-10 * n * p, n * p * (2e-9 + 2.5e-11 * p), n * p)
+
+    def _blocks(self, weights: Any, means: Any, least: int = 1) -> Iterator[tuple[Array, Any]]:
+        """Runs of centred rows, and their weights. Centring first loses no digits."""
+        n, p = self.shape
+        rows = max(least, BLOCK_ENTRIES // p if arrays.is_host(self.raw) else -(-n // 8))
+        for start in range(0, n, rows):
+            stop = min(start + rows, n)
+            block = self.raw[start:stop, :]
+            yield block if means is None else block - means, _part(weights, start, stop)
+
+    def spreads(self, weights: Array | None, centre: bool) -> tuple[Array, Array | None]:
+        xp, means = arrays.namespace(self.raw), None
+        if weights is None and not centre and arrays.is_host(self.raw):
+            return np.einsum("ij,ij->j", self.raw, self.raw), None
+        weights = self._ones() if weights is None else weights
+        if centre:
+            means = self.adjoint(weights) / xp.sum(weights)
+        spreads: Any = sum(w @ (block * block) for block, w in self._blocks(weights, means))
+        if means is None:
+            return spreads, None
+        squares = means * means * xp.sum(weights)
+        constant = spreads <= (100 * xp.finfo(self.dtype).eps) ** 2 * squares
+        return xp.where(constant, squares, spreads), means
+
+    def gram(self, weights: Array | None, means: Array | None, sums: bool) -> tuple[Array, Any]:
+        xp = arrays.namespace(self.raw)
+        if weights is None and means is None:
+            return self.transposed @ self.raw, xp.sum(self.raw, axis=0) if sums else None
+        gram: Any = 0.0
+        total: Any = 0.0
+        for block, w in self._blocks(weights, means, min(1024, self.shape[0] // 8 + 1)):
+            if sums:
+                total += xp.sum(block, axis=0) if w is None else w @ block
+            rooted = block if w is None else block * xp.sqrt(w)[:, None]
+            gram += rooted.T @ rooted
+        return gram, total
+
+
+def _part(values: Array | None, start: int, stop: int) -> Array | None:
+    return None if values is None else values[start:stop]
+
 
 class _Transposed:
     """Aᵀ for JAX, where `A.T` is a copy."""
@@ -87,6 +197,8 @@ class _Transposed:
 
 class Sparse(Matrix):
     """SciPy's or CuPy's, compressed by rows or by columns."""
+
+    _from_large = False  # Numba is loaded already, and then its kernels pay at any size
 
     def __init__(self, raw: Any, transposed: Any = None) -> None:
         super().__init__(raw if raw.format in ("csr", "csc") else raw.tocsr(), transposed)
@@ -106,10 +218,49 @@ class Sparse(Matrix):
         return Sparse(A, A.T.tocsr())  # cuSPARSE's transposed product is slow
 
     def kernels(self) -> Any:
-        if arrays.is_host(self.entries) and self.raw.nnz >= SPARSE_KERNEL_SIZE:
-            module = cpu_kernels("products")
-            return module and module.SparseProducts(self.raw)
-        return None
+        return self._kernels
+
+    @cached_property
+    def _kernels(self) -> Any:
+        large = self._from_large or self.raw.nnz >= SPARSE_KERNEL_SIZE
+        module = cpu_kernels("sparse") if large and arrays.is_host(self.entries) else None
+        return module and module.SparseProducts(self.raw)
+
+    def apply(self, x: Array) -> Array:
+        return self._kernels.apply(x) if self._fuses(x) else super().apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._kernels.adjoint(y) if self._fuses(y) else super().adjoint(y)
+
+    def _fuses(self, v: Array) -> bool:
+        return v.ndim == 1 and v.dtype == self.dtype and not self._is_complex and self._kernels
+
+    def columns(self, index: Array) -> Matrix:
+        if not arrays.is_host(self.entries):
+            return Sparse(self.transposed[index].T).prepared(self.dtype)
+        # By columns, a product skips those where x is 0.
+        A = self.raw[:, index].tocsc()
+        part = Sparse(A, A.T)
+        part._from_large = self._kernels is not None
+        return part
+
+    def costs(self) -> Costs:
+        (n, p), entries = self.shape, self.raw.nnz
+        pairs = entries * (2 + entries / n) * (1.5e-9 if self._kernels else 1.5e-8)
+        return Costs(2e-9 * entries, pairs + 4e-9 * p * p + 4e-9 * entries, entries)
+
+    def _weighted_squares(self, weights: Array) -> Array:
+        if self._kernels:
+            return self._kernels.squares(weights)
+        At = self.transposed
+        return type(At)((At.data * At.data, At.indices, At.indptr), shape=At.shape) @ weights
+
+    def _weighted_gram(self, weights: Array) -> Array:
+        if self._kernels:
+            return self._kernels.gram(weights)
+        At = self.transposed.tocsr()
+        weighted = type(At)((At.data * weights[At.indices], At.indices, At.indptr), shape=At.shape)
+        return (weighted @ self.raw).toarray()
 
 
 class TorchSparse(Matrix):
@@ -125,6 +276,12 @@ class TorchSparse(Matrix):
     def prepared(self, dtype: Any) -> Matrix:
         A = self.raw.to(dtype)
         return TorchSparse(A, _by_rows(A.to_sparse_coo().t()))
+
+    def columns(self, index: Array) -> Matrix:
+        return TorchSparse(self.raw.to_sparse_coo().index_select(1, index)).prepared(self.dtype)
+
+    def _weighted_squares(self, weights: Array) -> Array:
+        return (self.transposed * self.transposed) @ weights
 
 
 def _by_rows(A: Any) -> Any:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from math import sqrt
+from math import inf, sqrt
 from typing import Any, NamedTuple
 
 import array_api_compat as compat
 import numpy as np
 
-from .arrays import Array, Scalar, clamp, is_host, read, safe_norm
+from .arrays import Array, Scalar, clamp, is_host, namespace, read, safe_norm
 from .optional import cpu_kernels, kernels_enabled
 
 # Below this length the vectors sit in cache and NumPy is as quick as a round of threads.
@@ -24,12 +24,43 @@ class Shrink(NamedTuple):
 
     l1: Any = 0.0
     l2: Any = 0.0
-    lower: Any = -float("inf")
-    upper: Any = float("inf")
+    lower: Any = -inf
+    upper: Any = inf
+
+    @property
+    def is_bounded(self) -> bool:
+        lower, upper = self.lower, self.upper
+        return not (type(lower) is float is type(upper) and -lower == upper == inf)
 
     def prox(self, v: Array, step: Scalar) -> Array:
         cut = step * self.l1
-        return clamp((v - clamp(v, -cut, cut)) / (1 + step * self.l2), self.lower, self.upper)
+        x = v - clamp(v, -cut, cut)
+        if type(self.l2) is not float or self.l2:
+            x /= 1 + step * self.l2
+        return clamp(x, self.lower, self.upper) if self.is_bounded else x
+
+    def least_subgradient(self, x: Array, grad: Array) -> Array:
+        """The shortest vector in grad + ∂g(x)."""
+        xp, (l1, l2, lower, upper) = namespace(x), self
+        zero = x == 0
+        if type(l2) is not float or l2:
+            grad = xp.where(zero, grad, grad + l2 * x)
+        weights = l1 if type(l1) is not float else xp.full_like(x, l1)
+        q = grad + xp.where(zero, clamp(-grad, -l1, l1), xp.copysign(weights, x))
+        if self.is_bounded:
+            q = xp.where(((x <= lower) & (q > 0)) | ((x >= upper) & (q < 0)), 0.0, q)
+        return q
+
+    def smooth_piece(self, x: Array, q: Array) -> tuple[Array, Array]:
+        """The bounds within which g has no kink, round x or on the side that −q leads to."""
+        xp = namespace(x)
+        positive, zero = xp.where(x == 0, -q, x) > 0, xp.zeros_like(x)
+        kinked = zero < self.l1
+        low = xp.where(kinked & positive, zero, -inf)
+        high = xp.where(kinked & ~positive, zero, inf)
+        if not self.is_bounded:
+            return low, high
+        return clamp(low, self.lower, None), clamp(high, None, self.upper)
 
 
 class Vectors:

@@ -1,1 +1,1 @@
-"""The methods: each a `start` and a `step` over immutable points."""
+"""The methods: each a `start` and an `advance` over immutable points."""

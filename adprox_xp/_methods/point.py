@@ -27,6 +27,7 @@ class Point(NamedTuple):
     penalty: Scalar  # g(xᵏ), likewise
     trials: int  # the steps tried so far, rejected ones included
     ok: Any  # whether everything here is finite
+    memory: Any = None  # what else a method carries from step to step
 
     @property
     def objective(self) -> Scalar:
@@ -36,7 +37,7 @@ class Point(NamedTuple):
 def origin(problem: Problem, x: Array) -> Point:
     """x⁰, which no step produced."""
     value, grad = problem.evaluate(x, problem.wants_value)
-    values = _values(problem, x, value)
+    values = values_at(problem, x, value)
     x_norm, grad_norm, *values = arrays.read([arrays.safe_norm(x), arrays.safe_norm(grad), *values])
     ok = grad_norm + abs(values[0] if values else 0.0) < math.inf
     value, penalty = [*values, None, None][:2]
@@ -57,7 +58,7 @@ def measure(
     rescale = problem.traced or not (
         low < old.x_norm + step * old.grad_norm < high and low < old.grad_norm < high
     )
-    others = () if value is None else _values(problem, x, value)
+    others = () if value is None else values_at(problem, x, value)
     norms = problem.vectors.norms(old.x, old.grad, x, grad, step, v, others, rescale)
     residual, move, change, x_norm, grad_norm = norms[:5]
     total = residual + move + change + x_norm
@@ -69,10 +70,25 @@ def measure(
     theta = step / old.step
     scalars = (step, theta, curvature, residual, move, x_norm, grad_norm, value, penalty)
     # Quicker than Point(...), which shows on small problems.
-    return tuple.__new__(Point, (old.k + 1, x, grad, *scalars, old.trials + 1, total < math.inf))
+    ok = total < math.inf
+    return tuple.__new__(Point, (old.k + 1, x, grad, *scalars, old.trials + 1, ok, None))
 
 
-def _values(problem: Problem, x: Array, value: Any) -> list[Any]:
+def values_at(problem: Problem, x: Array, value: Any, objective: bool = False) -> list[Any]:
+    """What there is to read of f and g at a point that a prox gave."""
     if value is None:
         return []
-    return [value, problem.penalty(x)] if problem.wants_objective else [value]
+    if problem.wants_objective or (objective and problem.has_objective):
+        return [value, problem.penalty_at_prox(x)]
+    return [value]
+
+
+def passed_over(point: Point, memory: Any) -> Point:
+    """The iteration after `point`, if its trial is turned down: x stays where it is."""
+    return point._replace(k=point.k + 1, trials=point.trials + 1, memory=memory)
+
+
+def rounding_of_objective(problem: Problem, point: Point) -> float:
+    """From the size of its terms, some of which may cancel."""
+    terms = abs(point.value) + point.x_norm * (point.grad_norm + point.x_norm / point.step)
+    return 32 * problem.eps * terms

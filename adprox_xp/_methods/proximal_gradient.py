@@ -10,6 +10,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, Scalar
 from .._backend.scalars import loop, minimum, negate, where
 from .._problem import Problem
+from .base import Method
 from .first_step import search_first_step
 from .point import Point, measure, origin, take_step
 
@@ -17,13 +18,19 @@ RETRY_FACTOR = 0.1
 MAX_RETRIES = 30
 
 
-class ProximalGradient:
-    def __init__(self, problem: Problem, rule: rules.Rule, step0: Scalar | None) -> None:
-        self.problem, self.rule = problem, rule
+class ProximalGradient(Method):
+    def __init__(
+        self, problem: Problem, rule: Any, step0: Scalar | None, tol: float | None
+    ) -> None:
+        super().__init__(problem, tol)
+        self.rule = rule
         self.step0 = rule.step if step0 is None and isinstance(rule, rules.Fixed) else step0
 
     def start(self, x: Array) -> Point:
         return origin(self.problem, self.problem.into_domain(x))
+
+    def advance(self, point: Point) -> Point:
+        return self.step(point) if point.k else self.first(point)
 
     def first(self, start: Point) -> Point:
         if self.step0 is None:
@@ -33,7 +40,6 @@ class ProximalGradient:
         return point._replace(theta=self.rule.theta0)
 
     def step(self, point: Point) -> Point:
-        """The next iterate. If no step gives a finite one, its `ok` is false."""
         return self._finite_step(point, self.next_step(point))
 
     def next_step(self, point: Point) -> Scalar:
@@ -67,9 +73,8 @@ class ProximalGradient:
             last, retries = plan
             return negate(last.ok) & (retries < MAX_RETRIES) & (last.step > 1 / problem.huge)
 
-        return loop(failing, shorter, (point._replace(ok=False) if point.ok is True else point, 0))[
-            0
-        ]
+        failed = point._replace(ok=False) if point.ok is True else point
+        return loop(failing, shorter, (failed, 0))[0]
 
     def _left_domain(self, old: Point, point: Point) -> bool:
         """Whether f is not finite at a point where the formula for ∇f is, as for a logarithm.
@@ -92,12 +97,14 @@ class LineSearch(ProximalGradient):
 
     rule: rules.Armijo
 
-    def __init__(self, problem: Problem, rule: rules.Armijo, step0: Scalar | None) -> None:
+    def __init__(
+        self, problem: Problem, rule: Any, step0: Scalar | None, tol: float | None
+    ) -> None:
         if not problem.f_has_value:
             raise ValueError(
                 "method 'armijo' needs values of f, but f is None; pass f, or use 'adproxgd'."
             )
-        super().__init__(problem, rule, step0)
+        super().__init__(problem, rule, step0, tol)
         problem.wants_value = True
 
     def step(self, point: Point) -> Point:

@@ -18,6 +18,7 @@ class Logistic(LinearModel):
     """
 
     _link = Link.LOGISTIC
+    _has_dual = True
     _target_name = "y"
 
     def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
@@ -33,6 +34,17 @@ class Logistic(LinearModel):
         # Where exp gives ∞ the slope is 0, as it should be.
         return self.target / (-1 - self.xp.exp(self.target * z))
 
+    def _curvatures(self, z: Array) -> Array:
+        small = self.xp.exp(-self.xp.abs(z))
+        return small / (1 + small) ** 2
+
+    def _fenchel_gaps(self, z: Array, u: Array) -> Array:
+        xp, p = self.xp, -self.target * u
+        least = float(xp.finfo(z.dtype).smallest_normal)
+        entropy = p * xp.log(clamp(p, least, None))
+        entropy += xp.where(p < 1, (1 - p) * xp.log1p(-p), 0.0)
+        return self._losses(z) + entropy - u * z
+
 
 class SquaredHinge(LinearModel):
     """f(x) = Σ wᵢ·max(0, 1 − yᵢ·zᵢ)², with the labels y in ±1 or in 0/1.
@@ -42,6 +54,7 @@ class SquaredHinge(LinearModel):
     """
 
     _link = Link.SQUARED_HINGE
+    _has_dual = True
     _target_name = "y"
 
     def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
@@ -53,6 +66,12 @@ class SquaredHinge(LinearModel):
 
     def _slopes(self, z: Array) -> Array:
         return -2 * self.target * clamp(1 - self.target * z, 0.0, None)
+
+    def _curvatures(self, z: Array) -> Array:
+        return 2 * self.xp.astype(self.target * z < 1, z.dtype)
+
+    def _fenchel_gaps(self, z: Array, u: Array) -> Array:
+        return self._losses(z) + u * (0.25 * u + self.target - z)
 
 
 class Multinomial(LinearModel):
@@ -79,6 +98,9 @@ class Multinomial(LinearModel):
                 "y must hold the labels 0, 1, 2, ..., or rows of probabilities that sum to 1; got "
                 f"entries from {float(xp.min(y)):g} to {float(xp.max(y)):g}. Encode it so."
             )
+
+    def _curvatures(self, z: Array) -> Array:
+        return self.xp.full_like(z, 1 / z.shape[1])
 
     def _outputs(self) -> int:
         y = self.target

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any
 
@@ -20,6 +21,10 @@ class LinearModel(Loss):
     _link: Link | None = None  # the fused kernels' name for ℓ
     _target_name = "b"
     _takes_complex = False
+    _is_quadratic = False
+    _is_sum_of_rows = True
+    _has_dual = False  # whether `_fenchel_gaps` is given
+    _means: Array = None  # on a bound copy: subtracted from each row of A, implicitly
     delta = 0.0  # ℓ's parameter, if it has one
 
     def __init__(self, A: Any, target: Any, weights: Any, intercept: bool) -> None:
@@ -72,6 +77,14 @@ class LinearModel(Loss):
 
     def _slopes(self, z: Array) -> Array:
         """∂ℓ/∂zᵢ, as a new array."""
+        raise NotImplementedError
+
+    def _curvatures(self, z: Array) -> Array:
+        """∂²ℓ/∂zᵢ², or something like it."""
+        return self.xp.ones_like(z)
+
+    def _fenchel_gaps(self, z: Array, u: Array) -> Array:
+        """ℓ(z) + ℓ*(u) − u·z, for u between 0 and a slope of ℓ."""
         raise NotImplementedError
 
     def _outer(self, z: Array, value: bool, grad: bool) -> tuple[Any, Any]:
@@ -138,25 +151,39 @@ class LinearModel(Loss):
             each = arrays.size(weights) == math.prod(shape)
             self.weights = xp.reshape(weights, shape if each else (-1,) + (1,) * (len(shape) - 1))
             self._counted = None if arrays.holds(weights > 0) else self.weights > 0
-        self._choose_kernels(x)
-
-    def _choose_kernels(self, x: Array) -> None:
         matrix = self._map.matrix
-        fusable = matrix is not None and self._link is not None and x.ndim == 1
-        real = fusable and not any(map(arrays.is_complex, (x, matrix.entries, self.target)))
-        self._kernels = matrix.kernels() if real else None
+        self._fusable = matrix is not None and self._link is not None and x.ndim == 1
+        if self._fusable and any(map(arrays.is_complex, (x, matrix.entries, self.target))):
+            self._fusable = False
+        self._kernels = matrix.kernels() if self._fusable else None
+
+    def _with(self, matrix: Any, means: Array | None) -> LinearModel:
+        """This bound model on other columns, or on centred ones."""
+        model = copy.copy(self)
+        model._map = _maps.BoundMap(matrix.apply, matrix.adjoint, self._map.out_shape, matrix)
+        model._means, model._kernels = means, matrix.kernels() if self._fusable else None
+        return model
+
+    def _offset(self, x: Array) -> Array:
+        return x[-1, ...] if self._means is None else x[-1, ...] - self._means @ x[:-1, ...]
 
     def _predict(self, x: Array) -> Array:
         if not self.intercept:
             return self._map.apply(x)
-        return self._map.apply(x[:-1, ...]) + x[-1, ...]
+        return self._map.apply(x[:-1, ...]) + self._offset(x)
+
+    def _joined(self, gradient: Array, total: Array) -> Array:
+        """The gradient in x, from Aᵀ·slopes and the sum of the slopes."""
+        if self._means is not None:
+            gradient -= (self._means if gradient.ndim == 1 else self._means[:, None]) * total
+        return self.xp.concat([gradient, total])
 
     def _pull_back(self, slopes: Array) -> Array:
         """The adjoint of `_predict`."""
         xp, gradient = self.xp, self._map.adjoint(slopes)
         if self.intercept:
             total = xp.sum(xp.reshape(slopes, (-1, *gradient.shape[1:])), axis=0, keepdims=True)
-            gradient = xp.concat([gradient, total])
+            gradient = self._joined(gradient, total)
         if gradient.dtype == self._dtype:
             return gradient
         return xp.astype(xp.real(gradient) if self._is_real else gradient, self._dtype)
@@ -171,10 +198,12 @@ class LinearModel(Loss):
             )
         if self._kernels is not None and grad:
             weights = np.empty(0, x.dtype) if self.weights is None else self.weights
-            x, offset = (x[:-1], float(x[-1])) if self.intercept else (x, 0.0)
+            x, offset = (x[:-1], float(self._offset(x))) if self.intercept else (x, 0.0)
             model = (int(self._link or 0), self.delta, offset, self.target, weights, value)
             total, slope, gradient = self._kernels.evaluate(x, model)
-            gradient = np.append(gradient, x.dtype.type(slope)) if self.intercept else gradient
+            gradient = (
+                self._joined(gradient, np.array([slope], x.dtype)) if self.intercept else gradient
+            )
             return x.dtype.type(total) if value else None, gradient
         total, slopes = self._outer(self._predict(x), value, grad)
         return total, self._pull_back(slopes) if grad else None

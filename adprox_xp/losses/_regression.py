@@ -19,7 +19,7 @@ class LeastSquares(LinearModel):
     """
 
     _link = Link.SQUARES
-    _takes_complex = True
+    _takes_complex = _is_quadratic = _has_dual = True
 
     def __init__(self, A: Any, b: Any, weights: Any = None, *, intercept: bool = False) -> None:
         super().__init__(A, b, weights, intercept)
@@ -28,6 +28,12 @@ class LeastSquares(LinearModel):
         residual = z - self.target
         slopes = self._weighted(residual)
         return 0.5 * arrays.inner(residual, slopes) if value else None, slopes
+
+    def _slopes(self, z: Array) -> Array:
+        return z - self.target
+
+    def _fenchel_gaps(self, z: Array, u: Array) -> Array:
+        return 0.5 * (z - self.target - u) ** 2
 
 
 class Huber(LinearModel):
@@ -38,6 +44,7 @@ class Huber(LinearModel):
     """
 
     _link = Link.HUBER
+    _has_dual = True
 
     def __init__(
         self, A: Any, b: Any, delta: float = 1.0, weights: Any = None, *, intercept: bool = False
@@ -51,6 +58,12 @@ class Huber(LinearModel):
 
     def _slopes(self, z: Array) -> Array:
         return clamp(z - self.target, -self.delta, self.delta)
+
+    def _curvatures(self, z: Array) -> Array:
+        return self.xp.astype(self.xp.abs(z - self.target) <= self.delta, z.dtype)
+
+    def _fenchel_gaps(self, z: Array, u: Array) -> Array:
+        return self._losses(z) + u * (0.5 * u - (z - self.target))
 
 
 class Poisson(LinearModel):
@@ -73,6 +86,9 @@ class Poisson(LinearModel):
     def _slopes(self, z: Array) -> Array:
         return self.xp.exp(z) - self.target
 
+    def _curvatures(self, z: Array) -> Array:
+        return self.xp.exp(z)
+
 
 class Gamma(LinearModel):
     """f(x) = Σ wᵢ·(zᵢ + yᵢ·exp(−zᵢ)), for y > 0.
@@ -92,7 +108,10 @@ class Gamma(LinearModel):
         return z + self.target * self.xp.exp(-z)
 
     def _slopes(self, z: Array) -> Array:
-        return 1 - self.target * self.xp.exp(-z)
+        return 1 - self._curvatures(z)
+
+    def _curvatures(self, z: Array) -> Array:
+        return self.target * self.xp.exp(-z)
 
 
 class LogSumExp(LinearModel):
@@ -101,6 +120,8 @@ class LogSumExp(LinearModel):
     >>> LogSumExp([[1], [3]], [0, 0]).grad([0])
     array([2.])
     """
+
+    _is_sum_of_rows = False
 
     def __init__(
         self,

@@ -39,7 +39,7 @@ class Sum(Loss):
         return next((data for term in self.terms if (data := term._data()) is not None), None)
 
     def _prepare(self, x: Any) -> None:
-        spared = (_Leading(t) if self.intercept and t._is_penalty else t for t in self.terms)
+        spared = (Leading(t) if self.intercept and t._is_penalty else t for t in self.terms)
         self.terms = [term._bound(x) for term in spared]
 
     def _evaluate(self, x: Any, value: bool, grad: bool) -> tuple[Any, Any]:
@@ -59,7 +59,7 @@ class Sum(Loss):
         return " + ".join(f"{c} * {t!r}" for c, t in zip(self.factors, self.terms, strict=True))
 
 
-class _Leading(Loss):
+class Leading(Loss):
     """f of all but the last row of x, which is an intercept."""
 
     def __init__(self, f: Loss) -> None:

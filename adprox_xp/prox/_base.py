@@ -67,6 +67,10 @@ class Penalty(Term):
     def _value(self, x: Array) -> Array:
         raise NotImplementedError
 
+    def _value_at_prox(self, x: Array) -> Any:
+        """The value at a point that is known to be in the domain."""
+        return self._value(x)
+
     def _as_shrink(self) -> Shrink | None:
         """This penalty, on real x, in the form that the fused kernels take, if it has one."""
         return None
@@ -97,6 +101,9 @@ class Constraint(Penalty):
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         return self._project(v)
+
+    def _value_at_prox(self, x: Array) -> Any:
+        return 0.0
 
     def _value(self, x: Array) -> Array:
         return self._zero_or_infinity(self._contains(x), x)

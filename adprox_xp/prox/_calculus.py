@@ -191,7 +191,7 @@ def add(g1: Any, g2: Any) -> Penalty:
     if _shrinks(a) and _shrinks(b):
         return _ShrinkSum(a, b)
     for g, other in ((a, b), (b, a)):
-        (core, _), (other_core, factor) = _unscaled(g), _unscaled(other)
+        (core, _), (other_core, factor) = unscaled(g), unscaled(other)
         if isinstance(other_core, SquaredL2) and _is_number(other_core.strength):
             return AddQuadratic(g, factor * other_core.strength)
         if isinstance(g, L1) and isinstance(other, GroupL1):
@@ -200,7 +200,7 @@ def add(g1: Any, g2: Any) -> Penalty:
             if isinstance(core, (L1, NonNegative, NonNegativeL1)):
                 return _Sum(g, other)
             if isinstance(core, ElasticNet) and _is_number(core.l2):
-                scale = _unscaled(g)[1]
+                scale = unscaled(g)[1]
                 return AddQuadratic(add(L1(scale * core.l1), other), scale * core.l2)
     raise _unknown_sum(a, b)
 
@@ -213,7 +213,7 @@ def _unknown_sum(a: Penalty, b: Penalty) -> TypeError:
     )
 
 
-def _unscaled(g: Penalty) -> tuple[Penalty, Any]:
+def unscaled(g: Penalty) -> tuple[Penalty, Any]:
     factor = 1.0
     while isinstance(g, Scale):
         factor *= g.factor

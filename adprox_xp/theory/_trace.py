@@ -61,7 +61,7 @@ class Trace:
     def _points(self, method: ProximalGradient, x0: Array, n_iter: int) -> Iterator[Point]:
         yield (point := _driver.begin(method, x0))
         while point.k < n_iter and (point.k == 0 or point.move > 0):
-            trials, point = point.trials, _driver.advance(method, point)
+            trials, point = point.trials, method.advance(point)
             if not point.ok:
                 self.broke_down = True
                 return

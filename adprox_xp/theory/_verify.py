@@ -11,6 +11,7 @@ import numpy as np
 
 from .. import _api, _checks, rules
 from .._backend import arrays
+from .._methods.choice import plain_method
 from .._problem import Problem, define
 from .._result import ConvergenceWarning
 from ._report import Check, Report
@@ -52,7 +53,7 @@ def verify(
     if lipschitz is not None and not callable(lipschitz):
         lipschitz = _checks.number("lipschitz", lipschitz)
     problem, x = define(f, x0, g, jac)
-    solver = _api.plain_method(problem, method, step0)
+    solver = plain_method(problem, method, step0, 0.0)
     notes = []
     computed = x_star is None
     if computed:

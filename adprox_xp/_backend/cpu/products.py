@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..links import Link
 from .jit import exact, summing
-from .threads import split
+from .threads import add, split
 
 _SQUARES, _LOGISTIC, _HUBER, _SQUARED_HINGE, _POISSON, _GAMMA = map(int, Link)
 _U = np.uint64  # unsigned indices spare Numba its test for negative ones
@@ -45,7 +45,7 @@ def _link(link: int, delta: float, z: float, t: float, want_value: bool) -> tupl
 
 
 @exact
-def _slopes(z: Array, first: int, model: Any) -> tuple[float, float]:
+def to_slopes(z: Array, first: int, model: Any) -> tuple[float, float]:
     """Turn the products z of rows first, first + 1, ... into slopes; sum values and slopes."""
     link, delta, offset, target, weights, want_value = model
     value = total = 0.0
@@ -132,7 +132,7 @@ def _by_rows(start: int, stop: int, A: Array, x: Array, model: Any) -> tuple[flo
         if not overlapped:
             z[:] = 0
             _dots(A, first, first + len(z), 0, x, z)
-        block_value, block_total = _slopes(z, first, model)
+        block_value, block_total = to_slopes(z, first, model)
         value += block_value
         total += block_total
         overlapped = first + 2 * len(rows) <= stop
@@ -158,53 +158,11 @@ def _by_columns(
         z = buffer[: min(rows, stop - first)]
         z[:] = 0
         _combine(At, used, 0, first, factors, z)
-        block_value, block_total = _slopes(z, first, model)
+        block_value, block_total = to_slopes(z, first, model)
         value += block_value
         total += block_total
         _dots(At, 0, len(x), first, z, grad)
     return value, total, grad
-
-
-@summing
-def _gather(start: int, stop: int, A: Any, x: Array, out: Array) -> None:
-    """out[i - start] = (slice i of a compressed matrix) · x."""
-    indptr, indices, data = A
-    for i in range(start, stop):
-        total = 0.0
-        for k in range(_U(indptr[i]), _U(indptr[i + 1])):
-            total += data[k] * x[_U(indices[k])]
-        out[i - start] = total
-
-
-@summing
-def _scatter(start: int, stop: int, A: Any, factors: Array, out: Array) -> None:
-    """out += Σ factors[i - start] · (slice i of a compressed matrix)."""
-    indptr, indices, data = A
-    for i in range(start, stop):
-        factor = factors[i - start]
-        if factor != 0:
-            for k in range(_U(indptr[i]), _U(indptr[i + 1])):
-                out[_U(indices[k])] += factor * data[k]
-
-
-@summing
-def _by_sparse_rows(
-    start: int, stop: int, A: Any, x: Array, model: Any
-) -> tuple[float, float, Array]:
-    grad, z = np.zeros(len(x)), np.empty(256)
-    value = total = 0.0
-    for first in range(start, stop, len(z)):
-        last = min(first + len(z), stop)
-        _gather(first, last, A, x, z)
-        block_value, block_total = _slopes(z[: last - first], first, model)
-        value += block_value
-        total += block_total
-        _scatter(first, last, A, z, grad)
-    return value, total, grad
-
-
-def _add(parts: list[Any]) -> tuple[Any, ...]:
-    return tuple(sum(column[1:], column[0]) for column in zip(*parts, strict=True))
 
 
 class DenseProducts:
@@ -212,33 +170,10 @@ class DenseProducts:
         self.A = np.asarray(A)
 
     def evaluate(self, x: Array, model: Any) -> tuple[Any, ...]:
-        """The value, the sum of the slopes and Aᵀ·slopes. See `_slopes` for `model`."""
+        """The value, the sum of the slopes and Aᵀ·slopes. See `to_slopes` for `model`."""
         A, x = self.A, np.ascontiguousarray(x)
         if A.flags.c_contiguous:
-            return _add(split(_by_rows, len(A), A.size, A, x, model))
+            return add(split(_by_rows, len(A), A.size, A, x, model))
         rows = _BLOCK_BYTES // (1 + int(np.count_nonzero(x)) * A.itemsize)
         rows = rows if _SHORT_RUN <= rows < _LONG_RUN else _LONG_RUN
-        return _add(split(_by_columns, len(A), A.size, A.T, x, model, rows))
-
-
-class SparseProducts:
-    def __init__(self, A: Any) -> None:
-        self.A = A
-        self.parts = (A.indptr, A.indices, A.data)
-
-    def evaluate(self, x: Array, model: Any) -> tuple[Any, ...]:
-        """As `DenseProducts.evaluate`."""
-        (n, p), nnz, x = self.A.shape, self.A.nnz, np.ascontiguousarray(x)
-        if self.A.format == "csr":
-            value, total, grad = _add(split(_by_sparse_rows, n, nnz, self.parts, x, model))
-            return value, total, grad.astype(x.dtype, copy=False)
-
-        def combine(start: int, stop: int) -> tuple[Array]:
-            share = np.zeros(n)
-            _scatter(start, stop, self.parts, x[start:stop], share)
-            return (share,)
-
-        (z,), grad = _add(split(combine, p, nnz)), np.empty_like(x)
-        value, total = _add(split(lambda a, b: _slopes(z[a:b], a, model), n, 8 * n))
-        split(lambda a, b: _gather(a, b, self.parts, z, grad[a:b]), p, nnz)
-        return value, total, grad
+        return add(split(_by_columns, len(A), A.size, A.T, x, model, rows))

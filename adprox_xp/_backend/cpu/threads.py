@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from bisect import bisect_left
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
@@ -33,9 +34,27 @@ if hasattr(os, "register_at_fork"):
 WORK_PER_THREAD = 100_000
 
 
-def split(kernel: Callable[..., Any], length: int, work: int, *arguments: Any) -> list[Any]:
-    """`kernel(start, stop, *arguments)` over range(length); the results, in order."""
-    parts = max(1, min(thread_count(), work // WORK_PER_THREAD, length))
-    ranges = list(pairwise(length * i // parts for i in range(parts + 1)))
+def split(
+    kernel: Callable[..., Any], length: int, work: int, *arguments: Any, offsets: Any = None
+) -> list[Any]:
+    """`kernel(start, stop, *arguments)` over range(length); the results, in order.
+
+    `offsets` holds the work before each position, if it is not spread evenly.
+    """
+    parts = (
+        1 if work < 2 * WORK_PER_THREAD else min(thread_count(), work // WORK_PER_THREAD, length)
+    )
+    if parts <= 1:
+        return [kernel(0, length, *arguments)]
+    cuts = [length * i // parts for i in range(1, parts)]
+    if offsets is not None:
+        shares = [int(offsets[-1]) * i // parts for i in range(1, parts)]
+        cuts = [bisect_left(offsets, share) for share in shares]
+    ranges = list(pairwise([0, *cuts, length]))
     rest = [_pool().submit(kernel, *bounds, *arguments) for bounds in ranges[1:]]
     return [kernel(*ranges[0], *arguments), *(future.result() for future in rest)]
+
+
+def add(parts: list[Any]) -> tuple[Any, ...]:
+    """The sums, place by place, of the tuples that `split` returned."""
+    return tuple(sum(column[1:], column[0]) for column in zip(*parts, strict=True))

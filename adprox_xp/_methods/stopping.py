@@ -8,11 +8,11 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from ._backend.arrays import Scalar
-from ._backend.scalars import divide, maximum, minimum, negate, sqrt, where
-from ._methods.point import Point
-from ._problem import Problem
-from ._result import Status
+from .._backend.arrays import Scalar
+from .._backend.scalars import divide, maximum, minimum, negate, sqrt, where
+from .._problem import Problem
+from .._result import Status
+from .point import Point
 
 RUNNING = -1
 RESTING = -2  # x and ∇f(x) = 0 do not change, but g's pull may be lost in rounding

@@ -1,0 +1,89 @@
+"""A look at the whole problem from one point: its gradient, its violators and its duality gap."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from .._backend import arrays, indexing
+from .._backend.arrays import Array
+from .._problem import Problem
+from ..losses._structure import LossStructure
+from ..prox._structure import PenaltyStructure
+from .point import Point
+
+
+class Survey(NamedTuple):
+    x: Array  # in its own shape
+    grad: Array
+    value: float
+    objective: float
+    scores: Array  # of each row: ∞ if it is nonzero, else positive if it should not be
+    support: int
+    violators: int  # outside the working set
+    ok: bool
+    gap: Any = None
+
+
+class Surveyor:
+    def __init__(self, problem: Problem, f: LossStructure, g: PenaltyStructure) -> None:
+        self.problem, self.f, self.g = problem, f, g
+        self.intercept = f.loss.intercept
+        self.rows = problem.space.shape[0] - self.intercept  # type: ignore[union-attr]
+        self.selects = f.restricts and g.selects and self.rows > 200
+        self.has_gap = f.has_gap(g)
+
+    def _coefficients(self, x: Array) -> Array:
+        return x[:-1, ...] if self.intercept else x
+
+    def survey(self, x: Array, index: Any, step: float | None) -> Survey:
+        """One gradient and one host read."""
+        xp, counts = self.problem.xp, self.problem.counts
+        value, grad = self.f.loss._evaluate(x, True, True)
+        counts.nfev += 1
+        counts.njev += 1
+        w, scores = self._coefficients(x), None
+        scalars = [value, self.g.value(w), xp.sum(grad * 0)]
+        if self.selects:
+            scores = self.g.scores(w, self._coefficients(grad), step or 1.0, counts)
+            inside = scores[:0] if index is None else indexing.take_rows(scores, index)
+            scalars += [
+                xp.astype(xp.count_nonzero(flags), x.dtype)
+                for flags in (scores == math.inf, scores > 0, inside > 0)
+            ]
+        value, penalty, poison, *tallies = arrays.read(scalars)
+        support, wanted, present = map(int, tallies or (0, 0, 0))
+        violators = wanted - (support if index is None else present)
+        ok = math.isfinite(value + poison)
+        return Survey(x, grad, value, value + penalty, scores, support, violators, ok)
+
+    def with_gap(self, survey: Survey) -> Survey:
+        if survey.gap is not None:
+            return survey
+        gap = self.f.gap(survey.x, survey.grad, self.g, self.problem.counts)
+        gap = arrays.read([gap])[0]
+        # The terms of the gap are rounded as those of the objective are.
+        gap = max(gap, 0.0) + 4 * self.problem.eps * abs(survey.objective)
+        return survey._replace(gap=math.inf if math.isnan(gap) else gap)
+
+    def closes(self, survey: Survey, tol: float) -> bool:
+        """Whether the gap is within tol of F, or so small that F* is 0 up to rounding."""
+        if survey.gap <= max(tol, 8 * self.problem.eps) * abs(survey.objective):
+            return True
+        vanishing = survey.gap >= 0.5 * abs(survey.objective)
+        return vanishing and survey.gap <= (16 * self.problem.eps) ** 2 * self.f.size()
+
+    def as_point(self, survey: Survey, like: Point) -> Point:
+        problem, xp = self.problem, self.problem.xp
+        pack, coefficients = problem.space.pack, self._coefficients
+        x, grad, value = pack(survey.x), pack(survey.grad), survey.value
+        q = self.g.residual(coefficients(survey.x), coefficients(survey.grad), problem.counts)
+        residual = like.residual
+        if q is not None:
+            q = xp.concat([q, survey.grad[-1:, ...]]) if self.intercept else q
+            residual = arrays.read([arrays.safe_norm(q)])[0]
+        if self.f.ridge is not None:
+            grad = problem.evaluate(x, False)[1]
+        return like._replace(
+            x=x, grad=grad, residual=residual, value=value, penalty=survey.objective - value
+        )

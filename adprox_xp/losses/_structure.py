@@ -1,0 +1,281 @@
+"""What `auto` can use of a loss: its columns, its curvature and its dual."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any
+
+from .. import _checks, _maps
+from .._backend import arrays, indexing
+from .._backend.arrays import Array, clamp
+from .._backend.matrices import Costs, Dense
+from ..prox._structure import PenaltyStructure
+from ._base import Loss
+from ._function import Function
+from ._linear import LinearModel
+from ._matrix import Quadratic
+from ._regularizers import Ridge
+from ._sum import Leading, Sum
+
+
+class LossStructure:
+    restricts = False
+    is_quadratic = False
+    ridge: Any = None  # the strength of a ridge that `loss` leaves out, for g to take over
+
+    def __init__(self, loss: Any) -> None:
+        self.loss = loss
+
+    def helps_with(self, g: PenaltyStructure) -> bool:
+        return g.rescales or self.is_quadratic or (self.restricts and g.selects)
+
+    def restricted(self, index: Array) -> LossStructure:
+        """As a function of these rows of x, and of the intercept; the others are 0."""
+        raise NotImplementedError
+
+    def balanced(self, x: Array, free: bool) -> tuple[LossStructure, Array | None, Array | None]:
+        """This loss with centred columns, its curvature along each row of x, and the means.
+
+        `free` says that there is no g to choose among the minimizers.
+        """
+        return self, None, None
+
+    def costs(self) -> Costs | None:
+        """None if there is no `hessian`."""
+        return None
+
+    def hessian(self, x: Array) -> Array:
+        raise NotImplementedError
+
+    def has_gap(self, g: PenaltyStructure) -> bool:
+        return False
+
+    def gap(self, x: Array, grad: Array, g: PenaltyStructure, counts: Any) -> Any:
+        raise NotImplementedError
+
+    def size(self) -> float:
+        """The scale of f's terms, against which an objective may be lost in rounding."""
+        return 0.0
+
+
+def usable(curvatures: Array) -> Array:
+    """With the largest in place of any that is 0, as for an empty column, or not finite."""
+    xp = arrays.namespace(curvatures)
+    good = (curvatures > xp.finfo(curvatures.dtype).smallest_normal) & (curvatures < math.inf)
+    largest = xp.max(xp.where(good, curvatures, 0.0))
+    return xp.where(good, curvatures, xp.where(largest > 0, largest, 1.0))
+
+
+class Model(LossStructure):
+    loss: LinearModel
+
+    def __init__(self, loss: LinearModel) -> None:
+        super().__init__(loss)
+        self.matrix, self.xp = loss._map.matrix, loss.xp
+        self._is_real = not arrays.is_complex(loss.target) and not arrays.is_complex(loss._data())
+        self.restricts = self.matrix is not None and self._is_real
+        by_rows = loss.weights is None or arrays.size(loss.weights) == loss.target.shape[0]
+        self.is_quadratic = self.restricts and loss._is_quadratic and by_rows
+        self._balanced: Any = None
+        self._hessian: Array = None
+
+    def helps_with(self, g: PenaltyStructure) -> bool:
+        return (self.restricts and super().helps_with(g)) or self.has_gap(g)
+
+    def restricted(self, index: Array) -> Model:
+        return Model(self.loss._with(self.matrix.columns(index), None))
+
+    def _row_weights(self, x: Array, floor: float) -> Array | None:
+        """wᵢ·ℓ″(zᵢ), averaged over the outputs; None for all ones."""
+        loss, xp = self.loss, self.xp
+        weights = loss.weights
+        if not loss._is_quadratic:
+            bends = loss._curvatures(loss._predict(xp.astype(x, loss._dtype, copy=False)))
+            weights = loss._weighted(bends + floor * xp.mean(bends) if floor else bends)
+            weights = xp.where(xp.isfinite(weights), weights, 0.0)
+        return weights if weights is None or weights.ndim == 1 else xp.mean(weights, axis=1)
+
+    def balanced(self, x: Array, free: bool) -> tuple[LossStructure, Array | None, Array | None]:
+        # Scaling would change which minimizer an underdetermined problem ends at.
+        if not self.restricts or (free and self.matrix.shape[1] > self.matrix.shape[0]):
+            return self, None, None
+        if self._balanced is None or not self.is_quadratic:
+            xp, loss, weights = self.xp, self.loss, self._row_weights(x, 0.05)
+            if weights is not None:  # far from the data, ℓ″ may be 0 everywhere
+                fallback = xp.ones_like(weights)
+                weights = xp.where(xp.any(weights > 0), weights, fallback)
+            curvatures, means = self.matrix.spreads(weights, loss.intercept)
+            centred = self
+            if loss.intercept:
+                total = xp.ones_like(means[:1]) * self._total(weights)
+                curvatures, means = xp.concat([curvatures, total]), xp.astype(means, x.dtype)
+                centred = Model(loss._with(self.matrix, xp.astype(means, loss._dtype)))
+            # Holding `self` here would make a cycle, and keep the columns alive.
+            centred = None if centred is self else centred  # type: ignore[assignment]
+            self._balanced = centred, usable(xp.astype(curvatures, x.dtype)), means
+        return self._balanced[0] or self, *self._balanced[1:]
+
+    def _total(self, weights: Array | None) -> Any:
+        return float(self.matrix.shape[0]) if weights is None else self.xp.sum(weights)
+
+    def costs(self) -> Costs | None:
+        loss = self.loss
+        if not self.restricts or not (self.is_quadratic or loss._link is not None):
+            return None
+        gradient, hessian, entries = self.matrix.costs()
+        per_row = self.matrix.shape[0] * (2e-9 if loss._is_quadratic else 1.5e-8)
+        known = self._hessian is not None
+        return Costs(gradient + per_row, 0.0 if known else hessian + per_row, entries)
+
+    def hessian(self, x: Array) -> Array:
+        if self._hessian is not None:
+            return self._hessian
+        xp, weights, means = self.xp, self._row_weights(x, 0.0), self.loss._means
+        hessian, sums = self.matrix.gram(weights, means, self.loss.intercept)
+        if self.loss.intercept:
+            edge = xp.concat([sums, xp.ones_like(sums[:1]) * self._total(weights)])
+            hessian = xp.concat([xp.concat([hessian, sums[None, :]]), edge[:, None]], axis=1)
+        hessian = xp.astype(hessian, x.dtype, copy=False)
+        self._hessian = hessian if self.is_quadratic else None
+        return hessian
+
+    def has_gap(self, g: PenaltyStructure) -> bool:
+        loss = self.loss
+        if not (self._is_real and loss._has_dual and (weight := g.least_weight()) > 0):
+            return False
+        # Below the gradient's rounding errors, no dual point can be made feasible.
+        return weight > 1e-6 or weight > 1e-13 * self._slope_at_zero(g)
+
+    def _slope_at_zero(self, g: PenaltyStructure) -> float:
+        loss, xp = self.loss, self.xp
+        slopes = loss._outer(xp.zeros_like(loss.target), False, True)[1]
+        return float(xp.max(xp.abs(loss._map.adjoint(slopes))))
+
+    def gap(self, x: Array, grad: Array, g: PenaltyStructure, counts: Any) -> Any:
+        """At the dual point s·w·ℓ′(z), as a sum of Fenchel-Young terms that cannot be negative."""
+        loss, xp = self.loss, self.xp
+        z = loss._predict(xp.astype(x, loss._dtype, copy=False))
+        slopes = loss._slopes(z)
+        if loss.intercept:
+            # The dual point must sum to 0. Shrinking its heavier sign keeps it in ℓ*'s domain.
+            x, weighted = x[:-1, ...], xp.reshape(loss._weighted(slopes), (-1, *x.shape[1:]))
+            up = xp.sum(clamp(weighted, 0.0, None), axis=0)
+            down = -xp.sum(clamp(weighted, None, 0.0), axis=0)
+            share = xp.minimum(up, down) / xp.where(slopes > 0, up, down)
+            slopes = slopes * xp.where(share > 0, share, 0.0)
+            grad = xp.astype(loss._map.adjoint(loss._weighted(slopes)), x.dtype)
+            counts.njev += 1
+        s, penalty_part = g.fenchel_gap(x, grad)
+        terms = loss._fenchel_gaps(z, xp.astype(s, z.dtype) * slopes)
+        return xp.astype(xp.sum(loss._weighted(terms)), x.dtype) + penalty_part
+
+    def size(self) -> float:
+        return float(self.loss._outer(self.xp.zeros_like(self.loss.target), True, False)[0])
+
+
+class QuadraticForm(LossStructure):
+    """A dense, symmetric `Quadratic`."""
+
+    restricts = True
+    loss: Quadratic
+
+    def restricted(self, index: Array) -> QuadraticForm:
+        loss, xp = copy.copy(self.loss), self.loss.xp
+        Q = xp.take(indexing.take_rows(loss._map.matrix.raw, index), index, axis=1)
+        matrix = Dense(Q).prepared(Q.dtype)
+        loss.c = indexing.take_rows(xp.broadcast_to(loss.c, loss._map.out_shape), index)
+        loss._map = _maps.BoundMap(matrix.apply, matrix.adjoint, tuple(loss.c.shape), matrix)
+        return QuadraticForm(loss)
+
+    def balanced(self, x: Array, free: bool) -> tuple[LossStructure, Array | None, Array | None]:
+        return self, usable(self.loss.xp.linalg.diagonal(self.hessian(x))), None
+
+    def costs(self) -> Costs:
+        entries = math.prod(self.loss._map.matrix.shape)
+        return Costs(5e-10 * entries, 2e-9 * entries, entries)
+
+    def hessian(self, x: Array) -> Array:
+        return self.loss._map.matrix.raw
+
+
+class Declared(LossStructure):
+    """A user's loss with any of `restrict`, `curvatures`, `hessian` and `duality_gap`."""
+
+    def __init__(self, loss: Function, x_like: Array) -> None:
+        super().__init__(loss)
+        self.f, self.like = loss.f, x_like
+        self.restricts = hasattr(self.f, "restrict")
+        self.is_quadratic = hasattr(self.f, "hessian") and getattr(self.f, "is_quadratic", False)
+
+    def helps_with(self, g: PenaltyStructure) -> bool:
+        return super().helps_with(g) or self.has_gap(g)
+
+    def restricted(self, index: Array) -> Declared:
+        like = indexing.take_rows(self.like, index)
+        part = self.f.restrict(arrays.copy(index))
+        return Declared(Function(part)._bound(like), like)
+
+    def _asked(self, name: str, x: Array, shape: tuple[int, ...]) -> Array:
+        answer = _checks.placed(name, _checks.as_floating(name, getattr(self.f, name)(x), x), x)
+        if tuple(answer.shape) != shape:
+            raise ValueError(f"f.{name} has shape {tuple(answer.shape)}; return the shape {shape}.")
+        return arrays.copy(answer)
+
+    def balanced(self, x: Array, free: bool) -> tuple[LossStructure, Array | None, Array | None]:
+        if not hasattr(self.f, "curvatures"):
+            return self, None, None
+        return self, usable(self._asked("curvatures", x, x.shape[:1])), None
+
+    def costs(self) -> Costs | None:
+        # Whoever offers a Hessian means it to be used while it is small.
+        size = self.like.shape[0]
+        return Costs(1e-8 * size**2, 1e-8 * size**2, 0) if hasattr(self.f, "hessian") else None
+
+    def hessian(self, x: Array) -> Array:
+        return self._asked("hessian", x, (x.shape[0],) * 2)
+
+    def has_gap(self, g: PenaltyStructure) -> bool:
+        return hasattr(self.f, "duality_gap")
+
+    def gap(self, x: Array, grad: Array, g: PenaltyStructure, counts: Any) -> Any:
+        return _checks.as_scalar("f.duality_gap", self.f.duality_gap(x), x)
+
+
+PROTOCOL = ("restrict", "curvatures", "hessian", "duality_gap")
+
+
+def loss_structure(f: Loss) -> LossStructure | None:
+    """For a bound f of one real array."""
+    if isinstance(f, Sum):
+        return _of_sum(f)
+    if isinstance(f, LinearModel):
+        return Model(f)
+    if isinstance(f, Quadratic) and isinstance(f._map.matrix, Dense) and f._symmetric:
+        return QuadraticForm(f)
+    if isinstance(f, Function) and not f.intercept and any(hasattr(f.f, n) for n in PROTOCOL):
+        return Declared(f, f._like)
+    return None
+
+
+def _of_sum(f: Sum) -> LossStructure | None:
+    """A multiple of one model, plus any ridges."""
+    ridge, others = None, []
+    for term, factor in zip(f.terms, f.factors, strict=True):
+        core = term.f if isinstance(term, Leading) else term
+        if isinstance(core, Ridge):
+            ridge = factor * core.strength + (0.0 if ridge is None else ridge)
+        else:
+            others.append((term, factor))
+    if len(others) != 1:
+        return None
+    (model, factor), xp = others[0], f.xp
+    if not (isinstance(model, LinearModel) and model._is_sum_of_rows and factor > 0):
+        return None
+    if factor != 1:
+        model = copy.copy(model)
+        ones = xp.ones_like(model.target[(slice(None),) + (slice(1),) * (model.target.ndim - 1)])
+        model.weights = factor * (ones if model.weights is None else model.weights)
+    structure = Model(model)
+    structure.ridge = ridge
+    return structure
