@@ -43,7 +43,7 @@ def run_module(*arguments, prelude=""):
 def test_the_demo_on_each_backend(backend, capsys):
     assert main(["--backend", backend.name]) == 0
     output = capsys.readouterr().out
-    for part in (f"Backend: {backend.name}", "\n       10 ", "success: True", "PASSED"):
+    for part in (f"Backend: {backend.name}", "\n        2 ", "success: True", "PASSED"):
         assert part in output
 
 

@@ -194,7 +194,8 @@ def test_read_only_and_strided_data(kernels, layout):
 def solve(dtype="float64", layout="C", seed=0):
     A, b, strength, solution = planted_lasso(seed=seed)
     loss = losses.LeastSquares(lay_out(A.astype(dtype), layout), b.astype(dtype))
-    return minimize(loss, np.zeros(len(solution), dtype), prox.L1(strength)), solution
+    x0 = np.zeros(len(solution), dtype)
+    return minimize(loss, x0, prox.L1(strength), method="adproxgd"), solution
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

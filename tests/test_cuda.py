@@ -221,7 +221,8 @@ def test_a_whole_solve_through_the_shim(shim, dtype, monkeypatch):
     monkeypatch.setattr(_problem, "vectors_for", lambda x: cuda.CudaVectors())
     at, before = Place(load_backend("numpy"), dtype), shim.launches
     A, b, strength, solution = planted_lasso()
-    result = minimize(losses.LeastSquares(at(A), at(b)), at(0 * solution), prox.L1(strength))
+    f, g = losses.LeastSquares(at(A), at(b)), prox.L1(strength)
+    result = minimize(f, at(0 * solution), g, method="adproxgd")
     assert result.success
     at.check(result.x, solution, at.pick(1e-3, 1e-7))
     assert shim.launches - before >= 2 * result.nit

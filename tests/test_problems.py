@@ -68,7 +68,7 @@ def test_information_matrix_is_the_clipped_inverse():
     values, vectors = np.linalg.eigh(instance.f.S)
     expected = vectors * np.clip(1 / values, 0.1, 1.5) @ vectors.T
     np.testing.assert_allclose(solve(instance).x, expected, atol=1e-5)
-    assert np.isnan(instance.f(-np.eye(4)))
+    assert np.isposinf(instance.f(-np.eye(4)))
 
 
 def test_completion_closes_its_duality_gap():

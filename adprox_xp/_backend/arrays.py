@@ -6,6 +6,7 @@ import math
 import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import cache
 from typing import Any
 
 import array_api_compat as compat
@@ -14,9 +15,6 @@ import numpy as np
 Array = Any
 Namespace = Any
 Scalar = Any  # a Python float, or a 0-d tracer under jax.jit
-
-# The look-up takes microseconds, which show on small problems.
-_NUMPY = compat.array_namespace(np.empty(0))
 
 
 def is_array(x: object) -> bool:
@@ -35,8 +33,14 @@ def is_host(x: object) -> bool:
     return isinstance(x, np.ndarray)
 
 
+@cache
+def _numpy() -> Namespace:
+    """The look-up takes microseconds, which show on small problems."""
+    return compat.array_namespace(np.empty(0))
+
+
 def namespace(x: Array) -> Namespace:
-    return _NUMPY if type(x) is np.ndarray else compat.array_namespace(x)
+    return _numpy() if type(x) is np.ndarray else compat.array_namespace(x)
 
 
 def library(x: Array) -> str:
@@ -164,9 +168,12 @@ def to_host(x: Array) -> np.ndarray:
     return np.from_dlpack(x)
 
 
+_ON_HOST = (float, np.generic, np.ndarray, int)
+
+
 def read(values: Sequence[Any]) -> list[Scalar]:
     """Scalars as Python floats, in at most one transfer. Tracers stay as they are."""
-    remote = [v for v in values if not isinstance(v, (float, np.generic, np.ndarray, int))]
+    remote = [v for v in values if not isinstance(v, _ON_HOST)]
     if not remote:
         return [float(v) for v in values]
     if any(is_traced(v) for v in remote):
@@ -239,6 +246,9 @@ def as_complex(real: Array, imag: Array) -> Array:
 
 def inner(a: Array, b: Array) -> Array:
     """The real inner product of two arrays of one shape."""
+    if type(a) is np.ndarray and a.ndim == 1 and a.dtype.kind == "f":
+        # From 10,000 entries the BLAS starts threads, which repay it only on far longer vectors.
+        return np.einsum("i,i", a, b) if 10_000 < len(a) < 200_000 else a.dot(b)
     a, b = flat(a), flat(b)
     if is_complex(a):
         xp = namespace(a)

@@ -35,13 +35,15 @@ def solve_on(A: Array, diagonal: Array, free: Array, b: Array) -> Array:
     xp = arrays.namespace(A)
     try:
         if arrays.is_host(A):
-            at, x = free.nonzero()[0], np.zeros_like(b)
+            at, x = free.nonzero()[0], np.zeros(len(b), b.dtype)
             block = A.take(at, 0).take(at, 1)
-            block.ravel()[:: len(at) + 1] += diagonal[at]
+            block.ravel()[:: len(at) + 1] += diagonal if type(diagonal) is float else diagonal[at]
             x[at] = np.linalg.solve(block, b[at])
             return x
         identity = xp.eye(A.shape[0], dtype=A.dtype, device=arrays.device(A))
-        block = xp.where(free & free[:, None], A + identity * diagonal, identity)
+        block = xp.where(
+            free & free[:, None], A + xp.where(identity > 0, identity * diagonal, 0.0), identity
+        )
         b = xp.where(free, b, 0.0)
         if compat.is_torch_array(A):
             return sys.modules["torch"].linalg.solve_ex(block, b)[0]

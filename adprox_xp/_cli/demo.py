@@ -16,7 +16,7 @@ TOLERANCE = 1e-6
 
 
 def _progress(state: State) -> None:
-    if state.k == 1 or state.k % 10 == 0:
+    if state.k <= 10 or state.k % 10 == 0:
         print(f"{state.k:>9} {state.step:>10.3g} {state.residual:>10.2e}", flush=True)
 
 

@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 from .. import rules
 from .._backend import arrays
-from .._backend.arrays import Array
+from .._backend.arrays import Array, inner
 from .._problem import Problem
+from .._result import Status
 from .point import Point, passed_over, rounding_of_objective, values_at
 from .proximal_gradient import ProximalGradient
 from .secants import Secants, capacity
+from .stopping import RUNNING, Watch
 
 WINDOW = 5  # a trial must beat the worst of this many objectives
 BACKTRACK = 0.3
@@ -59,6 +61,15 @@ class Accelerated(ProximalGradient):
         new = super().step(point)
         return new._replace(memory=_noting_progress(Memory(*memory[:3]), new))
 
+    def observe(self, watch: Watch, old: Point, point: Point) -> Watch:
+        """The usual tests, but no success while the objective is still falling."""
+        watch = super().observe(watch, old, point)
+        if watch.verdict == Status.CONVERGED and point.objective is not None and point.move > 0:
+            tol, fall = self.stopping.tol, max(point.memory.window, default=0.0)
+            if fall > tol * (abs(point.objective) + tol * watch.peak * watch.longest):
+                return watch._replace(verdict=RUNNING)
+        return watch
+
     def _accelerated_step(self, point: Point, memory: Memory) -> Point | None:
         """One trial; or None where only the plain step, with its retries, can help."""
         problem, secants, trust = self.problem, memory.secants, memory.trust
@@ -72,14 +83,14 @@ class Accelerated(ProximalGradient):
 
         xp, new_q = problem.xp, self._fixed_point_residual(x, grad, step)
         s, y = x - point.x, new_q - q
-        sums = [s @ y, y @ y, s @ s, x @ x, grad @ grad]
+        sums = [inner(s, y), inner(y, y), inner(s, s), inner(x, x), inner(grad, grad)]
         if problem.g is not None:
             v = v - x
             v /= step
             v += grad
-            sums.append(v @ v)
+            sums.append(inner(v, v))
             v = grad - point.grad
-            sums.append(v @ v)
+            sums.append(inner(v, v))
         rows = secants.with_trial(s, y)
         del s, y, v
         products, read = arrays.read_both(
@@ -95,7 +106,7 @@ class Accelerated(ProximalGradient):
         new = Point(point.k + 1, x, grad, *scalars, value, penalty, point.trials + 1, ok)
 
         if not ok:
-            if not secants.count:
+            if not secants.pairs:
                 problem.wants_value |= problem.f_has_value
                 return None
             secants = secants._replace(rows=secants.with_trial(*[xp.zeros_like(x)] * 2))
@@ -104,7 +115,7 @@ class Accelerated(ProximalGradient):
         if new.objective is not None and point.objective is not None:
             measured = new.objective - point.objective
             rise = rise if abs(measured) <= rounding_of_objective(problem, point) else measured
-        if secants.count and not (ok and rise <= max(memory.window, default=0.0)):
+        if secants.pairs and not (ok and rise <= max(memory.window, default=0.0)):
             return self._turned_down(point, memory._replace(secants=secants), new)
 
         if sy > 1e-10 * move * math.sqrt(yy) > 0:
@@ -124,7 +135,7 @@ class Accelerated(ProximalGradient):
 
     def _target(self, point: Point, step: float, q: Array, secants: Secants, trust: float) -> Array:
         """The argument of the prox."""
-        if not secants.count:
+        if not secants.pairs:
             return self.problem.vectors.forward(point.x, point.grad, step)
         v = secants.correction()
         v += (secants.gamma - (0.0 if self.problem.g is None else step)) * q

@@ -56,7 +56,7 @@ def _model_minimizer(g: Shrink, hessian: Array, x: Array, q: Array, damping: flo
     xp, on_host = arrays.namespace(x), arrays.is_host(x)
     low, high = g.smooth_piece(x, q)
     free = (q != 0) | ((low < x) & (x < high))
-    diagonal = xp.zeros_like(x) + (g.l2 + damping)
+    diagonal = g.l2 + damping
     target, slope = x, q
     for _ in range(HOST_ROUNDS if on_host else DEVICE_ROUNDS):
         wanted = target - factors.solve_on(hessian, diagonal, free, slope)

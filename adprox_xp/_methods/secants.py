@@ -33,7 +33,7 @@ class Secants(NamedTuple):
     stamp: np.ndarray  # counts the pairs kept in `rows`, which earlier states share
     kept: int  # what `stamp` was for this state
     spare: int
-    count: int
+    pairs: int
     gamma: float  # H₀ = γI
     inverse: np.ndarray  # of the triangle sᵢ·yⱼ, for i no later than j; 0 in unused slots
     yy: np.ndarray
@@ -50,7 +50,7 @@ class Secants(NamedTuple):
         return cls(rows, np.zeros(1, int), 0, 0, 0, 0.0, *small, np.zeros(2 * slots))
 
     def cleared(self) -> Secants:
-        return self._replace(count=0, inverse=np.zeros_like(self.inverse))
+        return self._replace(pairs=0, inverse=np.zeros_like(self.inverse))
 
     def correction(self) -> Array:
         """H·q − γ·q."""
@@ -74,6 +74,6 @@ class Secants(NamedTuple):
         gram[new] = gram[:, new] = with_y[slots:]
         inverse[new, new], gram[new, new], diagonal[new] = 1 / sy, yy, sy
         self.stamp[0] += 1
-        count = min(self.count + 1, slots - 1)
+        pairs = min(self.pairs + 1, slots - 1)
         small = (inverse, gram, diagonal, products)
-        return Secants(rows, self.stamp, self.kept + 1, spare, count, sy / yy, *small)
+        return Secants(rows, self.stamp, self.kept + 1, spare, pairs, sy / yy, *small)

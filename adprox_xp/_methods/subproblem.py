@@ -15,8 +15,8 @@ from ..losses._structure import LossStructure
 from ..prox._structure import PenaltyStructure
 
 # Seconds on a nominal core. Only their ratios matter, and only for speed.
-ITERATION_OVERHEAD = 1e-4
-NEWTON_OVERHEAD = 4e-4
+ITERATION_OVERHEAD = 2.5e-4
+NEWTON_OVERHEAD = 7e-4
 GRAM_PAYBACK = 25  # iterations
 SMALL_HESSIAN = 1 << 17  # entries that are allowed however small the data is
 
@@ -66,7 +66,7 @@ class Subproblem:
         self.space, self.penalty = ArraySpace(x), g.penalty_for(x, self.intercept)
         loss = self.f.loss if self.scale is None else _Rescaled(self.f.loss, self.scale)
         self.problem = Problem(loss, self.penalty, self.space, self.space.pack(x), whole.counts)
-        self.shrink = None
+        self.shrink: Any = None
         if g.is_entrywise:
             self.shrink = self.problem.as_shrink() or g.shrink
         self._hessian: Array = None
@@ -90,7 +90,7 @@ class Subproblem:
         if self._costs is None:
             return math.inf
         gradient, hessian = self._costs
-        solves = 3 * (4e-11 * free**3 + 1e-8 * free**2)
+        solves = 3 * (3e-11 * free**3 + 1e-8 * free**2)
         return (NEWTON_OVERHEAD + gradient + hessian + solves) / (ITERATION_OVERHEAD + gradient)
 
     def anchored(self, y: Array, value: float, grad: Array) -> Problem:
@@ -133,6 +133,11 @@ class Subproblem:
         if self.scale is not None:
             y, grad = y / self.scale, grad * self.scale
         return self.space.pack(y), self.space.pack(grad)
+
+    def predictions(self, y: Array) -> Array:
+        """What `LossStructure.evaluate` can use, found from these columns alone."""
+        y = self.space.unpack(y)
+        return self.f.predictions(y if self.scale is None else self.scale * y)
 
     def expanded(self, y: Array) -> Array:
         """x, in its own shape."""

@@ -16,6 +16,7 @@ from .point import Point
 class Survey(NamedTuple):
     x: Array  # in its own shape
     grad: Array
+    predictions: Array
     value: float
     objective: float
     scores: Array  # of each row: ∞ if it is nonzero, else positive if it should not be
@@ -30,20 +31,21 @@ class Surveyor:
         self.problem, self.f, self.g = problem, f, g
         self.intercept = f.loss.intercept
         self.rows = problem.space.shape[0] - self.intercept  # type: ignore[union-attr]
-        self.selects = f.restricts and g.selects and self.rows > 200
+        # A small Gram matrix serves every set at once.
+        self.selects = f.restricts and g.selects and self.rows > (200 if f.is_quadratic else 40)
         self.has_gap = f.has_gap(g)
 
     def _coefficients(self, x: Array) -> Array:
         return x[:-1, ...] if self.intercept else x
 
-    def survey(self, x: Array, index: Any, step: float | None) -> Survey:
+    def survey(self, x: Array, index: Any, step: float | None, z: Array = None) -> Survey:
         """One gradient and one host read."""
         xp, counts = self.problem.xp, self.problem.counts
-        value, grad = self.f.loss._evaluate(x, True, True)
+        value, grad, z = self.f.evaluate(x, z)
         counts.nfev += 1
         counts.njev += 1
         w, scores = self._coefficients(x), None
-        scalars = [value, self.g.value(w), xp.sum(grad * 0)]
+        scalars = [value, self.g.value(w), xp.max(xp.abs(grad))]
         if self.selects:
             scores = self.g.scores(w, self._coefficients(grad), step or 1.0, counts)
             inside = scores[:0] if index is None else indexing.take_rows(scores, index)
@@ -51,16 +53,16 @@ class Surveyor:
                 xp.astype(xp.count_nonzero(flags), x.dtype)
                 for flags in (scores == math.inf, scores > 0, inside > 0)
             ]
-        value, penalty, poison, *tallies = arrays.read(scalars)
+        value, penalty, steepest, *tallies = arrays.read(scalars)
         support, wanted, present = map(int, tallies or (0, 0, 0))
         violators = wanted - (support if index is None else present)
-        ok = math.isfinite(value + poison)
-        return Survey(x, grad, value, value + penalty, scores, support, violators, ok)
+        ok = math.isfinite(value + steepest)
+        return Survey(x, grad, z, value, value + penalty, scores, support, violators, ok)
 
     def with_gap(self, survey: Survey) -> Survey:
         if survey.gap is not None:
             return survey
-        gap = self.f.gap(survey.x, survey.grad, self.g, self.problem.counts)
+        gap = self.f.gap(survey.x, survey.grad, survey.predictions, self.g, self.problem.counts)
         gap = arrays.read([gap])[0]
         # The terms of the gap are rounded as those of the objective are.
         gap = max(gap, 0.0) + 4 * self.problem.eps * abs(survey.objective)

@@ -23,10 +23,10 @@ from .stopping import RUNNING, STREAK, Watch
 from .subproblem import Subproblem
 from .survey import Survey, Surveyor
 
-SMALLEST_SET = 100
+FIRST_SET = 100  # at most
 REDUCTION = 0.05  # of the subproblem's residual, between reviews
 REVIEW_INTERVAL = 200  # iterations at most
-CHEAP_NEWTON = 8  # iterations' worth; a dearer step waits until slower ones have cost as much
+CHEAP_NEWTON = 10  # iterations' worth; a dearer step waits until slower ones have cost as much
 MOST_NEWTON_STEPS = 60
 
 
@@ -200,7 +200,9 @@ class WorkingSet(Method):
         if not isinstance(inner.memory, newton.Memory) and inner.k:
             round_ = round_._replace(step=min(inner.step, 1 / (inner.curvature or 1 / inner.step)))
         size = surveyor.rows if round_.index is None else round_.index.shape[0]
-        if survey.violators or (surveyor.selects and 2 * self._set_size(survey, size) < size):
+        if survey.violators or (
+            surveyor.selects and 2 * self._set_size(survey, size) + FIRST_SET < size
+        ):
             round_ = self._with_new_set(round_, survey, k, 2 * size if finished else 0)
             return self._begin_round(round_, survey, k, 0)._replace(step=inner.step)
         if finished or (self._sub.uses_gram and self._is_accurate(inner)):
@@ -224,8 +226,8 @@ class WorkingSet(Method):
     def _set_size(self, survey: Survey, size: int) -> int:
         support = survey.support
         growth = 3 if support > 0.6 * size else 1
-        extra = min(2 * survey.violators + support // 10 + 20, growth * support)
-        return max(SMALLEST_SET, support + extra)
+        most = max(growth * support, FIRST_SET - support)
+        return support + min(2 * survey.violators + support // 10 + 12, most)
 
     def _with_new_set(self, round_: Round, survey: Survey, k: int, least: int = 0) -> Round:
         rows = self.surveyor.rows
@@ -283,8 +285,11 @@ class WorkingSet(Method):
     def _survey(self, point: Point) -> Survey:
         if self._surveyed[0] is not point.x:
             round_ = point.memory.round
-            x = self._subproblem(round_).expanded(point.x)
-            self._surveyed = (point.x, self.surveyor.survey(x, round_.index, point.step))
+            sub = self._subproblem(round_)
+            # With centring, rounding the intercept makes the two predictions differ.
+            z = None if sub.index is None or sub.means is not None else sub.predictions(point.x)
+            survey = self.surveyor.survey(sub.expanded(point.x), sub.index, point.step, z)
+            self._surveyed = (point.x, survey)
         return self._surveyed[1]
 
     def position(self, point: Point) -> Array:
@@ -294,7 +299,10 @@ class WorkingSet(Method):
         return self.surveyor.as_point(self._survey(point), point)
 
     def gap(self, point: Point) -> float | None:
-        return self.surveyor.with_gap(self._survey(point)).gap if self.surveyor.has_gap else None
+        if not self.surveyor.has_gap:
+            return None
+        self._surveyed = (point.x, self.surveyor.with_gap(self._survey(point)))
+        return self._surveyed[1].gap
 
     def good_enough(self, watch: Watch, point: Point, objective: Scalar | None) -> Any:
         if self.surveyor.has_gap:

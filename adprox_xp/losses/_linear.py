@@ -199,7 +199,7 @@ class LinearModel(Loss):
         if self._kernels is not None and grad:
             weights = np.empty(0, x.dtype) if self.weights is None else self.weights
             x, offset = (x[:-1], float(self._offset(x))) if self.intercept else (x, 0.0)
-            model = (int(self._link or 0), self.delta, offset, self.target, weights, value)
+            model = (int(self._link or 0), self.delta, offset, self.target, weights)
             total, slope, gradient = self._kernels.evaluate(x, model)
             gradient = (
                 self._joined(gradient, np.array([slope], x.dtype)) if self.intercept else gradient

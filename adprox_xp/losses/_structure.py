@@ -30,6 +30,15 @@ class LossStructure:
     def helps_with(self, g: PenaltyStructure) -> bool:
         return g.rescales or self.is_quadratic or (self.restricts and g.selects)
 
+    def predictions(self, x: Array) -> Array:
+        """The part of the work at x that a restriction of f can do for the whole; or None."""
+        return None
+
+    def evaluate(self, x: Array, z: Array) -> tuple[Any, Array, Array]:
+        """The value, the gradient and the predictions, which are given unless z is None."""
+        value, grad = self.loss._evaluate(x, True, True)
+        return value, grad, None
+
     def restricted(self, index: Array) -> LossStructure:
         """As a function of these rows of x, and of the intercept; the others are 0."""
         raise NotImplementedError
@@ -51,7 +60,7 @@ class LossStructure:
     def has_gap(self, g: PenaltyStructure) -> bool:
         return False
 
-    def gap(self, x: Array, grad: Array, g: PenaltyStructure, counts: Any) -> Any:
+    def gap(self, x: Array, grad: Array, z: Array, g: PenaltyStructure, counts: Any) -> Any:
         raise NotImplementedError
 
     def size(self) -> float:
@@ -83,6 +92,20 @@ class Model(LossStructure):
     def helps_with(self, g: PenaltyStructure) -> bool:
         return (self.restricts and super().helps_with(g)) or self.has_gap(g)
 
+    def predictions(self, x: Array) -> Array:
+        return self.loss._predict(self.xp.astype(x, self.loss._dtype, copy=False))
+
+    def evaluate(self, x: Array, z: Array) -> tuple[Any, Array, Array]:
+        loss, xp = self.loss, self.xp
+        if z is None and arrays.is_host(x) and not x.any():
+            z = xp.zeros(loss.target.shape, dtype=loss._dtype)
+        if z is None and (loss._kernels is not None or x.dtype != loss._dtype):
+            return super().evaluate(x, z)
+        z = self.predictions(x) if z is None else z
+        value, slopes = loss._outer(z, True, True)
+        value, grad = xp.asarray(value), loss._pull_back(slopes)
+        return xp.astype(value, x.dtype, copy=False), xp.astype(grad, x.dtype, copy=False), z
+
     def restricted(self, index: Array) -> Model:
         return Model(self.loss._with(self.matrix.columns(index), None))
 
@@ -91,7 +114,7 @@ class Model(LossStructure):
         loss, xp = self.loss, self.xp
         weights = loss.weights
         if not loss._is_quadratic:
-            bends = loss._curvatures(loss._predict(xp.astype(x, loss._dtype, copy=False)))
+            bends = loss._curvatures(self.predictions(x))
             weights = loss._weighted(bends + floor * xp.mean(bends) if floor else bends)
             weights = xp.where(xp.isfinite(weights), weights, 0.0)
         return weights if weights is None or weights.ndim == 1 else xp.mean(weights, axis=1)
@@ -106,15 +129,13 @@ class Model(LossStructure):
                 fallback = xp.ones_like(weights)
                 weights = xp.where(xp.any(weights > 0), weights, fallback)
             curvatures, means = self.matrix.spreads(weights, loss.intercept)
-            centred = self
+            centred = None  # for `self`, to which a reference would keep the columns alive
             if loss.intercept:
                 total = xp.ones_like(means[:1]) * self._total(weights)
                 curvatures, means = xp.concat([curvatures, total]), xp.astype(means, x.dtype)
                 centred = Model(loss._with(self.matrix, xp.astype(means, loss._dtype)))
-            # Holding `self` here would make a cycle, and keep the columns alive.
-            centred = None if centred is self else centred  # type: ignore[assignment]
             self._balanced = centred, usable(xp.astype(curvatures, x.dtype)), means
-        return self._balanced[0] or self, *self._balanced[1:]
+        return self._balanced[0] or self, self._balanced[1], self._balanced[2]
 
     def _total(self, weights: Array | None) -> Any:
         return float(self.matrix.shape[0]) if weights is None else self.xp.sum(weights)
@@ -152,10 +173,10 @@ class Model(LossStructure):
         slopes = loss._outer(xp.zeros_like(loss.target), False, True)[1]
         return float(xp.max(xp.abs(loss._map.adjoint(slopes))))
 
-    def gap(self, x: Array, grad: Array, g: PenaltyStructure, counts: Any) -> Any:
+    def gap(self, x: Array, grad: Array, z: Array, g: PenaltyStructure, counts: Any) -> Any:
         """At the dual point s·w·ℓ′(z), as a sum of Fenchel-Young terms that cannot be negative."""
         loss, xp = self.loss, self.xp
-        z = loss._predict(xp.astype(x, loss._dtype, copy=False))
+        z = self.predictions(x) if z is None else z
         slopes = loss._slopes(z)
         if loss.intercept:
             # The dual point must sum to 0. Shrinking its heavier sign keeps it in ℓ*'s domain.
@@ -238,7 +259,7 @@ class Declared(LossStructure):
     def has_gap(self, g: PenaltyStructure) -> bool:
         return hasattr(self.f, "duality_gap")
 
-    def gap(self, x: Array, grad: Array, g: PenaltyStructure, counts: Any) -> Any:
+    def gap(self, x: Array, grad: Array, z: Array, g: PenaltyStructure, counts: Any) -> Any:
         return _checks.as_scalar("f.duality_gap", self.f.duality_gap(x), x)
 
 

@@ -94,6 +94,9 @@ class Blocks(Penalty):
     def _value(self, x: Any) -> Array:
         return sum(self._parts[key]._value(piece) for key, piece in self._split(x).items())
 
+    def _value_at_prox(self, x: Any) -> Any:
+        return sum(self._parts[key]._value_at_prox(piece) for key, piece in self._split(x).items())
+
     def _as_shrink(self) -> Shrink | None:
         shrinks = [part._as_shrink() for part in self._parts.values()]
         if self._pieces is None or any(shrink is None for shrink in shrinks):

@@ -21,7 +21,7 @@ from ._norms import L2, L21
 
 
 class PenaltyStructure:
-    """Nothing, by default: g is used as it is."""
+    """By default g is used as it is, or with one scale for all of w."""
 
     selects = False  # g is a sum over rows, or groups of them, and favours 0
     rescales = False
@@ -43,7 +43,10 @@ class PenaltyStructure:
 
     def rescaled(self, curvatures: Array) -> tuple[Array, PenaltyStructure]:
         """A scale for each row, near curvatures^(−1/2), and the structure of y ↦ g(scale·y)."""
-        raise NotImplementedError
+        xp = self.xp
+        scale = 2.0 ** xp.round(-0.5 * xp.log2(xp.mean(curvatures)))
+        structure = PenaltyStructure(_Stretched(self.penalty, float(scale)), self.like)
+        return xp.zeros_like(curvatures) + scale, structure
 
     def scores(self, w: Array, grad: Array, step: float, counts: Any) -> Array:
         raise NotImplementedError
@@ -87,9 +90,26 @@ class _AsBound(Penalty):
         return self.g
 
 
+class _Stretched(Penalty):
+    """y ↦ g(scale·y), for one number."""
+
+    def __init__(self, g: Penalty, scale: float) -> None:
+        self.g, self.scale = g, scale
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        return self.g._prox(self.scale * v, step * self.scale**2) / self.scale
+
+    def _value(self, x: Array) -> Array:
+        return self.g._value_at_prox(self.scale * x)
+
+
 class _Shrunk(Penalty):
     def __init__(self, shrink: Shrink, xp: Any) -> None:
         self.shrink, self.xp = shrink, xp
+        # ∞·0 would be NaN.
+        self._l1 = (
+            xp.where(shrink.l1 < math.inf, shrink.l1, 0.0) if arrays.is_array(shrink.l1) else None
+        )
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         return self.shrink.prox(v, step)
@@ -97,7 +117,10 @@ class _Shrunk(Penalty):
     def _value(self, x: Array) -> Any:
         """At a point within the bounds."""
         l1, l2, _, _ = self.shrink
-        total = 0.0 if is_zero(l1) else self._weighted_sum(l1, self.xp.abs(x))
+        if self._l1 is not None and self._l1.shape == x.shape:
+            total = arrays.inner(self._l1, abs(x))
+        else:
+            total = 0.0 if is_zero(l1) else self._weighted_sum(l1, abs(x))
         return total if is_zero(l2) else total + 0.5 * self._weighted_sum(l2, x * x)
 
     def _as_shrink(self) -> Shrink:
@@ -324,4 +347,6 @@ def penalty_structure(g: Any, x: Array, intercept: bool, ridge: Any) -> PenaltyS
         and (hasattr(g.g, "restrict") or hasattr(g.g, "rescale"))
     ):
         return Declared(g.g, w)
-    return PenaltyStructure(g, w)
+    structure = PenaltyStructure(g, w)
+    structure.rescales = intercept  # against which w can be on any scale
+    return structure

@@ -22,3 +22,5 @@ def _compiler(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 exact = _compiler(fastmath=False)
 # May reorder sums, which lets them vectorize. NaN and ∞ keep their meaning.
 summing = _compiler(fastmath={"reassoc", "contract"})
+# Keeps its own order of operations inside a loop that may reorder.
+inlined = _compiler(fastmath={"contract"}, forceinline=True)

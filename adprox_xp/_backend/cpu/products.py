@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..links import Link
+from .elementary import decay, log_one_plus
 from .jit import exact, summing
 from .threads import add, split
 
@@ -22,7 +23,7 @@ _SHORT_RUN, _LONG_RUN = 1024, 16384
 
 
 @exact
-def _link(link: int, delta: float, z: float, t: float, want_value: bool) -> tuple[float, float]:
+def _link(link: int, delta: float, z: float, t: float) -> tuple[float, float]:
     """ℓ(z, t) and ∂ℓ/∂z."""
     if link == _SQUARES:
         return 0.5 * (z - t) ** 2, z - t
@@ -36,22 +37,36 @@ def _link(link: int, delta: float, z: float, t: float, want_value: bool) -> tupl
         ratio = t * math.exp(-z)
         return z + ratio, 1 - ratio
     margin = t * z
-    if link == _SQUARED_HINGE:
-        shortfall = 0.0 if margin > 1 else 1 - margin
-        return shortfall**2, -2 * t * shortfall
-    small = math.exp(-abs(margin))
-    value = math.log1p(small) - min(margin, 0.0) if want_value else 0.0
-    return value, -t * (small if margin > 0 else 1.0) / (1 + small)
+    shortfall = 0.0 if margin > 1 else 1 - margin
+    return shortfall**2, -2 * t * shortfall
+
+
+@summing
+def _logistic(z: Array, first: int, offset: float, target: Array, weights: Array) -> Any:
+    """`to_slopes`, in a loop that vectorizes."""
+    value = total = 0.0
+    weighted = len(weights) > 0
+    for j in range(_U(len(z))):
+        t, weight = target[_U(first) + j], weights[_U(first) + j] if weighted else 1.0
+        margin = t * (z[j] + offset)
+        small = decay(abs(margin))
+        slope = -weight * t * (small if margin > 0 else 1.0) / (1 + small)
+        z[j] = slope
+        value += weight * (log_one_plus(small) - (0.0 if margin > 0 else margin))
+        total += slope
+    return value, total
 
 
 @exact
 def to_slopes(z: Array, first: int, model: Any) -> tuple[float, float]:
     """Turn the products z of rows first, first + 1, ... into slopes; sum values and slopes."""
-    link, delta, offset, target, weights, want_value = model
+    link, delta, offset, target, weights = model
+    if link == _LOGISTIC:
+        return _logistic(z, first, offset, target, weights)
     value = total = 0.0
     for j in range(_U(len(z))):
         i = _U(first) + j
-        loss, slope = _link(link, delta, z[j] + offset, np.float64(target[i]), want_value)
+        loss, slope = _link(link, delta, z[j] + offset, np.float64(target[i]))
         if len(weights):
             loss, slope = (weights[i] * loss, weights[i] * slope) if weights[i] else (0.0, 0.0)
         z[j] = slope

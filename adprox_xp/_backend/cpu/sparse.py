@@ -8,22 +8,34 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from .jit import summing
+from .jit import exact, summing
 from .products import to_slopes
 from .threads import add, split
 
 _U = np.uint64  # unsigned indices spare Numba its test for negative ones
 
 
-@summing
+@exact
 def _gather(start: int, stop: int, A: Any, x: Array, out: Array) -> None:
-    """out[i - start] = (slice i of a compressed matrix) · x."""
+    """out[i - start] = (slice i of a compressed matrix) · x.
+
+    Four running sums are faster than the vector gathers that a compiler would choose.
+    """
     indptr, indices, data = A
+    one, two, three, four = _U(1), _U(2), _U(3), _U(4)
     for i in range(start, stop):
-        total = 0.0
-        for k in range(_U(indptr[i]), _U(indptr[i + 1])):
-            total += data[k] * x[_U(indices[k])]
-        out[i - start] = total
+        k, last = _U(indptr[i]), _U(indptr[i + 1])
+        a = b = c = d = 0.0
+        while k + four <= last:
+            a += data[k] * x[_U(indices[k])]
+            b += data[k + one] * x[_U(indices[k + one])]
+            c += data[k + two] * x[_U(indices[k + two])]
+            d += data[k + three] * x[_U(indices[k + three])]
+            k += four
+        while k < last:
+            a += data[k] * x[_U(indices[k])]
+            k += one
+        out[i - start] = (a + b) + (c + d)
 
 
 @summing
@@ -53,7 +65,7 @@ def _by_sparse_rows(
     return value, total, grad
 
 
-@summing
+@exact
 def _squares(start: int, stop: int, A: Any, by_rows: bool, weights: Array, p: int) -> tuple[Array]:
     indptr, indices, data = A
     out = np.zeros(p)
@@ -122,7 +134,7 @@ class SparseProducts:
             value, total, grad = add(self._split(_by_sparse_rows, self.parts, x, model))
         else:
             z = self._slice_sum(x)
-            value, total = add(split(lambda a, b: to_slopes(z[a:b], a, model), n, 2 * n))
+            value, total = add(split(lambda a, b: to_slopes(z[a:b], a, model), n, 4 * n))
             grad = self._slice_dots(z)
         return value, total, grad.astype(x.dtype, copy=False)
 
