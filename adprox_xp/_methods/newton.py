@@ -45,10 +45,10 @@ def newton_step(problem: Problem, g: Shrink, hessian: Array, point: Point) -> Po
     rise = new.objective - point.objective
     hidden = abs(rise) <= rounding_of_objective(problem, point)
     if new.ok and (new.residual < 0.9 * point.residual if hidden else rise < 0):
-        eased = damping * (0.01 if new.residual < 0.05 * point.residual else 0.1)
+        eased = damping * (0.01 if new.residual < 0.05 * point.residual else 0.3)
         return new._replace(memory=Memory(max(eased, 30 * problem.eps**0.8), new_q))
     stuck = hidden or damping > MOST_DAMPING
-    return passed_over(point, Memory(math.inf if stuck else 10 * damping, q))
+    return passed_over(point, Memory(math.inf if stuck else max(10 * damping, FIRST_DAMPING), q))
 
 
 def _model_minimizer(g: Shrink, hessian: Array, x: Array, q: Array, damping: float) -> Array:

@@ -24,9 +24,9 @@ from .subproblem import Subproblem
 from .survey import Survey, Surveyor
 
 FIRST_SET = 100  # at most
-REDUCTION = 0.05  # of the subproblem's residual, between reviews
+REDUCTION = 0.1  # of the subproblem's residual, between reviews
 REVIEW_INTERVAL = 200  # iterations at most
-CHEAP_NEWTON = 10  # iterations' worth; a dearer step waits until slower ones have cost as much
+CHEAP_NEWTON = 12  # iterations' worth; a dearer step waits until slower ones have cost as much
 MOST_NEWTON_STEPS = 60
 
 
@@ -243,8 +243,15 @@ class WorkingSet(Method):
             if survey.scores is not None
             else rows
         )
+        damping = max(round_.damping, newton.FIRST_DAMPING)
         return round_._replace(
-            index=index, base=survey.x, free=free, chosen_at=k, newton_steps=0, strikes=0
+            damping=damping,
+            index=index,
+            base=survey.x,
+            free=free,
+            chosen_at=k,
+            newton_steps=0,
+            strikes=0,
         )
 
     def _begin_round(self, round_: Round, survey: Survey, k: int, streak: int) -> Point:

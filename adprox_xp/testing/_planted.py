@@ -50,7 +50,7 @@ _SHAPES: dict[str, tuple[Any, Callable[[float], float]]] = {
     "logistic": (_logistic, lambda r: 0.25),
     "logsumexp": (_log_sum_exp, lambda r: 1.0),
     "quartic": (_quartic, lambda r: 3 * r * r),
-    "exponential": (_exponential, lambda r: math.exp(min(r, 700.0))),
+    "exponential": (_exponential, lambda r: math.exp(r) if r < 700 else math.inf),
 }
 KINDS = tuple(_SHAPES)
 

@@ -20,6 +20,8 @@ from .._methods.proximal_gradient import ProximalGradient
 from ._probe import Errors, Probe, Sample, on_host
 from ._uncertain import Uncertain
 
+LARGEST = 1e100  # beyond this norm, the products in a statement could overflow
+
 
 class Trace:
     """Each sequence is indexed by the paper's k. `k` holds the indices at which a rule acted."""
@@ -64,6 +66,8 @@ class Trace:
             trials, point = point.trials, method.advance(point)
             if not point.ok:
                 self.broke_down = True
+                return
+            if max(point.x_norm, point.grad_norm) > LARGEST:
                 return
             self.retried |= point.k > 1 and point.trials > trials + 1
             yield point
