@@ -9,6 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import io, sparse
 
+FILES = (
+    "california_housing.csv",
+    "riboflavin.npz",
+    "madelon.mat",
+    "BASEHOCK.mat",
+    "a9a",
+    "news20.bz2",
+)
+
 
 class Data(NamedTuple):
     name: str

@@ -1,23 +1,23 @@
-"""Each library's solvers for ½‖Xw − y‖² or the logistic loss, plus strength·‖w‖₁.
+"""The specialists' solvers for ½‖Xw − y‖² or the logistic loss, plus strength·‖w‖₁.
 
 A solver takes a `Task`, and returns a function from a tolerance to the coefficients.
 """
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-import adprox_xp as ax
 from adprox_xp import losses, prox
 
-os.environ.setdefault("CUPY_PYLOPS", "0")  # PyLops fails to import beside a CuPy with no device
-MANY = 10**6
-Solve = Callable[[float], Any]
+from .datasets import Data
+from .stopwatch import Solve
+
+FRACTIONS = (1e-1, 1e-2, 1e-3)  # of the least strength at which w = 0
+WORK = 5 * 10**9  # the entries that one coordinate descent may visit, so that it cannot run away
 
 
 class Task(NamedTuple):
@@ -34,13 +34,26 @@ class Task(NamedTuple):
         terms = np.logaddexp(0, -self.y * z) if self.logistic else 0.5 * (z - self.y) ** 2
         return float(terms.sum() + self.strength * np.abs(w).sum())
 
-    def ours(self) -> tuple[Any, Any, Any]:
+    def ours(self, X: Any = None) -> tuple[Any, Any, Any]:
         loss = losses.Logistic if self.logistic else losses.LeastSquares
-        return loss(self.columns, self.y), np.zeros(self.rows.shape[1]), prox.L1(self.strength)
+        X = self.columns if X is None else X
+        return loss(X, self.y), np.zeros(X.shape[1]), prox.L1(self.strength)
+
+    @property
+    def nbytes(self) -> int:
+        X = self.columns
+        parts = (X.data, X.indices, X.indptr) if sparse.issparse(X) else (X,)
+        return sum(part.nbytes for part in parts)
 
 
-def adprox(task: Task) -> Solve:
-    return lambda tol: ax.minimize(*task.ours(), tol=tol).x
+def tasks(data: Data, fractions: tuple[float, ...] = FRACTIONS) -> Iterator[Task]:
+    X, y = data.X, data.y
+    columns = X.tocsc() if sparse.issparse(X) else np.asfortranarray(X)
+    for logistic in (False, True)[: 1 + data.binary]:
+        largest = float(np.abs(X.T @ y).max()) / (1 + logistic)
+        for fraction in fractions:
+            name = f"{data.name}, {'logistic' if logistic else 'squares'}, {fraction:g}"
+            yield Task(name, X, columns, y, fraction * largest, logistic)
 
 
 def _fitter(task: Task, make: Callable[..., Any], X: Any = None, **options: Any) -> Solve:
@@ -48,32 +61,55 @@ def _fitter(task: Task, make: Callable[..., Any], X: Any = None, **options: Any)
     return lambda tol: make(tol=tol, fit_intercept=False, **options).fit(X, task.y).coef_
 
 
-def specialists(task: Task) -> dict[str, Solve]:
+def _celer(task: Task) -> dict[str, Solve]:
     import celer
+
+    if task.logistic:
+        C = 1 / task.strength
+        return {"celer": _fitter(task, celer.LogisticRegression, C=C, solver="celer-pn")}
+    return {"celer": _fitter(task, celer.Lasso, alpha=task.strength / len(task.y))}
+
+
+def _skglm(task: Task) -> dict[str, Solve]:
     import skglm
-    from sklearn import linear_model
+
+    make = skglm.SparseLogisticRegression if task.logistic else skglm.Lasso
+
+    def solver(task: Task) -> Solve:
+        alpha = task.strength / len(task.y)
+        fit = _fitter(task, make, alpha=alpha, max_iter=100)
+        return lambda tol: fit(tol * alpha)  # its tolerance is absolute
+
+    # Compile on a small problem of the same types.
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((40, 30)), np.resize([1.0, -1.0], 40)
+    X = sparse.csr_matrix(X) if sparse.issparse(task.rows) else X
+    small = next(tasks(Data("", X, y, False)))
+    solver(small)(1e-6)
+    return {"skglm": solver(task)}
+
+
+def _scikit_learn(task: Task) -> dict[str, Solve]:
+    from sklearn.linear_model import Lasso, LassoLars, LogisticRegression
 
     n, p = task.rows.shape
-    alpha, C = task.strength / n, 1 / task.strength
     if task.logistic:
-        liblinear = {"solver": "liblinear", "l1_ratio": 1.0, "random_state": 0, "max_iter": 1000}
-        return {
-            "scikit-learn": _fitter(
-                task, linear_model.LogisticRegression, task.rows, C=C, **liblinear
-            ),
-            "skglm": _fitter(task, skglm.SparseLogisticRegression, alpha=alpha, max_iter=100),
-            "celer": _fitter(task, celer.LogisticRegression, C=C, solver="celer-pn"),
-        }
-    solvers = {
-        "celer": _fitter(task, celer.Lasso, alpha=alpha),
-        "skglm": _fitter(task, skglm.Lasso, alpha=alpha),
-        "scikit-learn": _fitter(task, linear_model.Lasso, alpha=alpha, max_iter=MANY, copy_X=False),
-    }
+        options = {"solver": "liblinear", "l1_ratio": 1.0, "random_state": 0, "max_iter": 1000}
+        C = 1 / task.strength
+        return {"scikit-learn": _fitter(task, LogisticRegression, task.rows, C=C, **options)}
+    alpha, solvers = task.strength / n, {}
     if not sparse.issparse(task.rows):
-        lars = linear_model.LassoLars(alpha, fit_intercept=False, max_iter=MANY, fit_path=False)
-        solvers["scikit-learn, LARS"] = lambda tol: lars.fit(task.columns, task.y).coef_
         if n > p:
             solvers["scikit-learn, Gram"] = _fitter(
-                task, linear_model.Lasso, alpha=alpha, max_iter=MANY, precompute=True, copy_X=False
-            )
+                task, Lasso, alpha=alpha, max_iter=min(WORK // p**2, 10**6), precompute=True,
+                copy_X=False,
+            )  # fmt: skip
+        lars = LassoLars(alpha, fit_intercept=False, max_iter=10**6, fit_path=False)
+        solvers["scikit-learn, LARS"] = lambda tol: lars.fit(task.columns, task.y).coef_
+    epochs = WORK // task.rows.size
+    solvers["scikit-learn"] = _fitter(task, Lasso, alpha=alpha, max_iter=epochs, copy_X=False)
     return solvers
+
+
+# By module name. The usual winners come first, since their times limit the others'.
+SPECIALISTS = {"skglm": _skglm, "celer": _celer, "sklearn": _scikit_learn}
