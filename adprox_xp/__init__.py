@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 from . import losses, prox, rules
 from ._api import iterate, minimize
 from ._result import ConvergenceWarning, Result, State, Status
+from ._scipy import scipy_method
 
 if TYPE_CHECKING:
-    from . import problems, testing, theory  # noqa: F401
+    from . import estimators, plot, problems, testing, theory  # noqa: F401
 
 __version__ = "0.1.0"
 
@@ -22,9 +23,10 @@ __all__ = [
     "minimize",
     "prox",
     "rules",
+    "scipy_method",
 ]
 
-_ON_USE = ("problems", "testing", "theory")
+_ON_USE = ("estimators", "plot", "problems", "testing", "theory")
 
 
 def __getattr__(name: str) -> Any:

@@ -13,7 +13,7 @@ PACKAGE = Path(adprox_xp.__file__).parent
 # From the bottom up. A module may import from its own layer and from those before it.
 LAYERS = [
     {"_backend"},
-    {"_checks", "_result", "_trees"},
+    {"_checks", "_progress", "_result", "_trees"},
     {"_space", "_term", "rules"},
     {"_maps"},
     {"prox"},
@@ -21,8 +21,9 @@ LAYERS = [
     {"_problem"},
     {"_methods"},
     {"_driver"},
+    {"_compiled"},
     {"_api"},
-    {"problems", "testing", "theory"},
+    {"_scipy", "estimators", "plot", "problems", "testing", "theory"},
     {"__init__"},
     {"_cli", "__main__"},
 ]
