@@ -1,0 +1,168 @@
+"""One loss on one set of data, solved for any number of penalties."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn import exceptions
+
+from .. import _checks, _result, losses
+from .._api import minimize
+from .._backend import arrays, matrices
+from .._backend.arrays import Array
+from ._input import Data, flag
+
+
+class ConvergenceWarning(exceptions.ConvergenceWarning, _result.ConvergenceWarning):
+    """A fit ended unconverged. A filter for scikit-learn's category, or for ours, catches it."""
+
+
+class Options(NamedTuple):
+    """What every estimator and path takes, under the same names."""
+
+    fit_intercept: bool
+    tol: float | None
+    max_iter: int
+
+    @classmethod
+    def of(cls, estimator: Any) -> Options:
+        return cls(estimator.fit_intercept, estimator.tol, estimator.max_iter)
+
+
+class Fit(NamedTuple):
+    x: Array  # a row for each feature, and then the intercept if there is one
+    n_iter: int
+    gap: float  # in the estimator's scaling; NaN if none is known
+    failure: str | None = None
+
+
+class Model:
+    """loss/unit + penalty. The loss is a sum, so the solver is given unit·penalty."""
+
+    def __init__(
+        self,
+        make_loss: Callable[..., Any],
+        data: Data,
+        options: Options,
+        outputs: tuple[int, ...],
+        unit: float,
+    ) -> None:
+        self.data, self.options, self.unit = data, options, unit
+        self.intercept = flag("fit_intercept", options.fit_intercept)
+        self.shape = (data.X.shape[1], *outputs)  # of the coefficients
+        self.xp = arrays.namespace(data.y)
+        with arrays.on_device(data.y):
+            self.loss = make_loss(data.X, data.y, weights=data.weights, intercept=self.intercept)
+
+    def start(self, coef: Any = None, intercept: Any = None, name: str = "coef_") -> Array:
+        """x from coefficients with a row for each feature. By default, the best constant model."""
+        y, xp = self.data.y, self.xp
+
+        def placed(values: Any, shape: tuple[int, ...]) -> Array:
+            values = arrays.detach(_checks.as_floating(name, values))
+            _checks.finite(name, values)
+            if arrays.size(values) != math.prod(shape) or values.shape[:1] not in ((), shape[:1]):
+                raise ValueError(
+                    f"{name} does not fit this data, which has {self.shape[0]} features and "
+                    f"{math.prod(self.shape[1:])} outputs; start afresh, without it."
+                )
+            if (arrays.library(values), arrays.device(values)) != (
+                arrays.library(y),
+                arrays.device(y),
+            ):
+                values = arrays.to_host(values)
+            return xp.reshape(_checks.placed(name, values, y), shape)
+
+        with arrays.on_device(y):
+            zeros = xp.zeros(self.shape, dtype=y.dtype, device=arrays.device(y))
+            w = zeros if coef is None else placed(coef, self.shape)
+            if not self.intercept:
+                return w
+            row = (1, *self.shape[1:])
+            b = self._best_constant() if intercept is None else intercept
+            return xp.concat([w, placed(np.reshape(arrays.to_host(b), (1, -1)), row)])
+
+    def _best_constant(self) -> np.ndarray:
+        """The intercept that goes with w = 0, where it has a formula; or else 0."""
+        kind, (_, y, weights, _), xp = type(self.loss), self.data, self.xp
+        if kind not in (losses.LeastSquares, losses.Poisson, losses.Gamma) and not self._is_logit:
+            return np.zeros(self.shape[1:])
+        if kind is losses.Multinomial:
+            shares = np.bincount(
+                arrays.to_host(y).astype(int),
+                None if weights is None else arrays.to_host(weights),
+                self.shape[1],
+            )
+            logs = np.log(np.maximum(shares / shares.sum(), 1e-30))
+            return logs - logs.mean()
+        # Measured from the first target, the mean of a constant is exact.
+        away = y - y[0, ...]
+        shift = xp.mean(away, axis=0) if weights is None else weights @ away / self.data.total
+        mean = arrays.to_host(y[0, ...] + shift).astype(float)
+        if kind is losses.LeastSquares:
+            return mean
+        logs = np.log(np.maximum(mean, 1e-30))
+        return logs - np.log(np.maximum(1 - mean, 1e-30)) if self._is_logit else logs
+
+    @property
+    def _is_logit(self) -> bool:
+        return type(self.loss) in (losses.Logistic, losses.Multinomial)
+
+    def solve(self, g: Any, x: Array, progress: bool = False) -> Fit:
+        """The minimizer of loss + g, from x. A failure is left for `report`."""
+        _, tol, max_iter = self.options
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", _result.ConvergenceWarning)
+            result = minimize(self.loss, x, g, tol=tol, max_iter=max_iter, progress=progress)
+        asked_for = tol == 0 and result.status is _result.Status.MAX_ITER
+        gap = math.nan if result.gap is None else result.gap / self.unit
+        failure = None if result.success or asked_for else result.message
+        return Fit(self._centred(result.x), result.nit, gap, failure)
+
+    def _centred(self, x: Array) -> Array:
+        """Multinomial intercepts are known up to a constant; these sum to 0."""
+        if not (self.intercept and type(self.loss) is losses.Multinomial):
+            return x
+        with arrays.on_device(x):
+            return self.xp.concat([x[:-1, ...], x[-1:, ...] - self.xp.mean(x[-1, ...])])
+
+    def split(self, x: Array) -> tuple[Array, Array]:
+        """The coefficients and the intercept. x may have further axes at the end."""
+        with arrays.on_device(x):
+            if self.intercept:
+                return x[:-1, ...], x[-1, ...]
+            return x, self.xp.zeros_like(x[0, ...])
+
+
+def squares(data: Data, options: Options) -> Model:
+    """Half the mean squared error."""
+    return Model(losses.LeastSquares, data, options, tuple(data.y.shape[1:]), data.total)
+
+
+def logistic(data: Data, options: Options) -> Model:
+    """The sum of the log losses."""
+    if (count := len(data.classes)) == 2:
+        return Model(losses.Logistic, data, options, (), 1.0)
+    return Model(losses.Multinomial, data, options, (count,), 1.0)
+
+
+def product(X: Any, w: Array) -> Array:
+    """X·w, in the wider of the two precisions."""
+    matrix = matrices.as_matrix(X)
+    xp = arrays.namespace(w)
+    dtype = xp.result_type(matrix.dtype, w.dtype)
+    X = matrix.raw if matrix.dtype == dtype else matrix.prepared(dtype).raw
+    return X @ xp.astype(w, dtype, copy=False)
+
+
+def report(name: str, fits: Sequence[Fit], stacklevel: int = 3) -> None:
+    """One warning for all the fits that did not converge."""
+    failures = [fit.failure for fit in fits if fit.failure]
+    if failures:
+        some = f" in {len(failures)} of {len(fits)} fits" if len(fits) > 1 else ""
+        message = f"{name} did not converge{some}. {failures[0]}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)

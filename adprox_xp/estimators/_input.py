@@ -1,0 +1,162 @@
+"""From what the caller passes to arrays of one library, device and precision."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.utils import check_array, column_or_1d
+from sklearn.utils.class_weight import compute_class_weight
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import validate_data
+
+from .. import _checks
+from .._backend import arrays, matrices, samples
+from .._backend.arrays import Array
+
+
+class Data(NamedTuple):
+    X: Any
+    y: Array  # numbers, or positions in `classes`
+    weights: Array | None
+    classes: Any = None  # a NumPy array, for a classifier
+
+    def rows(self, index: np.ndarray) -> Data:
+        parts = (part if part is None else samples.take(part, index) for part in self[:3])
+        return Data(*parts, self.classes)  # type: ignore[call-arg]
+
+    @property
+    def total(self) -> float:
+        """The number of samples, as weighted."""
+        if self.weights is None:
+            return float(self.X.shape[0])
+        with arrays.on_device(self.y):
+            return float(arrays.namespace(self.y).sum(self.weights))
+
+
+def read_features(estimator: Any, X: Any, *, reset: bool) -> Any:
+    """X as a finite matrix of floats, where it was. Every X passes through here.
+
+    `estimator`, unless it is None, records the features' number and names, or checks them.
+    """
+    if not samples.is_on_device(X):
+        options = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
+        if isinstance(X, np.ma.MaskedArray):
+            X = _checks.as_array("X", X)
+        if estimator is None:
+            return check_array(X, input_name="X", **options)
+        return validate_data(estimator, X, reset=reset, **options)
+    if len(X.shape) != 2 or 0 in X.shape:
+        raise ValueError(
+            f"X must be a matrix, with a row for each sample; got shape {tuple(X.shape)}. "
+            "For a single feature, reshape it to (-1, 1)."
+        )
+    matrix = matrices.as_matrix(arrays.detach(X))
+    with arrays.on_device(matrix.entries):
+        values = _real("X", matrix.entries)
+        X = matrix.raw if values.dtype == matrix.dtype else matrix.prepared(values.dtype).raw
+    if estimator is not None:
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
+    return X
+
+
+def read(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    *,
+    labels: bool = False,
+    multi_output: bool = False,
+) -> Data:
+    """The training data. y and the weights follow X, from the host if need be."""
+    if y is None:
+        name = "This function" if estimator is None else type(estimator).__name__
+        raise ValueError(f"{name} requires y to be passed, but the target y is None.")
+    X = read_features(estimator, X, reset=True)
+    like, classes = samples.entries(X), None
+    with arrays.on_device(like):
+        if labels:
+            y, classes = _encoded(y)
+        elif not samples.is_on_device(y):
+            y = _checks.as_array("y", y) if isinstance(y, np.ma.MaskedArray) else y
+            y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+            y = y if multi_output else column_or_1d(y, warn=True)
+        y = _beside("y", y, like)
+        if y.ndim == 2 and y.shape[1] == 1 and not multi_output:
+            y = y[:, 0]
+        if not 1 <= y.ndim <= 1 + multi_output or y.shape[0] != X.shape[0]:
+            raise ValueError(
+                f"y has shape {tuple(y.shape)} but X has shape {tuple(X.shape)}; give y one "
+                f"{'row' if multi_output else 'entry'} for each sample."
+            )
+        return Data(X, y, _weights(sample_weight, X.shape[0], like), classes)
+
+
+def with_class_weights(data: Data, class_weight: Any) -> Data:
+    if class_weight is None:
+        return data
+    if not isinstance(class_weight, dict):
+        _checks.choice("class_weight, unless it is a dict or None,", class_weight, ["balanced"])
+    index = arrays.to_host(data.y).astype(int)
+    weights = np.ones(len(index)) if data.weights is None else arrays.to_host(data.weights)
+    with arrays.quiet():
+        each = compute_class_weight(
+            class_weight, classes=data.classes, y=data.classes[index], sample_weight=weights
+        )
+    # "balanced" makes ∞ of a class whose samples all have the weight 0.
+    each = _checks.parameter("class_weight", np.where(np.bincount(index, weights) > 0, each, 0), 0)
+    if not each.any():
+        raise ValueError("class_weight is zero for every class; give some a positive weight.")
+    with arrays.on_device(data.y):
+        return data._replace(weights=arrays.from_host(weights * each[index], data.y))
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, (bool, np.bool_)):
+        raise TypeError(f"{name} must be True or False; got {_checks.describe(value)}.")
+    return bool(value)
+
+
+def on_host(value: Any) -> Any:
+    return arrays.to_host(value) if samples.is_on_device(value) else value
+
+
+def _real(name: str, value: Any, like: Array | None = None) -> Array:
+    array = arrays.detach(_checks.as_floating(name, value, like))
+    if arrays.is_complex(array):
+        raise ValueError(f"{name} must be real; got dtype {array.dtype}.")
+    _checks.finite(name, array)
+    return array
+
+
+def _beside(name: str, value: Any, like: Array) -> Array:
+    array = _real(name, value, like if samples.is_on_device(value) else None)
+    if not arrays.is_host(array):
+        _checks.same_place(name, array, "X", like)
+    return _checks.placed(name, array, like)
+
+
+def _encoded(y: Any) -> tuple[np.ndarray, np.ndarray]:
+    y = column_or_1d(on_host(y), warn=True)
+    y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
+    check_classification_targets(y)
+    classes, index = np.unique(y, return_inverse=True)
+    if len(classes) < 2:
+        raise ValueError(f"y has only one class, {classes[0]}; a classifier needs at least two.")
+    return index, classes
+
+
+def _weights(value: Any, rows: int, like: Array) -> Array | None:
+    if value is None:
+        return None
+    weights = _checks.parameter("sample_weight", value, 0.0)
+    weights = np.full(rows, weights) if isinstance(weights, float) else weights
+    if tuple(weights.shape) != (rows,):
+        raise ValueError(
+            f"sample_weight has shape {tuple(weights.shape)}; give one weight for each of the "
+            f"{rows} samples."
+        )
+    if arrays.holds(weights == 0):
+        raise ValueError("sample_weight is zero everywhere; give some sample a positive weight.")
+    return _beside("sample_weight", weights, like)

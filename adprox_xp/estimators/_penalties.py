@@ -1,0 +1,112 @@
+"""The estimators' penalties, as families with one strength."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from .. import _checks, prox
+from .._backend import arrays
+from ..prox._base import Penalty
+from ..prox._groups import _as_labels
+from ._input import flag, on_host
+
+
+class Family:
+    """strength·Σ weightⱼ·(l1_ratio·‖wⱼ‖ + ½(1 − l1_ratio)·‖wⱼ‖²), perhaps with w ≥ 0.
+
+    The wⱼ are the entries of w; or its groups, given `labels` from 0; or its rows, if `joint`.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        l1_ratio: Any = 1.0,
+        weights: Any = None,
+        positive: Any = False,
+        *,
+        labels: np.ndarray | None = None,
+        joint: bool = False,
+    ) -> None:
+        self.l1_ratio = ratio("l1_ratio", l1_ratio)
+        self.positive, self.labels, self.joint = flag("positive", positive), labels, joint
+        self.weights: Any = None
+        if weights is not None:
+            count = shape[0] if labels is None else int(labels.max()) + 1
+            weights = _checks.parameter("penalty_weights", on_host(weights), 0.0, infinite=True)
+            if np.shape(weights) != (count,):
+                raise ValueError(
+                    f"penalty_weights has shape {np.shape(weights)}; give one for each of the "
+                    f"{count} {'features' if labels is None else 'groups'}."
+                )
+            self.weights = np.reshape(weights, (-1,) + (1,) * (len(shape) - 1)).astype(float)
+            if (joint or labels is not None) and self.l1_ratio < 1:
+                raise ValueError("penalty_weights needs l1_ratio=1 with groups or a 2-D y.")
+
+    @property
+    def has_free(self) -> bool:
+        """Whether some coefficients are not penalized."""
+        return self.weights is not None and not self.weights.all()
+
+    def at(self, strength: float) -> Penalty:
+        """At ∞, all that is penalized is held at 0."""
+        l1: Any = strength if strength == math.inf else strength * self.l1_ratio
+        l2: Any = 0.0 if strength == math.inf else strength - l1
+        if self.weights is not None:
+            ordinary = (self.weights > 0) & (self.weights < math.inf)
+            with arrays.quiet():
+                l1 = np.where(ordinary, l1 * self.weights, self.weights)
+                l2 = l2 and np.where(ordinary, l2 * self.weights, 0.0)
+        g: Penalty
+        if self.joint or self.labels is not None:
+            g = prox.L21(l1, axis=1) if self.joint else prox.GroupL1(l1, self.labels)
+            g = g + prox.NonNegative() if self.positive else g
+        else:
+            g = prox.NonNegativeL1(l1) if self.positive else prox.L1(l1)
+        return g + prox.SquaredL2(l2) if np.any(l2) else g
+
+    def threshold(self, gradient: np.ndarray) -> float:
+        """The least strength that holds the penalized coefficients at 0 against this gradient."""
+        pull = np.maximum(-gradient, 0.0) if self.positive else np.abs(gradient)
+        pull = pull.astype(float)
+        if self.joint:
+            pull = np.linalg.norm(pull, axis=1, keepdims=True)
+        elif self.labels is not None:
+            pull = np.sqrt(np.bincount(self.labels, pull * pull))
+        if self.weights is not None:
+            pull = pull / np.where(self.weights > 0, self.weights, math.inf)
+        largest = float(pull.max())
+        return largest / self.l1_ratio if self.l1_ratio else math.inf if largest else 0.0
+
+
+def ratio(name: str, value: Any) -> float:
+    if (number := _checks.number(name, value)) > 1:
+        raise ValueError(f"{name} must be between 0 and 1; got {number:g}.")
+    return number
+
+
+def ratios(name: str, values: Any) -> list[float]:
+    listed = np.ravel(values).tolist()
+    if not listed:
+        raise ValueError(f"{name} is empty; give at least one number between 0 and 1.")
+    return [ratio(name, value) for value in listed]
+
+
+def group_labels(groups: Any, features: int) -> np.ndarray:
+    """Each feature's group, counted from 0."""
+    if groups is None or isinstance(groups, numbers.Integral):
+        return np.arange(features) // (1 if groups is None else _checks.count("groups", groups, 1))
+    if isinstance(groups, (list, tuple)) and groups and all(np.ndim(g) == 1 for g in groups):
+        members = np.concatenate(groups)
+        if not np.array_equal(np.sort(members), np.arange(features)):
+            raise ValueError(f"groups must list each of the features 0 to {features - 1} once.")
+        return np.repeat(np.arange(len(groups)), [len(g) for g in groups])[np.argsort(members)]
+    labels = _as_labels(groups)
+    if labels.shape != (features,):
+        raise ValueError(
+            f"groups has shape {labels.shape}; give a label for each of the {features} features."
+        )
+    return np.unique(labels, return_inverse=True)[1]

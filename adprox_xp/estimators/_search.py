@@ -1,0 +1,146 @@
+"""The one loop along a path, its grids, and the folds around it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.model_selection import check_cv
+
+from .. import _checks
+from .._backend import arrays, samples
+from .._backend.arrays import Array
+from ._fit import Fit, Model, Options
+from ._input import Data, on_host
+from ._penalties import Family, ratio
+
+Fold = tuple[np.ndarray, np.ndarray]
+LEAST_ALPHA = 1e-15  # the whole grid, if 0 is the solution at every strength
+
+
+def top(model: Model, family: Family) -> tuple[float, Fit]:
+    """The least alpha at which every penalized coefficient is 0, and the solution from there up."""
+    fit = Fit(model.start(), 0, 0.0)
+    if family.has_free:
+        fit = model.solve(family.at(math.inf), fit.x)
+    gradient = arrays.to_host(model.split(model.loss.grad(fit.x))[0])
+    return family.threshold(gradient) / model.unit, fit
+
+
+def follow(
+    model: Model, family: Family, alphas: np.ndarray, bar: Any, start: Array | None = None
+) -> list[Fit]:
+    """A fit for each alpha. They are found from the largest down, each from those before it."""
+    highest, null = top(model, family)
+    trail = [(highest, null.x)] if start is None else [(math.inf, start)]
+    fits = [null] * len(alphas)
+    for k in np.argsort(-alphas, kind="stable"):
+        if (alpha := float(alphas[k])) < highest:
+            fits[k] = model.solve(family.at(alpha * model.unit), _extrapolated(trail, alpha))
+            trail = [trail[-1], (alpha, fits[k].x)]
+        bar.update()
+    return fits
+
+
+def _extrapolated(trail: list[tuple[float, Array]], alpha: float) -> Array:
+    """The line through the last two solutions, which a Lasso's path follows between its kinks."""
+    (before, older), (last, x) = trail[0], trail[-1]
+    # Far beyond the two points, the line would magnify their errors.
+    if not last - alpha < 2 * (before - last) < math.inf:
+        return x
+    with arrays.on_device(x):
+        ahead = x + (last - alpha) / (before - last) * (x - older)
+        return arrays.namespace(x).where(ahead * x > 0, ahead, 0.0)
+
+
+def stacked(fits: Sequence[Fit]) -> Array:
+    """The solutions, along a new last axis."""
+    with arrays.on_device(fits[0].x):
+        xp = arrays.namespace(fits[0].x)
+        return xp.moveaxis(xp.stack([fit.x for fit in fits]), 0, -1)
+
+
+def for_paths(data: Data) -> Data:
+    """A path takes columns many times, which repays a copy that is laid out for it."""
+    return data._replace(X=samples.by_columns(data.X))
+
+
+class Found(NamedTuple):
+    scores: np.ndarray  # by fold, family and alpha
+    fits: list[Fit]  # in the same order, without their solutions
+    paths: list[list[Array]]  # by fold and family; for classifiers only, which publish them
+
+
+def search(
+    make_model: Callable[[Data, Options], Model],
+    data: Data,
+    options: Options,
+    folds: Sequence[Fold],
+    families: Sequence[Family],
+    grids: Sequence[np.ndarray],
+    score: Callable[[Model, Array, Data], np.ndarray],
+    bar: Any,
+    tests: Data | None = None,
+) -> Found:
+    """Follow and score each family's path on each fold. `tests` is `data` as weighted to score."""
+    found = Found(np.empty((len(folds), len(grids), len(grids[0]))), [], [])
+    for i, (train, test) in enumerate(folds):
+        training, held_out = for_paths(data.rows(train)), (tests or data).rows(test)
+        if not (training.total and held_out.total):
+            raise ValueError(f"sample_weight is zero on all of one side of cv's fold {i}.")
+        model = make_model(training, options)
+        found.paths.append([])
+        for j, (family, grid) in enumerate(zip(families, grids, strict=True)):
+            fits = follow(model, family, grid, bar)
+            path = stacked(fits)
+            with arrays.on_device(path):
+                found.scores[i, j] = score(model, path, held_out)
+            found.fits.extend(fit._replace(x=None) for fit in fits)
+            if data.classes is not None:
+                found.paths[i].append(path)
+    return found
+
+
+def folds_of(cv: Any, data: Data, groups: Any) -> list[Fold]:
+    """Row indices on the host. A splitter sees X itself only if X is there too."""
+    y, rows = arrays.to_host(data.y), np.arange(data.X.shape[0])
+    y = y if data.classes is None else data.classes[y.astype(int)]
+    splitter = check_cv(cv, y, classifier=data.classes is not None)
+    X = rows[:, None] if samples.is_on_device(data.X) else data.X
+    pairs = splitter.split(X, y) if groups is None else splitter.split(X, y, on_host(groups))
+    folds = [(rows[on_host(train)], rows[on_host(test)]) for train, test in pairs]
+    if not folds or not all(len(side) for fold in folds for side in fold):
+        raise ValueError("cv must give at least one fold, each with rows to fit and to test.")
+    return folds
+
+
+def alpha_grid(model: Model, family: Family, alphas: Any, n_alphas: Any, eps: Any) -> np.ndarray:
+    """Falling strengths: those given, or a number of them from the top of the path."""
+    if alphas is not None and np.ndim(alphas := on_host(alphas)) > 0:
+        return np.sort(_listed("alphas", alphas))[::-1].copy()
+    count = _checks.count("alphas", 100 if alphas is None else alphas, 1)
+    count = count if n_alphas is None else _checks.count("n_alphas", n_alphas, 1)
+    return from_the_top(model, family, count, eps, "alphas")
+
+
+def from_the_top(model: Model, family: Family, count: int, eps: Any, name: str) -> np.ndarray:
+    eps = ratio("eps", _checks.number("eps", eps, strict=True))
+    if family.l1_ratio == 0:
+        raise ValueError(f"With l1_ratio=0 the path has no top to start from; list the {name}.")
+    highest = top(model, family)[0]
+    return highest * np.geomspace(1, eps, count) if highest else np.full(count, LEAST_ALPHA)
+
+
+def c_grid(Cs: Any) -> np.ndarray:
+    if np.ndim(Cs := on_host(Cs)) == 0:
+        return np.logspace(-4, 4, _checks.count("Cs", Cs, 1))
+    return _listed("Cs", Cs, strict=True, infinite=True)
+
+
+def _listed(name: str, values: Any, **bounds: bool) -> np.ndarray:
+    values = np.array(_checks.parameter(name, values, 0.0, **bounds), float)
+    if values.ndim != 1 or not values.size:
+        raise ValueError(f"{name} must be a count or a list of values; got shape {values.shape}.")
+    return values
