@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from . import _checks, _driver, rules
+from . import _checks, _compiled, _driver, rules
 from ._backend import arrays
 from ._methods.choice import choose
 from ._problem import define
@@ -26,6 +26,7 @@ def minimize(
     step0: float | None = None,
     callback: Callable[[State], Any] | None = None,
     history: bool = False,
+    progress: bool = False,
 ) -> Result:
     """Minimize f(x) + g(x), with f smooth and g having a cheap proximal operator.
 
@@ -34,7 +35,8 @@ def minimize(
         x0: The start, an array of any shape. It is projected onto g's domain if need be.
         g: An object with `prox(v, step)` and, optionally, a value `g(x)`; or a function
             `(v, step)`.
-        jac: The gradient function, or True if f returns (value, gradient).
+        jac: The gradient function, or True if f returns (value, gradient). By default
+            it comes from PyTorch's or JAX's autodiff.
         method: "auto"; the paper's "adproxgd", "adgd", "adgd2020" or "armijo"; or a rule.
         tol: The relative accuracy: by default 1e-9 in float64 and 1e-5 in float32. With 0 the
             run goes on to `max_iter` or an exact fixed point, and does not warn.
@@ -43,6 +45,7 @@ def minimize(
         step0: The first step. By default it is searched for.
         callback: Called with each `State`. Returning True or raising StopIteration ends the run.
         history: Whether to record the objective, residual, step, time and counts.
+        progress: Whether to show a progress bar.
 
     >>> import numpy as np
     >>> from adprox_xp import losses, prox
@@ -59,12 +62,14 @@ def minimize(
         max_time=None if max_time is None else _checks.number("max_time", max_time, infinite=True),
         callback=callback,
         history=bool(history),
+        progress=bool(progress),
     )
     problem, x = define(f, x0, g, jac)
     with arrays.on_device(x), arrays.quiet():
-        return _driver.Run(choose(problem, method, x, step0, options.tol), options, started).solve(
-            x
-        )
+        chosen = choose(problem, method, x, step0, options.tol)
+        if problem.traced:
+            return _compiled.solve(chosen, x, options)
+        return _driver.Run(chosen, options, started).solve(x)
 
 
 def iterate(
@@ -85,6 +90,8 @@ def iterate(
     array([3.])
     """
     problem, x = define(f, x0, g, jac)
+    if problem.traced:
+        raise ValueError("iterate cannot be used under jax.jit or jax.vmap; use minimize there.")
     with arrays.on_device(x), arrays.quiet():
         chosen = choose(problem, method, x, step0, 0.0)
         return _driver.states(chosen, _driver.begin(chosen, x))

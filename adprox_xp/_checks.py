@@ -186,16 +186,25 @@ def adjoint_fault(
     )
 
 
+def one_real_number(name: str, value: Any) -> None:
+    plain = isinstance(value, numbers.Real) or (isinstance(value, list) and len(value) == 1)
+    if plain or (
+        arrays.is_array(value) and arrays.size(value) == 1 and not arrays.is_complex(value)
+    ):
+        return
+    dtype = f" and dtype {value.dtype}" if arrays.is_array(value) else ""
+    raise ValueError(
+        f"{name} must return one real number; got {describe(value)}{dtype}. Sum it, or pass "
+        "jac=True if f returns (value, gradient)."
+    )
+
+
 def as_scalar(name: str, value: Any, x: Array) -> Any:
     """A user's function value, left on its device so that it can share a host read."""
     if isinstance(value, float):
         return value
+    one_real_number(name, value)
     array = arrays.detach(as_array(f"the value of {name}", value))
-    if arrays.size(array) != 1 or arrays.is_complex(array):
-        raise ValueError(
-            f"{name} must return one real number; got {describe(array)} and dtype "
-            f"{array.dtype}. Sum it, or pass jac=True if f returns (value, gradient)."
-        )
     xp = arrays.namespace(array)
     array = xp.reshape(array, ())
     if arrays.is_host(array) or arrays.library(array) != arrays.library(x):

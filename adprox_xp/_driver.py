@@ -16,6 +16,7 @@ from ._backend.arrays import Array
 from ._methods.base import Method
 from ._methods.point import Point
 from ._methods.stopping import RUNNING
+from ._progress import ConvergenceBar
 from ._result import ConvergenceWarning, LazyState, Result, State, Status
 
 MESSAGES = {
@@ -50,6 +51,14 @@ class Options:
     max_time: float | None
     callback: Callable[[State], Any] | None
     history: bool
+    progress: bool
+
+    def on_host(self) -> list[str]:
+        """The options in use that need the loop to run in Python."""
+        given = {
+            name: getattr(self, name) for name in ("max_time", "callback", "history", "progress")
+        }
+        return [name for name, value in given.items() if value is not None and value is not False]
 
 
 def public_state(method: Method, point: Point) -> State:
@@ -106,6 +115,17 @@ class Run:
         self.watch = self.method.watch(self.point)
 
     def solve(self, x: Array) -> Result:
+        self.bar = ConvergenceBar() if self.options.progress else None
+        result = None
+        try:
+            result = self._result(*self._solve(x))
+        finally:
+            if self.bar is not None:
+                self.bar.close(result is not None and result.success)
+        self._warn(result)
+        return result
+
+    def _solve(self, x: Array) -> tuple[Status, float | None]:
         self.start(x)
         status = self._loop()
         objective = self._objective()
@@ -116,7 +136,7 @@ class Run:
             self.start(x)
             status = self._loop()
             objective = self._objective()
-        return self._result(status, objective)
+        return status, objective
 
     def _loop(self) -> Status:
         method, options = self.method, self.options
@@ -131,6 +151,9 @@ class Run:
             verdict = self.watch.verdict
             if options.history:
                 self._record()
+            if self.bar is not None:
+                goal, share = method.goal(point), self.nit / options.max_iter
+                self.bar.show(point.k, point.residual, point.step, goal, share * (goal == 0))
             stop = options.callback is not None and self._callback_stops(options.callback)
             if verdict != RUNNING:
                 return Status(verdict)
@@ -176,14 +199,16 @@ class Run:
         value = problem.evaluate(point.x, True, False)[0] if point.value is None else point.value
         return sum(arrays.read([value, problem.penalty(point.x)]))
 
+    def _warn(self, result: Result) -> None:
+        asked_for = result.status is Status.MAX_ITER and self.options.tol == 0
+        if result.status not in (Status.CONVERGED, Status.CALLBACK) and not asked_for:
+            reached = f" (After {result.nit} iterations the residual is {result.residual:.3g}.)"
+            warnings.warn(result.message + reached, ConvergenceWarning, stacklevel=4)
+
     def _result(self, status: Status, objective: float | None) -> Result:
         message = MESSAGES[status]
         if status is Status.STALLED and self.method.good_enough(self.watch, self.point, objective):
             status, message = Status.CONVERGED, AT_PRECISION
-        asked_for = status is Status.MAX_ITER and self.options.tol == 0
-        if status not in (Status.CONVERGED, Status.CALLBACK) and not asked_for:
-            progress = f" (After {self.nit} iterations the residual is {self.whole.residual:.3g}.)"
-            warnings.warn(message + progress, ConvergenceWarning, stacklevel=4)
         whole, unpack, counts = self.whole, self.problem.space.unpack, self.problem.counts
         step, gap = whole.step if whole.k else 0.0, self.method.gap(self.point)
         state = State(whole.k, unpack(whole.x), unpack(whole.grad), step, whole.residual)

@@ -11,6 +11,7 @@ import numpy as np
 from . import _checks
 from ._backend import arrays, matrices
 from ._backend.arrays import Array
+from ._backend.pytrees import Node
 
 # A user's map may work in single precision inside, whatever it returns.
 ADJOINT_TOLERANCE = 1e-5
@@ -25,10 +26,14 @@ class BoundMap(NamedTuple):
     matrix: Any = None  # a `Matrix`, if the entries are stored
 
 
-class LinearMap:
+class LinearMap(Node):
     name = "K"  # of the argument, for messages
     shape: tuple[int, ...] | None = None  # as a matrix, if that is known
-    entries: Array | None = None  # the stored values, if there are any
+
+    @property
+    def entries(self) -> Array | None:
+        """The stored values, if there are any."""
+        return None
 
     def bind(self, x: Array, check: bool = True) -> BoundMap:
         """The map for arrays like x, in x's precision. `check` tests an adjoint that may be off."""
@@ -61,15 +66,18 @@ class Stored(LinearMap):
                 f"{name} must be a matrix, with a row for each sample; got shape {tuple(A.shape)}. "
                 "For a single feature, reshape it to (-1, 1)."
             )
-        self.name, self.matrix = name, matrices.as_matrix(A)
-        self.shape, self.entries = self.matrix.shape, self.matrix.entries
+        self.name, self.A, self.shape = name, matrices.as_matrix(A).raw, tuple(A.shape)
         _checks.finite(name, self.entries)
+
+    @property
+    def entries(self) -> Array:
+        return matrices.as_matrix(self.A).entries
 
     def bind(self, x: Array, check: bool = True) -> BoundMap:
         _checks.same_place("x0", x, self.name, self.entries)
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
             raise self._refuse_shape(x)
-        matrix = self.matrix.prepared(arrays.matching_dtype(self.entries, x))
+        matrix = matrices.as_matrix(self.A).prepared(arrays.matching_dtype(self.entries, x))
         return BoundMap(matrix.apply, matrix.adjoint, (self.shape[0], *x.shape[1:]), matrix)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from . import _checks, _trees
-from ._backend import arrays
+from ._backend import arrays, pytrees
 from ._backend.arrays import Array, Scalar
 from ._backend.vectors import Shrink, vectors_for
 from ._space import ArraySpace, Space, as_variable, first_array, space_of
@@ -37,7 +37,7 @@ class Problem:
         self.wants_objective = False  # and g too
         self.vectors = vectors_for(x)
         self._shrink = self.as_shrink() if self.vectors.fused else None
-        self.traced = arrays.is_traced(x)
+        self.traced = pytrees.is_tracing(x)
         precision = space.precision
         self.eps = float(precision.eps)
         self.huge = float(precision.max) / 1e4  # the longest step; 1/huge is the shortest

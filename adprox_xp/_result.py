@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ._backend.pytrees import Node
+
 
 class ConvergenceWarning(UserWarning):
     """A run ended unconverged, at a limit or by a failure."""
@@ -27,7 +29,7 @@ class Status(IntEnum):
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class State(Node):
     """The iterate xᵏ, its gradient, the step that produced it and its residual ‖∇̃F(xᵏ)‖."""
 
     k: int
@@ -54,7 +56,7 @@ class LazyState(State):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(Node):
     """The outcome of `minimize`.
 
     Attributes:

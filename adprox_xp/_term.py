@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 from . import _checks, _trees
 from ._backend import arrays
 from ._backend.arrays import Array, Namespace
+from ._backend.pytrees import Node, is_tracing
 
 T = TypeVar("T", bound="Term")
 
 
-class Term:
+class Term(Node):
     """One term of an objective.
 
     The constructor validates and stores its arguments under their own names. `_bound(x)` gives
@@ -40,7 +41,7 @@ class Term:
         with arrays.on_device(leaf), arrays.quiet():
             bound._prepare(x)
         # What is computed while JAX traces must not outlive the trace.
-        if leaf is x and arrays.library(x) != "jax" and not self._has_parts():
+        if leaf is x and not is_tracing(x) and not self._has_parts():
             self.__dict__["_cache"] = (key, bound)
         return bound
 
@@ -61,6 +62,7 @@ class Term:
 
     def __setattr__(self, name: str, value: Any) -> None:
         self.__dict__.pop("_cache", None)
+        self.__dict__.pop("_traced", None)
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from .support import need
+
 
 def run_benchmark(name, *arguments):
     command = [sys.executable, "-m", f"benchmarks.{name}", "--quick", *arguments]
@@ -16,3 +18,8 @@ def run_benchmark(name, *arguments):
 def test_iteration():
     output = run_benchmark("iteration")
     assert output.count("| Lasso") >= 4 and "import numpy" in output
+
+
+def test_batched():
+    need("jax")
+    assert "| 10 of 50 x 20 |" in (output := run_benchmark("batched")) and "inf" not in output

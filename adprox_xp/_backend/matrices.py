@@ -238,8 +238,9 @@ class Sparse(Matrix):
     def columns(self, index: Array) -> Matrix:
         if not arrays.is_host(self.entries):
             return Sparse(self.transposed[index].T).prepared(self.dtype)
-        # By columns, a product skips those where x is 0.
-        A = self.raw[:, index].tocsc()
+        A = self.raw[:, index]
+        if 3 * A.nnz < self.raw.nnz:  # room for another copy
+            A = A.tocsc()  # with which a product skips the columns where x is 0
         part = Sparse(A, A.T)
         part._from_large = self._kernels is not None
         return part
@@ -293,6 +294,8 @@ def _by_rows(A: Any) -> Any:
 
 
 def _kind(A: Any) -> type[Matrix]:
+    if type(A) is np.ndarray:
+        return Dense
     modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
     if any(module is not None and module.issparse(A) for module in modules):
         return Sparse

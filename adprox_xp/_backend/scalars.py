@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from .arrays import Scalar, is_traced
+from .pytrees import while_loop
 
 Outcome = TypeVar("Outcome")
 Plan = TypeVar("Plan")
@@ -69,4 +70,4 @@ def loop(go_on: Callable[[Plan], Any], body: Callable[[Plan], Plan], carry: Plan
     """`while go_on(carry): carry = body(carry)`, handed to JAX if the condition is traced."""
     while (going := go_on(carry)) is True:
         carry = body(carry)
-    return carry if going is False else sys.modules["jax"].lax.while_loop(go_on, body, carry)
+    return carry if going is False else while_loop(go_on, body, carry)

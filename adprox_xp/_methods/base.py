@@ -37,6 +37,10 @@ class Method:
             return watch._replace(verdict=int(Status.CONVERGED) if fixed else RUNNING)
         return watch
 
+    def goal(self, point: Point) -> float:
+        """About the residual at which the run will end."""
+        return self.stopping.tol * (point.grad_norm + point.curvature * point.x_norm)
+
     def good_enough(self, watch: Watch, point: Point, objective: Scalar | None) -> Any:
         return self.stopping.good_enough(watch, point, objective)
 

@@ -15,7 +15,7 @@ from .._backend.arrays import Array
 
 MOST_PAIRS = 10
 MOST_PAIRS_IF_SMALL = 20
-SMALL_BYTES = 1 << 16
+SMALL_BYTES = 1 << 14
 BUDGET_BYTES = 1 << 29
 
 
@@ -30,8 +30,8 @@ class Secants(NamedTuple):
     """One slot is always spare, so that a trial pair overwrites nothing that is in use."""
 
     rows: Array  # every s, then every y
-    stamp: np.ndarray  # counts the pairs kept in `rows`, which earlier states share
-    kept: int  # what `stamp` was for this state
+    stamp: np.ndarray  # `kept` at the last write to `rows`, which earlier states share
+    kept: int  # pairs so far
     spare: int
     pairs: int
     gamma: float  # H₀ = γI
@@ -61,6 +61,7 @@ class Secants(NamedTuple):
 
     def with_trial(self, s: Array, y: Array) -> Array:
         """`rows`, with this pair in the spare slot."""
+        self.stamp[0] = self.kept
         return indexing.put_rows(self.rows, {self.spare: s, len(self.sy) + self.spare: y})
 
     def keep(self, rows: Array, products: np.ndarray, sy: float, yy: float) -> Secants:
@@ -73,7 +74,6 @@ class Secants(NamedTuple):
         inverse[:, new] = inverse @ with_y[:slots] / -sy
         gram[new] = gram[:, new] = with_y[slots:]
         inverse[new, new], gram[new, new], diagonal[new] = 1 / sy, yy, sy
-        self.stamp[0] += 1
         pairs = min(self.pairs + 1, slots - 1)
         small = (inverse, gram, diagonal, products)
         return Secants(rows, self.stamp, self.kept + 1, spare, pairs, sy / yy, *small)

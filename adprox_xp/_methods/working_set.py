@@ -79,7 +79,7 @@ class WorkingSet(Method):
         blank: Any = None
         round_ = Round(None, x, 0, 0, blank, 0, self.step0)
         point = self._begin_round(self._with_new_set(round_, survey, 0), survey, 0, STREAK - 1)
-        if self.surveyor.has_gap and self.tol > 0 and self._is_accurate(point.memory.inner):
+        if self.surveyor.has_gap and self.tol > 0 and self._is_accurate(*point.memory[:2]):
             survey = self.surveyor.with_gap(survey)
             if self.surveyor.closes(survey, self.tol):
                 return self._ended(point, survey, Status.CONVERGED)
@@ -125,7 +125,7 @@ class WorkingSet(Method):
         return self._method
 
     def _prefers_newton(self, round_: Round, old: Point, k: int) -> bool:
-        if round_.newton_steps >= MOST_NEWTON_STEPS or self._is_accurate(old, round_.strictness):
+        if round_.newton_steps >= MOST_NEWTON_STEPS or self._is_accurate(round_, old):
             return False
         price = self._sub.newton_price(round_.free)
         return price <= CHEAP_NEWTON or k - round_.chosen_at > 2 * price
@@ -144,15 +144,14 @@ class WorkingSet(Method):
 
     # When to review.
 
-    def _is_accurate(self, inner: Point, strictness: float = 1.0) -> bool:
+    def _is_accurate(self, round_: Round, inner: Point) -> bool:
         """Whether the subproblem's residual is as small as the whole run needs."""
-        allowed = inner.grad_norm + inner.x_norm * (1.0 if self._sub.scale is not None else 0.0)
-        allowed = allowed + inner.curvature * inner.x_norm * (self._sub.scale is None)
+        curvature = inner.curvature if self._sub.scale is None else 1.0
+        allowed = inner.grad_norm + curvature * inner.x_norm
         if self.surveyor.has_gap and inner.x_norm > 0:
             # The gap is about ‖x‖ times the residual.
-            objective = inner.objective or self._anchor_objective
-            allowed = min(allowed, abs(objective) / inner.x_norm)
-        return inner.residual <= strictness * self.tol * allowed or self._is_at_floor(inner)
+            allowed = min(allowed, abs(inner.objective or round_.anchor.objective) / inner.x_norm)
+        return inner.residual <= round_.strictness * self.tol * allowed or self._is_at_floor(inner)
 
     def _is_at_floor(self, inner: Point) -> bool:
         scale = inner.grad_norm + (inner.x_norm if self._sub.scale is not None else 0.0)
@@ -162,7 +161,7 @@ class WorkingSet(Method):
         round_, inner, watch = point.memory
         if watch.verdict != RUNNING:
             return True
-        if self.surveyor.has_gap and self.tol > 0 and self._is_accurate(inner, round_.strictness):
+        if self.surveyor.has_gap and self.tol > 0 and self._is_accurate(round_, inner):
             return True
         if not self.surveyor.selects:
             return False
@@ -182,7 +181,7 @@ class WorkingSet(Method):
         finished = watch.verdict != RUNNING
         if surveyor.has_gap:
             finished = finished or (self.tol > 0 and self._is_at_floor(inner))
-            if finished or self._is_accurate(inner, round_.strictness):
+            if finished or self._is_accurate(round_, inner):
                 survey = surveyor.with_gap(survey)
                 if surveyor.closes(survey, self.tol):
                     return self._ended(point, survey, Status.CONVERGED)
@@ -205,7 +204,7 @@ class WorkingSet(Method):
         ):
             round_ = self._with_new_set(round_, survey, k, 2 * size if finished else 0)
             return self._begin_round(round_, survey, k, 0)._replace(step=inner.step)
-        if finished or (self._sub.uses_gram and self._is_accurate(inner)):
+        if finished or (self._sub.uses_gram and survey.gap is not None):
             point = self._begin_round(round_, survey, k, 0)._replace(step=inner.step)
             kept = point.memory.watch._replace(start_norm=watch.start_norm)
             return point._replace(memory=point.memory._replace(watch=kept))
@@ -262,12 +261,9 @@ class WorkingSet(Method):
             inner = anchor._replace(memory=newton.Memory(round_.damping, q))
         else:
             inner = anchor = self._first_point(sub.problem, survey, y, grad, round_.step)
-        self._anchor_objective = survey.objective
         watch = Watch(anchor.x_norm, streak=streak)
         round_ = round_._replace(anchor=anchor, reviewed_at=k)
-        point = Point(k, *inner[1:-1], Memory(round_, inner, watch))
-        self._surveyed = (point.x, survey)
-        return point
+        return Point(k, *inner[1:-1], Memory(round_, inner, watch))
 
     def _first_point(
         self, problem: Problem, survey: Survey, y: Array, grad: Array, step: float | None

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
-from .. import _checks
+from .. import _checks, _trees
+from .._backend import arrays, autodiff
 from .._space import first_array, space_of
 from .._term import is_native
 from ._base import Loss
@@ -50,10 +52,12 @@ class Function(Loss):
             self._both = getattr(f, "value_and_grad", None) if own else None
         elif jac is True:
             self._value, self._both = None, f
+        elif autodiff.is_available(self._like):
+            self._value, self._both = partial(_value_alone, f), partial(_differentiated, f)
         else:
             raise TypeError(
-                "f is a plain function and jac is None; pass the gradient as jac=, or jac=True "
-                "if f returns (value, gradient)."
+                f"f is a plain function, jac is None, and {arrays.library(self._like)} has no "
+                "autodiff; pass the gradient as jac=, or jac=True if f returns (value, gradient)."
             )
 
     def _evaluate(self, x: Any, value: bool, grad: bool) -> tuple[Any, Any]:
@@ -73,6 +77,25 @@ class Function(Loss):
             return _checks.as_scalar("f", total, self._like), self._space.accept(GRADIENT, box)
         total = _checks.as_scalar("f", self._value(x), self._like)
         return total, self._space.accept(GRADIENT, [self._grad(x)]) if grad else None
+
+
+def _value_alone(f: Any, x: Any) -> Any:
+    with autodiff.unrecorded(first_array(x)):
+        return f(x)
+
+
+def _differentiated(f: Any, x: Any) -> tuple[Any, Any]:
+    def shaped(leaves: list[Any]) -> Any:
+        remaining = iter(leaves)
+        return _trees.map_leaves(lambda _: next(remaining), x)
+
+    def scalar(leaves: list[Any]) -> Any:
+        value = f(shaped(leaves))
+        _checks.one_real_number("f", value)
+        return arrays.namespace(value).reshape(value, ()) if arrays.is_array(value) else value
+
+    value, grads = autodiff.value_and_grad(scalar, list(_trees.leaves(x)))
+    return value, shaped(grads)
 
 
 def as_loss(f: Any, jac: Any = None) -> Loss:

@@ -18,6 +18,8 @@ from ._matrix import Quadratic
 from ._regularizers import Ridge
 from ._sum import Leading, Sum
 
+FEW_COLUMNS = 32  # whose Gram matrix costs little more than its diagonal
+
 
 class LossStructure:
     restricts = False
@@ -123,6 +125,10 @@ class Model(LossStructure):
         # Scaling would change which minimizer an underdetermined problem ends at.
         if not self.restricts or (free and self.matrix.shape[1] > self.matrix.shape[0]):
             return self, None, None
+        if self.is_quadratic and not self.loss.intercept and self.matrix.shape[1] <= FEW_COLUMNS:
+            hessian = self.hessian(x) if self.matrix.costs().hessian < math.inf else None
+            if hessian is not None:
+                return self, usable(self.xp.linalg.diagonal(hessian)), None
         if self._balanced is None or not self.is_quadratic:
             xp, loss, weights = self.xp, self.loss, self._row_weights(x, 0.05)
             if weights is not None:  # far from the data, ℓ″ may be 0 everywhere
@@ -146,8 +152,7 @@ class Model(LossStructure):
             return None
         gradient, hessian, entries = self.matrix.costs()
         per_row = self.matrix.shape[0] * (2e-9 if loss._is_quadratic else 1.5e-8)
-        known = self._hessian is not None
-        return Costs(gradient + per_row, 0.0 if known else hessian + per_row, entries)
+        return Costs(gradient + per_row, hessian + per_row, entries)
 
     def hessian(self, x: Array) -> Array:
         if self._hessian is not None:

@@ -12,7 +12,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, safe_norm
 from .._backend.matrices import is_sparse
 from ._base import Constraint
-from ._spectral import adjoint, screened
+from ._spectral import adjoint
 
 
 def dense(owner: str, name: str, matrix: Any, otherwise: str) -> Array:
@@ -37,6 +37,7 @@ class Affine(Constraint):
     """
 
     _takes_complex = _joint = True
+    _static = ("A", "b", "_factored")
 
     def __init__(self, A: Any, b: Any) -> None:
         self.A = dense("Affine", "A", A, "penalize ‖Ax − b‖² in f, with losses.LeastSquares")
@@ -67,13 +68,14 @@ class Affine(Constraint):
 
     def _project(self, v: Array) -> Array:
         xp = self.xp
-        flat, flag = screened(arrays.flat(v))
+        flat = arrays.flat(v)
         # One pass leaves an error of eps·‖v‖, which may dwarf the answer. A second removes it;
         # if that takes most of what was left, nothing but rounding was left.
         once = flat - self._row_part(flat)
         twice = once - self._row_part(once)
-        free = xp.where(safe_norm(twice) < 0.5 * safe_norm(once), xp.zeros_like(twice), twice)
-        return xp.reshape(flag * (self._nearest + free), v.shape)
+        twice *= xp.astype(xp.max(xp.abs(twice)) >= 0.25 * xp.max(xp.abs(once)), twice.dtype)
+        twice += self._nearest
+        return twice if v.ndim == 1 else xp.reshape(twice, v.shape)
 
     def _contains(self, x: Array) -> Array:
         x = arrays.flat(x)

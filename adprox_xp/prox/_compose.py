@@ -29,6 +29,8 @@ class Compose(Wrapper):
     array([2.4, 3.2])
     """
 
+    _static = ("Q",)
+
     def __init__(self, g: Any, Q: Any) -> None:
         super().__init__(g)
         self._joint = True

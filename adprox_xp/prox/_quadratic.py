@@ -27,6 +27,7 @@ class Quadratic(Penalty):
     """
 
     _takes_complex = _joint = True
+    _static = ("Q", "c", "_factored")
 
     def __init__(self, Q: Any, c: Any = None) -> None:
         self.Q = dense("Quadratic", "Q", Q, "move the term into f, as losses.Quadratic")

@@ -40,7 +40,7 @@ def verify(
         lipschitz: The Lipschitz constant of ∇f on the ball B(x*, R), or a function that gives
             it from R. Without it, the statements that mention L are reported as not checked.
         method: One of the paper's rules. A rule of your own is held to AdProxGD's statements.
-        n_iter: The iterations to take. The run ends sooner if x stops moving, or a norm passes 1e100.
+        n_iter: The iterations to take. Fewer are, if x stops moving or a norm passes 1e100.
 
     >>> from adprox_xp import losses, prox
     >>> report = verify(losses.LeastSquares([[1, 0], [0, 3]], [2, 1]), [5, 5], prox.L1(1))
