@@ -30,10 +30,7 @@ class LinearEstimator(BaseEstimator):
         """x from the last fit if `warm_start`, or else for the best constant model."""
         if not (flag("warm_start", self.warm_start) and hasattr(self, "coef_")):
             return model.start()
-        intercept = np.ravel(on_host(self.intercept_))
-        if intercept.size == 1:
-            intercept = np.broadcast_to(intercept, model.shape[1:])
-        return model.start(self._columns(), intercept, "the coef_ kept by warm_start")
+        return model.start(self._columns(), self.intercept_, "the coef_ kept by warm_start")
 
     def _columns(self) -> Array:
         """`coef_` with a row for each feature."""

@@ -150,6 +150,11 @@ def logistic(data: Data, options: Options) -> Model:
     return Model(losses.Multinomial, data, options, (count,), 1.0)
 
 
+def path_logistic(data: Data, options: Options) -> Model:
+    """`logistic`, prepared for many solves."""
+    return logistic(data.by_columns(), options)
+
+
 def product(X: Any, w: Array) -> Array:
     """X·w, in the wider of the two precisions."""
     matrix = matrices.as_matrix(X)

@@ -25,6 +25,10 @@ class Data(NamedTuple):
         parts = (part if part is None else samples.take(part, index) for part in self[:3])
         return Data(*parts, self.classes)  # type: ignore[call-arg]
 
+    def by_columns(self) -> Data:
+        """A path takes columns many times, which repays a copy that is laid out for it."""
+        return self._replace(X=samples.by_columns(self.X))
+
     @property
     def total(self) -> float:
         """The number of samples, as weighted."""
@@ -80,7 +84,7 @@ def read(
             y, classes = _encoded(y)
         elif not samples.is_on_device(y):
             y = _checks.as_array("y", y) if isinstance(y, np.ma.MaskedArray) else y
-            y = check_array(y, ensure_2d=False, dtype=np.float64, input_name="y")
+            y = check_array(y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False)
             y = y if multi_output else column_or_1d(y, warn=True)
         y = _beside("y", y, like)
         if y.ndim == 2 and y.shape[1] == 1 and not multi_output:

@@ -62,7 +62,8 @@ class LogisticRegression(Classifier):
         data = with_class_weights(read(self, X, y, sample_weight, labels=True), self.class_weight)
         model = logistic(data, Options.of(self))
         strength = 1 / _checks.number("C", self.C, strict=True, infinite=True)
-        l1_ratio = named_ratio(self.penalty or "l2", self.l1_ratio, "l1_ratio")
+        penalty = "l2" if self.penalty is None else self.penalty
+        l1_ratio = named_ratio(penalty, self.l1_ratio, "l1_ratio")
         family = Family(model.shape, l1_ratio, self.penalty_weights, self.positive)
         g = family.at(0.0 if self.penalty is None else strength)
         fit = model.solve(g, self._start(model), self.progress)

@@ -11,7 +11,7 @@ from .._backend import arrays
 from .._backend.arrays import Array
 from .._progress import progress_bar
 from ._base import Classifier
-from ._fit import Model, Options, logistic, report
+from ._fit import Model, Options, logistic, path_logistic, report
 from ._input import Data, flag, on_host, read, with_class_weights
 from ._logistic import LogisticRegression, named_ratio
 from ._penalties import Family, ratios
@@ -84,7 +84,15 @@ class LogisticRegressionCV(Classifier):
         total = len(folds) * len(shares) * len(Cs) + refit
         with progress_bar(total, type(self).__name__, self.progress) as bar:
             found = search(
-                logistic, weighted, model.options, folds, families, grids, scores, bar, tests=data
+                path_logistic,
+                weighted,
+                model.options,
+                folds,
+                families,
+                grids,
+                scores,
+                bar,
+                tests=data,
             )
             # Among equal scores, the first C wins before the first l1_ratio.
             table = np.swapaxes(found.scores, 1, 2)

@@ -10,10 +10,11 @@ from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array
 from .._progress import progress_bar
-from ._fit import Fit, Model, Options, logistic, report, squares
+from ._condensed import path_squares
+from ._fit import Fit, Model, Options, logistic, path_logistic, report, squares
 from ._input import on_host, read, with_class_weights
 from ._penalties import Family, group_labels
-from ._search import alpha_grid, c_grid, follow, for_paths, from_the_top, stacked, top
+from ._search import alpha_grid, c_grid, follow, from_the_top, stacked, top
 
 
 def alpha_max(
@@ -89,7 +90,7 @@ def enet_path(
         `fit_intercept`.
     """
     data = read(None, X, y, sample_weight, multi_output=True)
-    model = squares(for_paths(data), Options(fit_intercept, tol, max_iter))
+    model = path_squares(data, Options(fit_intercept, tol, max_iter))
     family = Family(model.shape, l1_ratio, penalty_weights, positive, joint=data.y.ndim == 2)
     grid = alpha_grid(model, family, alphas, n_alphas, eps)
     start = None
@@ -139,7 +140,7 @@ def logistic_path(
         C; and the intercepts. Then the iterations if `return_n_iter`.
     """
     data = with_class_weights(read(None, X, y, sample_weight, labels=True), class_weight)
-    model = logistic(for_paths(data), Options(fit_intercept, tol, max_iter))
+    model = path_logistic(data, Options(fit_intercept, tol, max_iter))
     family = Family(model.shape, l1_ratio, penalty_weights, positive)
     if np.ndim(on_host(Cs)) == 0:
         grid = from_the_top(model, family, _checks.count("Cs", Cs, 1), eps, "Cs")

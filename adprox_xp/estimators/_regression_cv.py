@@ -10,6 +10,7 @@ from .._backend import arrays
 from .._backend.arrays import Array
 from .._progress import progress_bar
 from ._base import Regressor
+from ._condensed import path_squares
 from ._fit import Model, Options, product, report, squares
 from ._input import Data, read
 from ._paths import enet_path, lasso_path
@@ -72,7 +73,7 @@ class ElasticNetCV(Regressor):
         folds = folds_of(self.cv, data, groups)
         total = len(folds) * len(grids) * len(grids[0]) + 1
         with progress_bar(total, type(self).__name__, self.progress) as bar:
-            found = search(squares, data, model.options, folds, families, grids, _errors, bar)
+            found = search(path_squares, data, model.options, folds, families, grids, _errors, bar)
             errors = np.moveaxis(found.scores, 0, -1)
             i, j = np.unravel_index(np.argmin(errors.mean(axis=-1)), errors.shape[:2])
             fit = model.solve(families[i].at(grids[i][j] * model.unit), model.start())

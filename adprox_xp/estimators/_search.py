@@ -62,11 +62,6 @@ def stacked(fits: Sequence[Fit]) -> Array:
         return xp.moveaxis(xp.stack([fit.x for fit in fits]), 0, -1)
 
 
-def for_paths(data: Data) -> Data:
-    """A path takes columns many times, which repays a copy that is laid out for it."""
-    return data._replace(X=samples.by_columns(data.X))
-
-
 class Found(NamedTuple):
     scores: np.ndarray  # by fold, family and alpha
     fits: list[Fit]  # in the same order, without their solutions
@@ -87,7 +82,7 @@ def search(
     """Follow and score each family's path on each fold. `tests` is `data` as weighted to score."""
     found = Found(np.empty((len(folds), len(grids), len(grids[0]))), [], [])
     for i, (train, test) in enumerate(folds):
-        training, held_out = for_paths(data.rows(train)), (tests or data).rows(test)
+        training, held_out = data.rows(train), (tests or data).rows(test)
         if not (training.total and held_out.total):
             raise ValueError(f"sample_weight is zero on all of one side of cv's fold {i}.")
         model = make_model(training, options)

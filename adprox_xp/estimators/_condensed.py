@@ -1,0 +1,73 @@
+"""Least squares along a path, where many samples are condensed into one row for each feature."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import losses
+from .._backend import arrays, matrices
+from .._backend.arrays import Array
+from ._fit import Fit, Model, Options, squares
+from ._input import Data
+
+EPS = float(np.finfo(float).eps)
+MOST_FEATURES = 1_000  # the factorization costs their cube
+ROUNDING = 16  # the error of a Gram matrix and its factor, in EPS times the columns' norms
+
+
+def path_squares(data: Data, options: Options) -> Model:
+    """`squares`, prepared for many solves."""
+    (n, p), y = data.X.shape, data.y
+    if arrays.is_host(y) and y.dtype == np.float64 and y.ndim == 1 and p <= MOST_FEATURES:
+        entries = matrices.as_matrix(data.X).entries.size
+        if n > 2 * p and entries > 2 * p * p:
+            with arrays.quiet():
+                model = Condensed(data, options)
+            if model.small is not None:
+                return model
+    return squares(data.by_columns(), options)
+
+
+class Condensed(Model):
+    """Solves on the p + 1 rows of an R with RᵀR = [X y]ᵀ[X y], centred and weighted.
+
+    The objective and the duality gap depend on the data through that matrix alone. Forming it
+    loses digits, so a solution that needs them is finished on the data.
+    """
+
+    def __init__(self, data: Data, options: Options) -> None:
+        super().__init__(losses.LeastSquares, data, options, (), data.total)
+        X, y, weights, _ = data
+        matrix = matrices.as_matrix(X).prepared(y.dtype)
+        each = np.ones(len(y)) if weights is None else weights
+        self.means, self.level = np.zeros(X.shape[1]), 0.0
+        if self.intercept:
+            self.means, self.level = matrix.adjoint(each) / self.unit, self.start()[-1]
+        inner = matrix.gram(weights, self.means if self.intercept else None, self.intercept)[0]
+        y = y - self.level
+        edge = matrix.adjoint(each * y) - self.means * (each @ y)
+        gram = np.block([[inner, edge[:, None]], [edge, each @ (y * y)]])
+        # Rounding errors go with the columns' sizes before centring.
+        self.norms = np.sqrt(np.diag(gram) + self.unit * np.append(self.means, 0.0) ** 2)
+        self.small: Any = None
+        if np.isfinite(gram).all() and np.isfinite(self.norms).all():
+            values, vectors = np.linalg.eigh(gram / np.outer(*[self.norms + (self.norms == 0)] * 2))
+            R = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * self.norms
+            R[:, np.diag(gram) <= (ROUNDING * EPS * self.norms) ** 2] = 0.0  # constant columns
+            small = Data(np.asfortranarray(R[:, :-1]), R[:, -1].copy(), None)
+            options = options._replace(fit_intercept=False)
+            self.small = Model(losses.LeastSquares, small, options, (), self.unit)
+
+    def solve(self, g: Any, x: Array, progress: bool = False) -> Fit:
+        fit = self.small.solve(g, x[: self.shape[0]], progress)
+        w, (R, target, _, _) = fit.x, self.small.data
+        x = np.append(w, self.level - self.means @ w) if self.intercept else w
+        residual, sizes = R @ w - target, self.norms * np.append(w, 1.0)
+        error = ROUNDING * EPS * float(sizes @ sizes)
+        tol = 1e-9 if self.options.tol is None else self.options.tol
+        if error <= 0.5 * tol * (residual @ residual):
+            return fit._replace(x=x, gap=fit.gap + error / self.unit)
+        finished = super().solve(g, x, progress)
+        return finished._replace(n_iter=fit.n_iter + finished.n_iter)
