@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
 from . import _checks, _compiled, _driver, rules
 from ._backend import arrays
+from ._checkpoint import Checkpoint
 from ._methods.choice import choose
-from ._problem import define
+from ._problem import Problem, define
 from ._result import Result, State
+from ._snapshot import Snapshot
+from ._start import begin
 
 
 def minimize(
@@ -27,12 +31,15 @@ def minimize(
     callback: Callable[[State], Any] | None = None,
     history: bool = False,
     progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float | None = None,
 ) -> Result:
     """Minimize f(x) + g(x), with f smooth and g having a cheap proximal operator.
 
     Args:
         f: A loss, or a function of x. With `jac`, it may be None.
-        x0: The start, an array of any shape. It is projected onto g's domain if need be.
+        x0: The start: an array, or a tuple, list or dict of them, projected onto g's domain if
+            need be. Or an earlier `result.state`, to go on from it.
         g: An object with `prox(v, step)` and, optionally, a value `g(x)`; or a function
             `(v, step)`.
         jac: The gradient function, or True if f returns (value, gradient). By default
@@ -46,6 +53,8 @@ def minimize(
         callback: Called with each `State`. Returning True or raising StopIteration ends the run.
         history: Whether to record the objective, residual, step, time and counts.
         progress: Whether to show a progress bar.
+        checkpoint: A file in which to save the run, and from which to resume it if it exists.
+        checkpoint_interval: The seconds between saves. By default they take about 1% of the time.
 
     >>> import numpy as np
     >>> from adprox_xp import losses, prox
@@ -64,12 +73,20 @@ def minimize(
         history=bool(history),
         progress=bool(progress),
     )
-    problem, x = define(f, x0, g, jac)
+    problem, x, snapshot = _defined(f, x0, g, jac)
+    if checkpoint_interval is not None:
+        checkpoint_interval = _checks.number(
+            "checkpoint_interval", checkpoint_interval, infinite=True
+        )
     with arrays.on_device(x), arrays.quiet():
+        if checkpoint is not None:
+            options.checkpoint = Checkpoint(checkpoint, checkpoint_interval, problem.space)
         chosen = choose(problem, method, x, step0, options.tol)
         if problem.traced:
             return _compiled.solve(chosen, x, options)
-        return _driver.Run(chosen, options, started).solve(x)
+        if options.checkpoint is not None and (saved := options.checkpoint.load(x)) is not None:
+            x, snapshot = saved.x, saved
+        return _driver.Run(chosen, options, started).solve(x, snapshot)
 
 
 def iterate(
@@ -89,9 +106,18 @@ def iterate(
     >>> next(iterate(None, [4.0], jac=lambda x: x, step0=0.25)).x
     array([3.])
     """
-    problem, x = define(f, x0, g, jac)
+    problem, x, snapshot = _defined(f, x0, g, jac)
     if problem.traced:
         raise ValueError("iterate cannot be used under jax.jit or jax.vmap; use minimize there.")
     with arrays.on_device(x), arrays.quiet():
         chosen = choose(problem, method, x, step0, 0.0)
-        return _driver.states(chosen, _driver.begin(chosen, x))
+        return _driver.states(chosen, begin(chosen, x, snapshot))
+
+
+def _defined(f: Any, x0: Any, g: Any, jac: Any) -> tuple[Problem, Any, Snapshot | None]:
+    if isinstance(x0, Result):
+        raise TypeError("x0 is a Result; pass result.state to go on with its run, or result.x.")
+    if not isinstance(x0, State):
+        return (*define(f, x0, g, jac), None)
+    problem, x = define(f, x0.x, g, jac)
+    return problem, x, x0._snapshot or Snapshot(x0.k, x, x, None, x0.residual)

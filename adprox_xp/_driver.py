@@ -13,11 +13,14 @@ import numpy as np
 
 from ._backend import arrays
 from ._backend.arrays import Array
+from ._checkpoint import Checkpoint
 from ._methods.base import Method
 from ._methods.point import Point
-from ._methods.stopping import RUNNING
+from ._methods.stopping import RUNNING, Watch
 from ._progress import ConvergenceBar
 from ._result import ConvergenceWarning, LazyState, Result, State, Status
+from ._snapshot import Snapshot
+from ._start import Start, begin, fresh
 
 MESSAGES = {
     Status.CONVERGED: "Converged.",
@@ -40,6 +43,7 @@ MESSAGES = {
         "The problem looks unbounded: x grows without limit. Add a constraint or a penalty, "
         "check the gradient's sign, or shorten a fixed step."
     ),
+    Status.INTERRUPTED: "Interrupted before converging. Pass result.state as x0 to go on.",
 }
 AT_PRECISION = "Converged as far as this precision allows."
 
@@ -52,51 +56,52 @@ class Options:
     callback: Callable[[State], Any] | None
     history: bool
     progress: bool
+    checkpoint: Checkpoint | None = None
 
     def on_host(self) -> list[str]:
         """The options in use that need the loop to run in Python."""
-        given = {
-            name: getattr(self, name) for name in ("max_time", "callback", "history", "progress")
-        }
+        names = ("max_time", "callback", "history", "progress", "checkpoint")
+        given = {name: getattr(self, name) for name in names}
         return [name for name, value in given.items() if value is not None and value is not False]
 
 
-def public_state(method: Method, point: Point) -> State:
-    """What a callback sees. Where that takes work, the work waits until it is asked for."""
-    unpack = method.problem.space.unpack
-    step = point.step if point.k else 0.0
-    if type(method).expanded is Method.expanded:
-        return State(point.k, unpack(point.x), unpack(point.grad), step, point.residual)
+def snapshot_of(method: Method, at: Start, whole: Point) -> Snapshot:
+    """`whole` is the point in the caller's variables."""
+    point = at.point if at.watch.verdict == RUNNING else method.lightened(at.point)
+    own = (method.signature(), method.stopping.tol, method.problem.wants_value, point, at.watch)
+    k = at.earlier + point.k
+    return Snapshot(k, whole.x, whole.grad, whole.objective, whole.residual, *own)
+
+
+def state_of(method: Method, at: Start, whole: Point | None = None) -> State:
+    """What the caller sees. Where `whole` would take work, that waits until it is asked for."""
+    unpack, point = method.problem.space.unpack, at.point
+    k, step = at.earlier + point.k, point.step if point.k else 0.0
+    if whole is not None or type(method).expanded is Method.expanded:
+        whole = whole or point
+        state = State(k, unpack(whole.x), unpack(whole.grad), step, whole.residual)
+        vars(state)["_snapshot"] = snapshot_of(method, at, whole)
+        return state
 
     def fill(name: str) -> dict[str, Any]:
         with arrays.on_device(point.x), arrays.quiet():
             if name == "x":
                 return {"x": unpack(method.position(point))}
-            whole = method.expanded(point)
-            return {"grad": unpack(whole.grad), "residual": whole.residual}
+            return vars(state_of(method, at, method.expanded(point)))
 
-    return LazyState(point.k, step, fill)
-
-
-def begin(method: Method, x: Array) -> Point:
-    point = method.start(arrays.copy(x))
-    if point.ok is False:
-        raise ValueError(
-            "f or its gradient is not finite at x0; start inside f's domain, and check f's data "
-            "for NaN and infinity."
-        )
-    return point
+    return LazyState(k, step, fill)
 
 
-def states(method: Method, point: Point) -> Iterator[State]:
-    """The iterates after `point`, until one cannot be made finite."""
+def states(method: Method, at: Start) -> Iterator[State]:
+    """The iterates after `at`, until one cannot be made finite."""
+    point, watch = at.point, at.watch._replace(verdict=RUNNING)
     while True:
         with arrays.on_device(point.x), arrays.quiet():
             point = method.advance(point)
         if not point.ok:
             warnings.warn(MESSAGES[Status.NON_FINITE], ConvergenceWarning, stacklevel=2)
             return
-        yield public_state(method, point)
+        yield state_of(method, Start(point, watch, at.earlier))
 
 
 class Run:
@@ -105,70 +110,93 @@ class Run:
     def __init__(self, method: Method, options: Options, started: float) -> None:
         self.method, self.problem, self.options = method, method.problem, options
         self.started = started
-        self.nit = 0
+        # The point, the watch and the count, in one field that Ctrl-C cannot tear.
+        self.now: tuple[Point, Watch, int] | None = None
+        self.earlier = 0
         self.rows: list[tuple[float, ...]] = []
+        self.bar: ConvergenceBar | None = None
         if options.history and self.problem.has_objective:
             self.problem.wants_value = self.problem.wants_objective = True
 
-    def start(self, x: Array) -> None:
-        self.point = begin(self.method, x)
-        self.watch = self.method.watch(self.point)
+    @property
+    def at(self) -> Start:
+        assert self.now is not None
+        return Start(*self.now[:2], self.earlier)
 
-    def solve(self, x: Array) -> Result:
+    def solve(self, x: Array, snapshot: Snapshot | None) -> Result:
         self.bar = ConvergenceBar() if self.options.progress else None
         result = None
         try:
-            result = self._result(*self._solve(x))
+            result = self._solve(x, snapshot)
+            self._save(result.state._snapshot)
+        except KeyboardInterrupt as interrupt:
+            if result is None and self.now is not None:
+                result = self._result(Status.INTERRUPTED, self.method.expanded(self.now[0]))
+            interrupt.result = result  # type: ignore[attr-defined]
+            if result is not None:
+                self._save(result.state._snapshot)
+            raise
         finally:
             if self.bar is not None:
                 self.bar.close(result is not None and result.success)
         self._warn(result)
         return result
 
-    def _solve(self, x: Array) -> tuple[Status, float | None]:
-        self.start(x)
-        status = self._loop()
-        objective = self._objective()
-        outside = objective is not None and not objective < math.inf
-        if outside and self.whole.value is None and status is not Status.CALLBACK:
+    def _solve(self, x: Array, snapshot: Snapshot | None) -> Result:
+        status = self._loop(begin(self.method, x, snapshot), 0)
+        watched, whole = self.at.point.value is not None, self._with_objective()
+        outside = whole.objective is not None and not whole.objective < math.inf
+        if outside and not watched and status is not Status.CALLBACK:
             # The run left f's domain unnoticed. Go again, this time watching f.
             self.problem.wants_value = True
-            self.start(x)
-            status = self._loop()
-            objective = self._objective()
-        return status, objective
+            start = fresh(self.method, x, self.earlier + whole.k)
+            status, whole = self._loop(start, self._nit()), self._with_objective()
+        return self._result(status, whole)
 
-    def _loop(self) -> Status:
-        method, options = self.method, self.options
-        if self.watch.verdict != RUNNING:
-            return Status(self.watch.verdict)
-        while self.nit < options.max_iter:
-            point = method.advance(self.point)
-            if not point.ok:
+    def _loop(self, start: Start, nit: int) -> Status:
+        method, options, checkpoint = self.method, self.options, self.options.checkpoint
+        point, watch, self.earlier = start
+        self.now = (point, watch, nit)
+        del start  # its arrays would stay for the whole run
+        if watch.verdict != RUNNING:
+            return Status(watch.verdict)
+        while nit < options.max_iter:
+            new = method.advance(point)
+            if not new.ok:
                 return Status.NON_FINITE
-            self.point, self.watch = point, method.observe(self.watch, self.point, point)
-            self.nit += 1
-            verdict = self.watch.verdict
+            self.now = point, watch, nit = new, method.observe(watch, point, new), nit + 1
             if options.history:
-                self._record()
+                self._record(point)
             if self.bar is not None:
-                goal, share = method.goal(point), self.nit / options.max_iter
-                self.bar.show(point.k, point.residual, point.step, goal, share * (goal == 0))
+                goal, k = method.goal(point), self.earlier + point.k
+                self.bar.show(
+                    k, point.residual, point.step, goal, (not goal) * nit / options.max_iter
+                )
             stop = options.callback is not None and self._callback_stops(options.callback)
-            if verdict != RUNNING:
-                return Status(verdict)
+            if watch.verdict != RUNNING:
+                return Status(watch.verdict)
             if stop:
                 return Status.CALLBACK
             if options.max_time is not None and self._elapsed() >= options.max_time:
                 return Status.MAX_TIME
+            if checkpoint is not None and checkpoint.is_due():
+                started = time.perf_counter()
+                checkpoint.save(snapshot_of(method, self.at, method.expanded(point)), started)
         return Status.MAX_ITER
+
+    def _nit(self) -> int:
+        return 0 if self.now is None else self.now[2]
+
+    def _save(self, snapshot: Snapshot) -> None:
+        if self.options.checkpoint is not None:
+            self.options.checkpoint.save(snapshot, time.perf_counter())
 
     def _elapsed(self) -> float:
         return time.perf_counter() - self.started
 
     def _callback_stops(self, callback: Callable[[State], Any]) -> bool:
         try:
-            answer = callback(public_state(self.method, self.point))
+            answer = callback(state_of(self.method, self.at))
         except StopIteration:
             return True
         # Only a boolean stops the run: a logging callback may return anything.
@@ -176,8 +204,8 @@ class Run:
             return arrays.namespace(answer).isdtype(answer.dtype, "bool") and bool(answer)
         return answer is True or answer is np.True_
 
-    def _record(self) -> None:
-        point, counts = self.point, self.problem.counts
+    def _record(self, point: Point) -> None:
+        counts = self.problem.counts
         objective = math.nan if point.objective is None else point.objective
         tally = (counts.nfev, counts.njev, counts.nprox)
         self.rows.append((objective, point.residual, point.step, self._elapsed(), *tally))
@@ -191,13 +219,14 @@ class Run:
             for i, name in enumerate(names)
         }
 
-    def _objective(self) -> float | None:
-        self.whole = point = self.method.expanded(self.point)
-        problem = self.problem
+    def _with_objective(self) -> Point:
+        """The last point, in the caller's variables, and with f and g if they have values."""
+        problem, point = self.problem, self.method.expanded(self.at.point)
         if not problem.has_objective or point.objective is not None:
-            return point.objective
+            return point
         value = problem.evaluate(point.x, True, False)[0] if point.value is None else point.value
-        return sum(arrays.read([value, problem.penalty(point.x)]))
+        value, penalty = arrays.read([value, problem.penalty(point.x)])
+        return point._replace(value=value, penalty=penalty)
 
     def _warn(self, result: Result) -> None:
         asked_for = result.status is Status.MAX_ITER and self.options.tol == 0
@@ -205,20 +234,18 @@ class Run:
             reached = f" (After {result.nit} iterations the residual is {result.residual:.3g}.)"
             warnings.warn(result.message + reached, ConvergenceWarning, stacklevel=4)
 
-    def _result(self, status: Status, objective: float | None) -> Result:
-        message = MESSAGES[status]
-        if status is Status.STALLED and self.method.good_enough(self.watch, self.point, objective):
+    def _result(self, status: Status, whole: Point) -> Result:
+        method, at, counts, message = self.method, self.at, self.problem.counts, MESSAGES[status]
+        if status is Status.STALLED and method.good_enough(at.watch, at.point, whole.objective):
             status, message = Status.CONVERGED, AT_PRECISION
-        whole, unpack, counts = self.whole, self.problem.space.unpack, self.problem.counts
-        step, gap = whole.step if whole.k else 0.0, self.method.gap(self.point)
-        state = State(whole.k, unpack(whole.x), unpack(whole.grad), step, whole.residual)
+        state, gap = state_of(method, at, whole), method.gap(at.point)
         return Result(
             x=state.x,
-            fun=objective,
+            fun=whole.objective,
             success=status is Status.CONVERGED,
             status=status,
             message=message,
-            nit=self.nit,
+            nit=self._nit(),
             nfev=counts.nfev,
             njev=counts.njev,
             nprox=counts.nprox,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
@@ -26,17 +26,22 @@ class Status(IntEnum):
     STALLED = 4
     NON_FINITE = 5
     UNBOUNDED = 6
+    INTERRUPTED = 7
 
 
 @dataclass(frozen=True, eq=False)
 class State(Node):
-    """The iterate xᵏ, its gradient, the step that produced it and its residual ‖∇̃F(xᵏ)‖."""
+    """The iterate xᵏ, its gradient, the step that produced it and its residual ‖∇̃F(xᵏ)‖.
+
+    As the `x0` of another call, it continues the run.
+    """
 
     k: int
     x: Any = field(repr=False)
     grad: Any = field(repr=False)
     step: float
     residual: float
+    _snapshot: Any = field(default=None, init=False, repr=False)
 
 
 class LazyState(State):
@@ -45,6 +50,10 @@ class LazyState(State):
     def __init__(self, k: int, step: float, fill: Callable[[str], dict[str, Any]]) -> None:
         self.__dict__.update(k=k, step=step, _fill=fill)
 
+    @property
+    def _snapshot(self) -> Any:
+        return self._fill("_snapshot")["_snapshot"]
+
     def __getattr__(self, name: str) -> Any:
         if name not in ("x", "grad", "residual"):
             raise AttributeError(name)
@@ -52,7 +61,7 @@ class LazyState(State):
         return self.__dict__[name]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return State, tuple(getattr(self, declared.name) for declared in fields(self))
+        return State, (self.k, self.x, self.grad, self.step, self.residual)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -45,6 +45,11 @@ class ArraySpace:
         self._like = self.xp.zeros((), dtype=x.dtype, device=arrays.device(x))
         self._on_host = arrays.is_host(x)
 
+    def layout(self) -> Any:
+        """The shape and dtype, as data for JSON that is the same on every backend."""
+        kind, parts = ("complex", 2) if self.is_complex else ("float", 1)
+        return {"shape": list(self.shape), "dtype": f"{kind}{parts * self.precision.bits}"}
+
     def pack(self, x: Array) -> Array:
         if self.is_flat:
             return x
@@ -86,6 +91,9 @@ class TreeSpace:
         precisions = [part.precision for part in self.parts.values() if part.size]
         self.precision: Any = max(precisions, key=lambda p: p.eps, default=None)
         self.xp: Any = next((part.xp for part in self.parts.values() if part.size), None)
+
+    def layout(self) -> Any:
+        return [[str(key), part.layout()] for key, part in self.parts.items()]
 
     def pack(self, tree: Any) -> Array:
         return self.xp.concat([part.pack(tree[k]) for k, part in self.parts.items() if part.size])

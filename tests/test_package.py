@@ -20,6 +20,8 @@ LAYERS = [
     {"losses"},
     {"_problem"},
     {"_methods"},
+    {"_snapshot"},
+    {"_checkpoint", "_start"},
     {"_driver"},
     {"_compiled"},
     {"_api"},

@@ -91,6 +91,10 @@ def default_float(x: Array) -> Any:
     return namespace(x).asarray(0.0, device=device(x)).dtype
 
 
+def index_dtype(x: Array) -> Any:
+    return namespace(x).asarray([0], device=device(x)).dtype
+
+
 def real_dtype(x: Array) -> Any:
     xp = namespace(x)
     if not is_complex(x):

@@ -14,6 +14,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, inner
 from .._problem import Problem
 from .._result import Status
+from .base import Method
 from .point import Point, passed_over, rounding_of_objective, values_at
 from .proximal_gradient import ProximalGradient
 from .secants import Secants, capacity
@@ -69,6 +70,20 @@ class Accelerated(ProximalGradient):
             if fall > tol * (abs(point.objective) + tol * watch.peak * watch.longest):
                 return watch._replace(verdict=RUNNING)
         return watch
+
+    def signature(self) -> str:
+        return "accelerated"
+
+    def revisited(self, point: Point, objective: bool) -> tuple[Point, Point]:
+        point, whole = super().revisited(point, objective)
+        return with_secants(point, keep=True), whole
+
+    def residual_holds(self, whole: Point, residual: float, finished: bool) -> bool:
+        convex = self.problem.g is None or self.problem.g.convex
+        return not (finished or convex) or Method.residual_holds(self, whole, residual, finished)
+
+    def lightened(self, point: Point) -> Point:
+        return with_secants(point, keep=False)
 
     def _accelerated_step(self, point: Point, memory: Memory) -> Point | None:
         """One trial; or None where only the plain step, with its retries, can help."""
@@ -153,6 +168,16 @@ class Accelerated(ProximalGradient):
         step = min(trial.step, secants.gamma)
         memory = memory._replace(trust=trust, secants=secants.cleared())
         return passed_over(point, memory)._replace(step=step)
+
+
+def with_secants(point: Point, keep: bool) -> Point:
+    """The point with a copy of its secants, if it has any, or with none."""
+    memory = point.memory
+    if not isinstance(memory, Memory) or memory.secants is None:
+        return point
+    secants = memory.secants.detached() if keep else None
+    q = None if secants is None else memory.q
+    return point._replace(memory=memory._replace(secants=secants, q=q))
 
 
 def _noting_progress(memory: Memory, point: Point) -> Memory:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from .._backend import arrays
 from .._backend.arrays import Array, Scalar
 from .._problem import Problem
 from .._result import Status
@@ -43,6 +44,33 @@ class Method:
 
     def good_enough(self, watch: Watch, point: Point, objective: Scalar | None) -> Any:
         return self.stopping.good_enough(watch, point, objective)
+
+    # Taking up another run's point.
+
+    def signature(self) -> str:
+        """Methods that can continue each other's points have the same one."""
+        raise NotImplementedError
+
+    def revisited(self, point: Point, objective: bool) -> tuple[Point, Point]:
+        """The point, made this run's own; and `expanded`, from a new look at f and g."""
+        problem, x = self.problem, arrays.copy(point.x)
+        objective = objective and problem.has_objective
+        value, grad = problem.evaluate(x, objective)
+        value, penalty = arrays.read([value, problem.penalty(x)]) if objective else (None, None)
+        point = point._replace(x=x, grad=grad)
+        return point, point._replace(value=value, penalty=penalty)
+
+    def residual_holds(self, whole: Point, residual: float, finished: bool) -> bool:
+        """Whether g may be the one that gave this residual, which bounds the next move."""
+        problem, step = self.problem, whole.step
+        moved = problem.forward_backward(whole.x, whole.grad, step)[0] - whole.x
+        allowed = step * residual * (1.01 if finished else 3.0)
+        rounding = 16 * problem.eps * (whole.x_norm + step * whole.grad_norm)
+        return arrays.read([arrays.safe_norm(moved)])[0] <= allowed + rounding
+
+    def lightened(self, point: Point) -> Point:
+        """The last point of a finished run, without what only a further step would use."""
+        return point
 
     # A method may work in variables of its own. These three give the caller's.
 

@@ -32,6 +32,13 @@ class ProximalGradient(Method):
     def advance(self, point: Point) -> Point:
         return self.step(point) if point.k else self.first(point)
 
+    def signature(self) -> str:
+        return "line search" if isinstance(self.rule, rules.Armijo) else "plain"
+
+    def residual_holds(self, whole: Point, residual: float, finished: bool) -> bool:
+        # A plain step remembers nothing of g.
+        return not finished or super().residual_holds(whole, residual, finished)
+
     def first(self, start: Point) -> Point:
         if self.step0 is None:
             point = search_first_step(self.problem, start)

@@ -49,6 +49,12 @@ class Secants(NamedTuple):
         small = np.zeros((slots, slots)), np.zeros((slots, slots)), np.zeros(slots)
         return cls(rows, np.zeros(1, int), 0, 0, 0, 0.0, *small, np.zeros(2 * slots))
 
+    def detached(self) -> Secants | None:
+        """With rows of its own; None if the run that it came from has since overwritten them."""
+        if self.stamp[0] > self.kept:
+            return None
+        return self._replace(rows=arrays.copy(self.rows), stamp=self.stamp.copy())
+
     def cleared(self) -> Secants:
         return self._replace(pairs=0, inverse=np.zeros_like(self.inverse))
 

@@ -79,9 +79,9 @@ class Surveyor:
         problem, xp = self.problem, self.problem.xp
         pack, coefficients = problem.space.pack, self._coefficients
         x, grad, value = pack(survey.x), pack(survey.grad), survey.value
-        q = self.g.residual(coefficients(survey.x), coefficients(survey.grad), problem.counts)
         residual = like.residual
-        if q is not None:
+        if self.g.has_residual:
+            q = self.g.residual(coefficients(survey.x), coefficients(survey.grad), problem.counts)
             q = xp.concat([q, survey.grad[-1:, ...]]) if self.intercept else q
             residual = arrays.read([arrays.safe_norm(q)])[0]
         if self.f.ridge is not None:

@@ -16,7 +16,7 @@ from .._result import Status
 from ..losses._structure import LossStructure
 from ..prox._structure import PenaltyStructure
 from . import newton
-from .accelerated import Accelerated
+from .accelerated import Accelerated, with_secants
 from .base import Method
 from .point import Point, origin
 from .stopping import RUNNING, STREAK, Watch
@@ -104,6 +104,35 @@ class WorkingSet(Method):
 
     def observe(self, watch: Watch, old: Point, point: Point) -> Watch:
         return point.memory.watch
+
+    def signature(self) -> str:
+        surveyor = self.surveyor
+        uses = {
+            "sets": surveyor.selects,
+            "scales": surveyor.g.rescales,
+            "entrywise": surveyor.g.is_entrywise,
+            "gap": surveyor.has_gap,
+            "intercept": surveyor.intercept,
+            "quadratic": surveyor.f.is_quadratic,
+        }
+        return f"working set ({', '.join(name for name, used in uses.items() if used)})"
+
+    def revisited(self, point: Point, objective: bool) -> tuple[Point, Point]:
+        point = self._with_secants(point, keep=True)
+        whole = self.expanded(point)
+        return point, whole if objective else whole._replace(penalty=None)
+
+    def residual_holds(self, whole: Point, residual: float, finished: bool) -> bool:
+        if self.surveyor.g.has_residual:
+            return whole.residual <= 1.01 * residual + 1e3 * self.problem.eps * whole.grad_norm
+        return not finished
+
+    def lightened(self, point: Point) -> Point:
+        return self._with_secants(point, keep=False)
+
+    def _with_secants(self, point: Point, keep: bool) -> Point:
+        inner = with_secants(point.memory.inner, keep)
+        return point._replace(memory=point.memory._replace(inner=inner))
 
     # The subproblem and its two methods.
 

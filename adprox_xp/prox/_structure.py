@@ -27,6 +27,7 @@ class PenaltyStructure:
     rescales = False
     is_entrywise = False
     is_zero = False
+    has_residual = False
     shrink: Any = None
 
     def __init__(self, penalty: Penalty, like: Array) -> None:
@@ -55,9 +56,9 @@ class PenaltyStructure:
         """These rows and all that share a group with them."""
         return index
 
-    def residual(self, w: Array, grad: Array, counts: Any) -> Array | None:
-        """A subgradient of f + g; None if the subproblem's will do."""
-        return None
+    def residual(self, w: Array, grad: Array, counts: Any) -> Array:
+        """A subgradient of f + g, if `has_residual`."""
+        raise NotImplementedError
 
     def least_weight(self) -> float:
         """The weakest pull towards 0, which is positive if `fenchel_gap` is of use."""
@@ -134,7 +135,7 @@ def is_zero(parameter: Any) -> bool:
 class Entrywise(PenaltyStructure):
     """L1, elastic net, bounds, and their sums."""
 
-    rescales = is_entrywise = True
+    rescales = is_entrywise = has_residual = True
 
     def __init__(self, shrink: Shrink, like: Array, is_cone: bool | None = None) -> None:
         super().__init__(_Shrunk(shrink, arrays.namespace(like)), like)
@@ -235,7 +236,7 @@ class _GroupNorms(Penalty):
 class Grouped(PenaltyStructure):
     """Norms of groups of entries of a vector, by `labels`; or else of the rows of a matrix."""
 
-    selects = rescales = True
+    selects = rescales = has_residual = True
     penalty: _GroupNorms
 
     def __init__(
@@ -300,6 +301,8 @@ class Grouped(PenaltyStructure):
 
 class Declared(PenaltyStructure):
     """A user's penalty with `restrict(index)`, `rescale(scale)` or both."""
+
+    has_residual = True
 
     def __init__(self, g: Any, like: Array) -> None:
         super().__init__(as_penalty("g", g)._bound(like), like)

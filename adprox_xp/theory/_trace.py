@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import norm
 
-from .. import _driver
+from .. import _start
 from .._backend.arrays import Array
 from .._methods.point import Point
 from .._methods.proximal_gradient import ProximalGradient
@@ -61,7 +61,7 @@ class Trace:
         self.L = np.maximum(constant, np.maximum.accumulate(self.Lk)[ahead])
 
     def _points(self, method: ProximalGradient, x0: Array, n_iter: int) -> Iterator[Point]:
-        yield (point := _driver.begin(method, x0))
+        yield (point := _start.fresh(method, x0).point)
         while point.k < n_iter and (point.k == 0 or point.move > 0):
             trials, point = point.trials, method.advance(point)
             if not point.ok:
