@@ -56,18 +56,15 @@ class Stored(LinearMap):
 
     shape: tuple[int, ...]
 
-    def __init__(self, name: str, A: Any, like: Array | None) -> None:
+    def __init__(self, name: str, A: Any, like: Array | None, checked: bool = False) -> None:
         if not matrices.is_sparse(A):
             adopt = like is not None and not arrays.is_array(A)
             A = _checks.as_floating(name, A, like) if adopt else _checks.as_array(name, A)
             A = arrays.detach(A)
-        if len(A.shape) != 2 or 0 in A.shape:
-            raise ValueError(
-                f"{name} must be a matrix, with a row for each sample; got shape {tuple(A.shape)}. "
-                "For a single feature, reshape it to (-1, 1)."
-            )
+        check_matrix(name, A)
         self.name, self.A, self.shape = name, matrices.as_matrix(A).raw, tuple(A.shape)
-        _checks.finite(name, self.entries)
+        if not checked:
+            _checks.finite(name, self.entries)
 
     @property
     def entries(self) -> Array:
@@ -159,6 +156,37 @@ def as_map(name: str, A: Any, like: Array | None = None) -> LinearMap:
             "(forward, adjoint)."
         )
     return Stored(name, A, like)
+
+
+def check_matrix(name: str, A: Any) -> None:
+    if len(A.shape) != 2 or 0 in A.shape:
+        raise ValueError(
+            f"{name} must be a matrix, with a row for each sample; got shape {tuple(A.shape)}. "
+            "For a single feature, reshape it to (-1, 1)."
+        )
+
+
+def check_rows(
+    name: str, values: Array, shape: tuple[int, ...] | None, stored: bool = True
+) -> None:
+    """Refuse values that are not one for each row of an A of this shape."""
+    if values.ndim == 0 or (stored and shape and (values.ndim > 2 or values.shape[0] != shape[0])):
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)} but A has shape {shape}; "
+            f"give {name} one entry for each row of A."
+        )
+
+
+def fitted_weights(weights: Array, name: str, shape: tuple[int, ...], each: bool) -> Array:
+    """A weight for each row of the target `name`, or for each entry if `each` allows it."""
+    if arrays.size(weights) == shape[0]:
+        return arrays.flat(weights)
+    if tuple(weights.shape) != shape or not each:
+        raise ValueError(
+            f"weights has shape {tuple(weights.shape)}; give one for each of the "
+            f"{shape[0]} rows of {name}."
+        )
+    return weights
 
 
 def _is_function(candidate: Any) -> bool:

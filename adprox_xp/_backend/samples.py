@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from . import arrays, indexing, matrices
+from . import arrays, blocks, indexing, matrices
 from .arrays import Array
 
 
 def entries(X: Any) -> Array:
     """The stored values, which tell the library, device and dtype."""
-    return matrices.as_matrix(X).entries
+    return blocks.like(X) if blocks.is_dask(X) else matrices.as_matrix(X).entries
 
 
 def is_on_device(X: Any) -> bool:
@@ -24,7 +24,7 @@ def is_on_device(X: Any) -> bool:
 
 def take(X: Any, rows: np.ndarray) -> Any:
     """A copy of these rows."""
-    if arrays.is_host(X):
+    if arrays.is_host(X) or blocks.is_dask(X):
         return X[rows]
     matrix = matrices.as_matrix(X)
     like = matrix.entries

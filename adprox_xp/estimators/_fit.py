@@ -12,7 +12,7 @@ from sklearn import exceptions
 
 from .. import _checks, _result, losses
 from .._api import minimize
-from .._backend import arrays, matrices
+from .._backend import arrays, blocks, matrices
 from .._backend.arrays import Array
 from ._input import Data, flag
 
@@ -156,12 +156,19 @@ def path_logistic(data: Data, options: Options) -> Model:
 
 
 def product(X: Any, w: Array) -> Array:
-    """X·w, in the wider of the two precisions."""
+    """X·w, in the wider of the two precisions. It is a local array, even for a Dask X."""
+    if blocks.is_dask(X):
+        return blocks.by_rows(X, _block_product, w)
     matrix = matrices.as_matrix(X)
     xp = arrays.namespace(w)
     dtype = xp.result_type(matrix.dtype, w.dtype)
     X = matrix.raw if matrix.dtype == dtype else matrix.prepared(dtype).raw
     return X @ xp.astype(w, dtype, copy=False)
+
+
+def _block_product(w: Array, X: Any) -> Array:
+    _checks.finite("X", matrices.as_matrix(X).entries)
+    return product(X, w)
 
 
 def report(name: str, fits: Sequence[Fit], stacklevel: int = 3) -> None:

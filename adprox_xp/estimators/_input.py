@@ -11,7 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
 from .. import _checks
-from .._backend import arrays, matrices, samples
+from .._backend import arrays, blocks, matrices, samples
 from .._backend.arrays import Array
 
 
@@ -50,15 +50,19 @@ def read_features(estimator: Any, X: Any, *, reset: bool) -> Any:
         if estimator is None:
             return check_array(X, input_name="X", **options)
         return validate_data(estimator, X, reset=reset, **options)
+    X = blocks.Runner(X).sized(X) if blocks.is_dask(X) else X
     if len(X.shape) != 2 or 0 in X.shape:
         raise ValueError(
             f"X must be a matrix, with a row for each sample; got shape {tuple(X.shape)}. "
             "For a single feature, reshape it to (-1, 1)."
         )
-    matrix = matrices.as_matrix(arrays.detach(X))
-    with arrays.on_device(matrix.entries):
-        values = _real("X", matrix.entries)
-        X = matrix.raw if values.dtype == matrix.dtype else matrix.prepared(values.dtype).raw
+    if blocks.is_dask(X):  # its entries are checked as its blocks are read
+        _real("X", np.empty(0, X.dtype))
+    else:
+        matrix = matrices.as_matrix(arrays.detach(X))
+        with arrays.on_device(matrix.entries):
+            values = _real("X", matrix.entries)
+            X = matrix.raw if values.dtype == matrix.dtype else matrix.prepared(values.dtype).raw
     if estimator is not None:
         validate_data(estimator, X, reset=reset, skip_check_array=True)
     return X
@@ -78,6 +82,7 @@ def read(
         name = "This function" if estimator is None else type(estimator).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")
     X = read_features(estimator, X, reset=True)
+    y, sample_weight = blocks.local(y), blocks.local(sample_weight)
     like, classes = samples.entries(X), None
     with arrays.on_device(like):
         if labels:
@@ -123,6 +128,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def on_host(value: Any) -> Any:
+    value = blocks.local(value)
     return arrays.to_host(value) if samples.is_on_device(value) else value
 
 

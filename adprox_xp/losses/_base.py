@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .. import _checks, _trees
-from .._backend import arrays
+from .._backend import arrays, blocks
 from .._backend.arrays import Array
 from .._space import as_variable, first_array
 from .._term import Term
@@ -55,12 +55,20 @@ class Loss(Term):
         return total, gradient
 
     def _bound(self, x: Any) -> Any:
+        self._check_variable(x)
+        return super()._bound(x)
+
+    def _check_variable(self, x: Any) -> None:
+        if any(map(blocks.is_dask, _trees.leaves(x))):
+            raise TypeError(
+                "x0 is a Dask array, but only a loss's data can be; pass x0.compute(), which is "
+                "a local one."
+            )
         if _trees.is_tree(x) and not self._takes_trees:
             raise TypeError(
                 f"{type(self).__name__} takes one array, but x0 is {_trees.outline(x)}; pass an "
                 "array, or write f as a function of the parts."
             )
-        return super()._bound(x)
 
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         """The value and the gradient, as a new array. One that is not asked for may be None."""

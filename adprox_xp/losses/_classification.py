@@ -25,6 +25,9 @@ class Logistic(LinearModel):
         super().__init__(A, y, weights, intercept)
         self.target = signs(self.target)
 
+    def _coded(self, target: Array) -> Array:
+        return _as_signs(target)
+
     def _losses(self, z: Array) -> Array:
         margin = self.target * z
         wrong = clamp(margin, None, 0.0)
@@ -61,6 +64,9 @@ class SquaredHinge(LinearModel):
         super().__init__(A, y, weights, intercept)
         self.target = signs(self.target)
 
+    def _coded(self, target: Array) -> Array:
+        return _as_signs(target)
+
     def _losses(self, z: Array) -> Array:
         return clamp(1 - self.target * z, 0.0, None) ** 2
 
@@ -88,8 +94,8 @@ class Multinomial(LinearModel):
     def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
         super().__init__(A, y, weights, intercept)
         y, xp = self.target, arrays.namespace(self.target)
-        if arrays.size(y) == y.shape[0]:
-            self.target = arrays.flat(y)
+        self.target = self._coded(y)
+        if self.target.ndim == 1:
             valid = arrays.holds(y == xp.round(y))
         else:
             valid = arrays.holds(xp.abs(xp.sum(y, axis=1) - 1) <= 1e-5)
@@ -98,6 +104,9 @@ class Multinomial(LinearModel):
                 "y must hold the labels 0, 1, 2, ..., or rows of probabilities that sum to 1; got "
                 f"entries from {float(xp.min(y)):g} to {float(xp.max(y)):g}. Encode it so."
             )
+
+    def _coded(self, target: Array) -> Array:
+        return arrays.flat(target) if arrays.size(target) == target.shape[0] else target
 
     def _curvatures(self, z: Array) -> Array:
         return self.xp.full_like(z, 1 / z.shape[1])
@@ -136,4 +145,8 @@ def signs(y: Array) -> Array:
             f"{' and more' if len(found) > 5 else ''}. For one class against the rest, pass "
             "y == label."
         )
-    return 2 * xp.astype(y > 0, y.dtype) - 1
+    return _as_signs(y)
+
+
+def _as_signs(y: Array) -> Array:
+    return 2 * arrays.namespace(y).astype(y > 0, y.dtype) - 1

@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 
 from .. import _checks, _maps
-from .._backend import arrays
+from .._backend import arrays, blocks
 from .._backend.arrays import Array
 from .._backend.links import Link
 from ._base import Loss
+from ._blockwise import Blockwise, RowBlocks
 
 
 class LinearModel(Loss):
-    """f(x) = Σ wᵢ·ℓ(zᵢ, tᵢ) with z = A·x, plus an intercept. A subclass gives ℓ and its slope."""
+    """f(x) = Σ wᵢ·ℓ(zᵢ, tᵢ) with z = A·x, plus an intercept. A subclass gives ℓ and its slope.
+
+    With a Dask A, `target` and `weights` hold only `Rows.witnesses`, for the checks to run on.
+    """
 
     _link: Link | None = None  # the fused kernels' name for ℓ
     _target_name = "b"
@@ -28,22 +32,20 @@ class LinearModel(Loss):
     delta = 0.0  # ℓ's parameter, if it has one
 
     def __init__(self, A: Any, target: Any, weights: Any, intercept: bool) -> None:
-        self.A = _maps.as_map("A", A, target if arrays.is_array(target) else None)
         if not isinstance(intercept, (bool, np.bool_)):
             raise TypeError(f"intercept must be True or False; got {_checks.describe(intercept)}.")
-        self.intercept = bool(intercept)
-        self.target = self._per_sample(self._target_name, target)
+        self.intercept, name, each = bool(intercept), self._target_name, self._weighs_entries
+        self.A: _maps.LinearMap
+        if blocks.is_dask(A):
+            self.A = RowBlocks(A, name, target, weights, each)
+            target, weights = self.A.witnesses
+        else:
+            self.A = _maps.as_map("A", A, target if arrays.is_array(target) else None)
+        self.target = self._per_sample(name, target)
         self.weights = None
         if weights is not None:
             weights = self._per_sample("weights", weights)
-            shape = tuple(self.target.shape)
-            if arrays.size(weights) == shape[0]:
-                weights = arrays.flat(weights)
-            elif tuple(weights.shape) != shape or not self._weighs_entries:
-                raise ValueError(
-                    f"weights has shape {tuple(weights.shape)}; give one for each of the "
-                    f"{shape[0]} rows of {self._target_name}."
-                )
+            weights = _maps.fitted_weights(weights, name, tuple(self.target.shape), each)
             self.weights = _checks.parameter("weights", weights, 0.0)
 
     @property
@@ -51,15 +53,12 @@ class LinearModel(Loss):
         return self._link is not None
 
     def _per_sample(self, name: str, values: Any) -> Array:
-        A, stored = self.A, isinstance(self.A, _maps.Stored)
-        values = arrays.detach(_checks.as_floating(name, values, A.entries))
-        if A.entries is not None:
-            _checks.same_place(name, values, "A", A.entries)
-        if values.ndim == 0 or (stored and (values.ndim > 2 or values.shape[0] != A.shape[0])):  # type: ignore[index]
-            raise ValueError(
-                f"{name} has shape {tuple(values.shape)} but A has shape {A.shape}; "
-                f"give {name} one entry for each row of A."
-            )
+        A = self.A
+        if not isinstance(A, RowBlocks):
+            values = arrays.detach(_checks.as_floating(name, values, A.entries))
+            if A.entries is not None:
+                _checks.same_place(name, values, "A", A.entries)
+            _maps.check_rows(name, values, A.shape, isinstance(A, _maps.Stored))
         self._real(name, values)
         _checks.finite(name, values)
         return values
@@ -70,6 +69,14 @@ class LinearModel(Loss):
                 f"{type(self).__name__} needs real numbers, but {name} has dtype {array.dtype}; "
                 "of the models, only LeastSquares takes complex ones."
             )
+
+    def _coded(self, target: Array) -> Array:
+        """Some rows of a valid target, in the form that ℓ takes."""
+        return target
+
+    def _merged(self, a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
+        """The value and gradient on two sets of rows together, unless `_is_sum_of_rows`."""
+        raise NotImplementedError
 
     def _losses(self, z: Array) -> Array:
         """ℓ(zᵢ, tᵢ)."""
@@ -111,7 +118,7 @@ class LinearModel(Loss):
         return self.xp.reshape(self.target, shape) if fits else None
 
     def _refuse_shape(self, x: Array) -> ValueError:
-        target = f"{self._target_name} has shape {tuple(self.target.shape)}"
+        target = f"{self._target_name} has shape {self._target_shape()}"
         if self.A.shape is None:
             return ValueError(
                 f"A maps x0 to the shape {self._map.out_shape} but {target}; make them agree."
@@ -123,23 +130,38 @@ class LinearModel(Loss):
             f"the shape {wanted}{', with the intercept last' if self.intercept else ''}."
         )
 
+    def _target_shape(self) -> tuple[int, ...]:
+        shape = tuple(self.target.shape)
+        return (self.A.shape[0], *shape[1:]) if isinstance(self.A, RowBlocks) else shape
+
     def _outputs(self) -> int:
-        return arrays.size(self.target) // (self.A.shape or (1,))[0]
+        return math.prod(self._target_shape()) // (self.A.shape or (1,))[0]
+
+    def _bound(self, x: Any) -> Any:
+        if not isinstance(self.A, RowBlocks):
+            return super()._bound(x)
+        self._check_variable(x)
+        return Blockwise(self, x)
+
+    def _check_against(self, x: Array) -> None:
+        self._real("x0", x)
+        if (stored := self.A.entries) is not None:
+            self._real("A", stored)
+            _checks.same_place("x0", x, "A", stored)
+        if isinstance(self.A, (_maps.Stored, RowBlocks)) and (
+            x.ndim not in (1, 2) or x.shape[0] != self.A.shape[1] + self.intercept
+        ):
+            raise self._refuse_shape(x)
 
     def _prepare(self, x: Array) -> None:
         xp, stored = self.xp, self.A.entries
-        self._real("x0", x)
+        self._check_against(x)
         self._dtype, self._is_real = x.dtype, not arrays.is_complex(x)
-        if stored is not None:
-            self._real("A", stored)
-            _checks.same_place("x0", x, "A", stored)
-        if isinstance(self.A, _maps.Stored):
-            if x.ndim not in (1, 2) or x.shape[0] != self.A.shape[1] + self.intercept:
-                raise self._refuse_shape(x)
-            # Work in the wider of the two precisions: narrowing A would copy it.
-            if arrays.is_floating(stored) and arrays.real_dtype(stored) == xp.float64:
-                self._dtype = xp.result_type(x.dtype, xp.float64)
-                x = xp.astype(x, self._dtype, copy=False)
+        # Work in the wider of the two precisions: narrowing A would copy it.
+        floating = isinstance(self.A, _maps.Stored) and arrays.is_floating(stored)
+        if floating and arrays.real_dtype(stored) == xp.float64:
+            self._dtype = xp.result_type(x.dtype, xp.float64)
+            x = xp.astype(x, self._dtype, copy=False)
         self._map = self.A.bind(x[:-1, ...] if self.intercept else x)
         shape = self._map.out_shape
         self.target = _checks.placed(self._target_name, self.target, x)
@@ -161,7 +183,17 @@ class LinearModel(Loss):
         """This bound model on other columns, or on centred ones."""
         model = copy.copy(self)
         model._map = _maps.BoundMap(matrix.apply, matrix.adjoint, self._map.out_shape, matrix)
-        model._means, model._kernels = means, matrix.kernels() if self._fusable else None
+        model._means = None if means is None else self.xp.astype(means, self._dtype)
+        model._kernels = matrix.kernels() if self._fusable else None
+        return model
+
+    def _times(self, factor: float) -> LinearModel:
+        """A multiple of this bound model, which is a sum of rows."""
+        if factor == 1:
+            return self
+        model, target = copy.copy(self), self.target
+        ones = self.xp.ones_like(target[(slice(None),) + (slice(1),) * (target.ndim - 1)])
+        model.weights = factor * (ones if self.weights is None else self.weights)
         return model
 
     def _offset(self, x: Array) -> Array:

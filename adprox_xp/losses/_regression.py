@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from .. import _checks
@@ -141,6 +142,12 @@ class LogSumExp(LinearModel):
         super()._prepare(x)
         if self.weights is not None:
             self.target = self.target - self.smoothing * self.xp.log(self.weights)
+
+    def _merged(self, a: tuple[Any, Any], b: tuple[Any, Any]) -> tuple[Any, Any]:
+        (low, lighter), (high, heavier) = (a, b) if a[0] < b[0] else (b, a)
+        odds = math.exp(float(low - high) / self.smoothing)
+        gradient = None if heavier is None else (heavier + odds * lighter) / (1 + odds)
+        return high + self.smoothing * math.log1p(odds), gradient
 
     def _outer(self, z: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         xp, exponents = self.xp, (z - self.target) / self.smoothing

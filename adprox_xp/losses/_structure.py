@@ -12,12 +12,14 @@ from .._backend.arrays import Array, clamp
 from .._backend.matrices import Costs, Dense
 from ..prox._structure import PenaltyStructure
 from ._base import Loss
+from ._blockwise import Blockwise
 from ._function import Function
 from ._linear import LinearModel
 from ._matrix import Quadratic
 from ._regularizers import Ridge
 from ._sum import Leading, Sum
 
+FLOOR = 0.05  # of the mean curvature, added to each row's for scaling
 FEW_COLUMNS = 32  # whose Gram matrix costs little more than its diagonal
 
 
@@ -79,17 +81,22 @@ def usable(curvatures: Array) -> Array:
 
 
 class Model(LossStructure):
-    loss: LinearModel
+    """A bound `LinearModel`. Each `_sum_…` is a sum over rows, which `BlockModel` shares out."""
 
-    def __init__(self, loss: LinearModel) -> None:
+    def __init__(self, loss: Any) -> None:
         super().__init__(loss)
-        self.matrix, self.xp = loss._map.matrix, loss.xp
-        self._is_real = not arrays.is_complex(loss.target) and not arrays.is_complex(loss._data())
+        self.xp = loss.xp
+        self.model, self.matrix = model, _ = self._parts()
+        self._is_real = not any(map(arrays.is_complex, (model.target, model._data())))
         self.restricts = self.matrix is not None and self._is_real
-        by_rows = loss.weights is None or arrays.size(loss.weights) == loss.target.shape[0]
-        self.is_quadratic = self.restricts and loss._is_quadratic and by_rows
+        by_rows = model.weights is None or arrays.size(model.weights) == model.target.shape[0]
+        self.is_quadratic = self.restricts and model._is_quadratic and by_rows
         self._balanced: Any = None
         self._hessian: Array = None
+
+    def _parts(self) -> tuple[LinearModel, Any]:
+        """The model, which tells what kind it is, and its matrix."""
+        return self.loss, self.loss._map.matrix
 
     def helps_with(self, g: PenaltyStructure) -> bool:
         return (self.restricts and super().helps_with(g)) or self.has_gap(g)
@@ -109,7 +116,7 @@ class Model(LossStructure):
         return xp.astype(value, x.dtype, copy=False), xp.astype(grad, x.dtype, copy=False), z
 
     def restricted(self, index: Array) -> Model:
-        return Model(self.loss._with(self.matrix.columns(index), None))
+        return type(self)(self.loss._with(self.matrix.columns(index), None))
 
     def _row_weights(self, x: Array, floor: float) -> Array | None:
         """wᵢ·ℓ″(zᵢ), averaged over the outputs; None for all ones."""
@@ -130,24 +137,28 @@ class Model(LossStructure):
             if hessian is not None:
                 return self, usable(self.xp.linalg.diagonal(hessian)), None
         if self._balanced is None or not self.is_quadratic:
-            xp, loss, weights = self.xp, self.loss, self._row_weights(x, 0.05)
-            if weights is not None:  # far from the data, ℓ″ may be 0 everywhere
-                fallback = xp.ones_like(weights)
-                weights = xp.where(xp.any(weights > 0), weights, fallback)
-            curvatures, means = self.matrix.spreads(weights, loss.intercept)
+            xp, loss = self.xp, self.loss
+            curvatures, means, total = self._spreads(x)
             centred = None  # for `self`, to which a reference would keep the columns alive
             if loss.intercept:
-                total = xp.ones_like(means[:1]) * self._total(weights)
-                curvatures, means = xp.concat([curvatures, total]), xp.astype(means, x.dtype)
-                centred = Model(loss._with(self.matrix, xp.astype(means, loss._dtype)))
+                curvatures = xp.concat([curvatures, xp.ones_like(means[:1]) * total])
+                means = xp.astype(means, x.dtype)
+                centred = type(self)(loss._with(self.matrix, means))
             self._balanced = centred, usable(xp.astype(curvatures, x.dtype)), means
         return self._balanced[0] or self, self._balanced[1], self._balanced[2]
+
+    def _spreads(self, x: Array) -> tuple[Array, Array, Any]:
+        """`Matrix.spreads` under the rows' curvatures, and the sum of those."""
+        xp, weights = self.xp, self._row_weights(x, FLOOR)
+        if weights is not None:  # far from the data, ℓ″ may be 0 everywhere
+            weights = xp.where(xp.any(weights > 0), weights, xp.ones_like(weights))
+        return *self.matrix.spreads(weights, self.loss.intercept), self._total(weights)
 
     def _total(self, weights: Array | None) -> Any:
         return float(self.matrix.shape[0]) if weights is None else self.xp.sum(weights)
 
     def costs(self) -> Costs | None:
-        loss = self.loss
+        loss = self.model
         if not self.restricts or not (self.is_quadratic or loss._link is not None):
             return None
         gradient, hessian, entries = self.matrix.costs()
@@ -157,47 +168,149 @@ class Model(LossStructure):
     def hessian(self, x: Array) -> Array:
         if self._hessian is not None:
             return self._hessian
+        hessian = self._sum_hessian(x)
+        self._hessian = hessian if self.is_quadratic else None
+        return hessian
+
+    def _sum_hessian(self, x: Array) -> Array:
         xp, weights, means = self.xp, self._row_weights(x, 0.0), self.loss._means
         hessian, sums = self.matrix.gram(weights, means, self.loss.intercept)
         if self.loss.intercept:
             edge = xp.concat([sums, xp.ones_like(sums[:1]) * self._total(weights)])
             hessian = xp.concat([xp.concat([hessian, sums[None, :]]), edge[:, None]], axis=1)
-        hessian = xp.astype(hessian, x.dtype, copy=False)
-        self._hessian = hessian if self.is_quadratic else None
-        return hessian
+        return xp.astype(hessian, x.dtype, copy=False)
 
     def has_gap(self, g: PenaltyStructure) -> bool:
-        loss = self.loss
-        if not (self._is_real and loss._has_dual and (weight := g.least_weight()) > 0):
+        if not (self._is_real and self.model._has_dual and (weight := g.least_weight()) > 0):
             return False
         # Below the gradient's rounding errors, no dual point can be made feasible.
-        return weight > 1e-6 or weight > 1e-13 * self._slope_at_zero(g)
+        xp = self.xp
+        return weight > 1e-6 or weight > 1e-13 * float(xp.max(xp.abs(self._sum_slope_at_zero())))
 
-    def _slope_at_zero(self, g: PenaltyStructure) -> float:
-        loss, xp = self.loss, self.xp
-        slopes = loss._outer(xp.zeros_like(loss.target), False, True)[1]
-        return float(xp.max(xp.abs(loss._map.adjoint(slopes))))
+    def _sum_slope_at_zero(self) -> Array:
+        loss = self.loss
+        return loss._map.adjoint(loss._outer(self.xp.zeros_like(loss.target), False, True)[1])
 
     def gap(self, x: Array, grad: Array, z: Array, g: PenaltyStructure, counts: Any) -> Any:
         """At the dual point s·w·ℓ′(z), as a sum of Fenchel-Young terms that cannot be negative."""
-        loss, xp = self.loss, self.xp
         z = self.predictions(x) if z is None else z
-        slopes = loss._slopes(z)
-        if loss.intercept:
-            # The dual point must sum to 0. Shrinking its heavier sign keeps it in ℓ*'s domain.
-            x, weighted = x[:-1, ...], xp.reshape(loss._weighted(slopes), (-1, *x.shape[1:]))
-            up = xp.sum(clamp(weighted, 0.0, None), axis=0)
-            down = -xp.sum(clamp(weighted, None, 0.0), axis=0)
-            share = xp.minimum(up, down) / xp.where(slopes > 0, up, down)
-            slopes = slopes * xp.where(share > 0, share, 0.0)
-            grad = xp.astype(loss._map.adjoint(loss._weighted(slopes)), x.dtype)
+        w, masses = x, None
+        if self.loss.intercept:
+            w, masses = x[:-1, ...], self._sum_masses(x, z)
+            grad = self._sum_dual_gradient(x, z, masses)
             counts.njev += 1
-        s, penalty_part = g.fenchel_gap(x, grad)
-        terms = loss._fenchel_gaps(z, xp.astype(s, z.dtype) * slopes)
-        return xp.astype(xp.sum(loss._weighted(terms)), x.dtype) + penalty_part
+        s, penalty_part = g.fenchel_gap(w, grad)
+        return self._sum_gaps(x, z, masses, s) + penalty_part
+
+    def _sum_masses(self, x: Array, z: Array) -> tuple[Array, Array]:
+        """Of the positive slopes, and of the negative ones."""
+        loss, xp = self.loss, self.xp
+        weighted = xp.reshape(loss._weighted(loss._slopes(z)), (-1, *x.shape[1:]))
+        up = xp.sum(clamp(weighted, 0.0, None), axis=0)
+        return up, -xp.sum(clamp(weighted, None, 0.0), axis=0)
+
+    def _dual(self, z: Array, masses: Any) -> Array:
+        xp, slopes = self.xp, self.loss._slopes(z)
+        if masses is None:
+            return slopes
+        # The dual point must sum to 0. Shrinking its heavier sign keeps it in ℓ*'s domain.
+        share = xp.minimum(*masses) / xp.where(slopes > 0, *masses)
+        return slopes * xp.where(share > 0, share, 0.0)
+
+    def _sum_dual_gradient(self, x: Array, z: Array, masses: Any) -> Array:
+        loss = self.loss
+        return self.xp.astype(loss._map.adjoint(loss._weighted(self._dual(z, masses))), x.dtype)
+
+    def _sum_gaps(self, x: Array, z: Array, masses: Any, s: Array) -> Array:
+        loss, xp = self.loss, self.xp
+        terms = loss._fenchel_gaps(z, xp.astype(s, z.dtype) * self._dual(z, masses))
+        return xp.astype(xp.sum(loss._weighted(terms)), x.dtype)
 
     def size(self) -> float:
         return float(self.loss._outer(self.xp.zeros_like(self.loss.target), True, False)[0])
+
+
+class BlockModel(Model):
+    """A `Blockwise` loss. Each sum is one round of tasks, and predictions stay inside those."""
+
+    def _parts(self) -> tuple[LinearModel, Any]:
+        return self.loss.model, self.loss.rows
+
+    def predictions(self, x: Array) -> Array:
+        return None
+
+    def evaluate(self, x: Array, z: Array) -> tuple[Any, Array, Array]:
+        return LossStructure.evaluate(self, x, z)
+
+    def _spreads(self, x: Array) -> tuple[Array, Array, Any]:
+        for even in (False, True):  # far from the data, ℓ″ may be 0 everywhere
+            spreads, means, total = self.loss.over_blocks(_moments, x, even, merge=_pooled)
+            if total > 0:
+                break
+        if means is not None:  # a constant column gets its sum of squares
+            squares, eps = total * means * means, self.xp.finfo(means.dtype).eps
+            spreads = self.xp.where(spreads <= (100 * eps) ** 2 * squares, squares, spreads)
+        return spreads, means, total
+
+    def _sum_hessian(self, x: Array) -> Array:
+        return self.loss.over_blocks(_hessian, x)
+
+    def _sum_slope_at_zero(self) -> Array:
+        return self.loss.over_blocks(_constant, self.loss.zeros(), Model._sum_slope_at_zero)
+
+    def _sum_masses(self, x: Array, z: Array) -> tuple[Array, Array]:
+        return self.loss.over_blocks(_predicted, x, Model._sum_masses)
+
+    def _sum_dual_gradient(self, x: Array, z: Array, masses: Any) -> Array:
+        return self.loss.over_blocks(_predicted, x, Model._sum_dual_gradient, masses)
+
+    def _sum_gaps(self, x: Array, z: Array, masses: Any, s: Array) -> Array:
+        return self.loss.over_blocks(_predicted, x, Model._sum_gaps, masses, s)
+
+    def size(self) -> float:
+        return self.loss.over_blocks(_constant, self.loss.zeros(), Model.size)
+
+
+# What a task does with the bound model of its block.
+
+
+def _hessian(loss: LinearModel, x: Array) -> Array:
+    return Model(loss).hessian(x)
+
+
+def _constant(loss: LinearModel, x: Array, method: Any) -> Any:
+    return method(Model(loss))
+
+
+def _predicted(loss: LinearModel, x: Array, method: Any, *arguments: Any) -> Any:
+    model = Model(loss)
+    return method(model, x, model.predictions(x), *arguments)
+
+
+def _moments(loss: LinearModel, x: Array, even: bool) -> tuple[Any, Any, float]:
+    """As `Model._spreads`, but a constant column has none: other blocks may hold other values."""
+    model, xp = Model(loss), loss.xp
+    weights = None if even else model._row_weights(x, FLOOR)
+    total = float(model._total(weights))
+    if not total > 0:
+        return None, None, 0.0
+    squares = model.matrix.spreads(weights, False)[0]
+    if not loss.intercept:
+        return squares, None, total
+    spreads, means = model.matrix.spreads(weights, True)
+    replaced = (spreads > 0.5 * squares) & (total * means * means > 0.9 * squares)
+    return xp.where(replaced, 0.0, spreads), means, total
+
+
+def _pooled(a: Any, b: Any) -> tuple[Any, Any, float]:
+    """The `_moments` of two sets of rows together."""
+    if not (a[2] and b[2]):
+        return a if a[2] else b
+    spreads, total = a[0] + b[0], a[2] + b[2]
+    if a[1] is None:
+        return spreads, None, total
+    shift, share = b[1] - a[1], b[2] / total
+    return spreads + (a[2] * share) * shift * shift, a[1] + share * shift, total
 
 
 class QuadraticForm(LossStructure):
@@ -277,6 +390,8 @@ def loss_structure(f: Loss) -> LossStructure | None:
         return _of_sum(f)
     if isinstance(f, LinearModel):
         return Model(f)
+    if isinstance(f, Blockwise):
+        return BlockModel(f)
     if isinstance(f, Quadratic) and isinstance(f._map.matrix, Dense) and f._symmetric:
         return QuadraticForm(f)
     if isinstance(f, Function) and not f.intercept and any(hasattr(f.f, n) for n in PROTOCOL):
@@ -295,13 +410,9 @@ def _of_sum(f: Sum) -> LossStructure | None:
             others.append((term, factor))
     if len(others) != 1:
         return None
-    (model, factor), xp = others[0], f.xp
-    if not (isinstance(model, LinearModel) and model._is_sum_of_rows and factor > 0):
+    model, factor = others[0]
+    if not (isinstance(model, (LinearModel, Blockwise)) and model._is_sum_of_rows and factor > 0):
         return None
-    if factor != 1:
-        model = copy.copy(model)
-        ones = xp.ones_like(model.target[(slice(None),) + (slice(1),) * (model.target.ndim - 1)])
-        model.weights = factor * (ones if model.weights is None else model.weights)
-    structure = Model(model)
+    structure = (BlockModel if isinstance(model, Blockwise) else Model)(model._times(factor))
     structure.ridge = ridge
     return structure

@@ -10,9 +10,13 @@ from functools import cache
 from itertools import pairwise
 from typing import Any
 
+from ..blocks import in_task
+
 
 def thread_count() -> int:
-    """The usable cores, or the limit in NUMBA_NUM_THREADS or OMP_NUM_THREADS."""
+    """The usable cores, or the limit in NUMBA_NUM_THREADS or OMP_NUM_THREADS; 1 in a Dask task."""
+    if in_task():
+        return 1
     for name in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         limit = os.environ.get(name, "")
         if limit.isdigit() and int(limit) > 0:
