@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from . import _checks, _compiled, _driver, rules
+from . import _checks, _compiled, _driver, losses, rules
 from ._backend import arrays
 from ._checkpoint import Checkpoint
 from ._methods.choice import choose
@@ -23,6 +23,8 @@ def minimize(
     g: Any = None,
     *,
     jac: Callable[[Any], Any] | bool | None = None,
+    h: Any = None,
+    K: Any = None,
     method: str | rules.Rule = "auto",
     tol: float | None = None,
     max_iter: int = 10_000,
@@ -44,6 +46,8 @@ def minimize(
             `(v, step)`.
         jac: The gradient function, or True if f returns (value, gradient). By default
             it comes from PyTorch's or JAX's autodiff.
+        h, K: A third term h(Kx), or lists of them. K is the identity by default, and takes every
+            form that a loss's A does. With h, both f and jac may be None.
         method: "auto"; the paper's "adproxgd", "adgd", "adgd2020" or "armijo"; or a rule.
         tol: The relative accuracy: by default 1e-9 in float64 and 1e-5 in float32. With 0 the
             run goes on to `max_iter` or an exact fixed point, and does not warn.
@@ -73,6 +77,8 @@ def minimize(
         history=bool(history),
         progress=bool(progress),
     )
+    if f is None and jac is None and h is not None:
+        f = losses.Ridge(0.0)
     problem, x, snapshot = _defined(f, x0, g, jac)
     if checkpoint_interval is not None:
         checkpoint_interval = _checks.number(
@@ -81,7 +87,7 @@ def minimize(
     with arrays.on_device(x), arrays.quiet():
         if checkpoint is not None:
             options.checkpoint = Checkpoint(checkpoint, checkpoint_interval, problem.space)
-        chosen = choose(problem, method, x, step0, options.tol)
+        chosen = choose(problem, method, x, step0, options.tol, h, K)
         if problem.traced:
             return _compiled.solve(chosen, x, options)
         if options.checkpoint is not None and (saved := options.checkpoint.load(x)) is not None:

@@ -45,6 +45,7 @@ MESSAGES = {
     ),
     Status.INTERRUPTED: "Interrupted before converging. Pass result.state as x0 to go on.",
 }
+UNMET = " If dual_residual stays large, the constraints in g and h may have no common point."
 AT_PRECISION = "Converged as far as this precision allows."
 
 
@@ -146,7 +147,7 @@ class Run:
         status = self._loop(begin(self.method, x, snapshot), 0)
         watched, whole = self.at.point.value is not None, self._with_objective()
         outside = whole.objective is not None and not whole.objective < math.inf
-        if outside and not watched and status is not Status.CALLBACK:
+        if outside and not watched and not self.method.rechecks and status is not Status.CALLBACK:
             # The run left f's domain unnoticed. Go again, this time watching f.
             self.problem.wants_value = True
             start = fresh(self.method, x, self.earlier + whole.k)
@@ -225,7 +226,7 @@ class Run:
         if not problem.has_objective or point.objective is not None:
             return point
         value = problem.evaluate(point.x, True, False)[0] if point.value is None else point.value
-        value, penalty = arrays.read([value, problem.penalty(point.x)])
+        value, penalty = arrays.read([value, self.method.penalty(point)])
         return point._replace(value=value, penalty=penalty)
 
     def _warn(self, result: Result) -> None:
@@ -239,6 +240,9 @@ class Run:
         if status is Status.STALLED and method.good_enough(at.watch, at.point, whole.objective):
             status, message = Status.CONVERGED, AT_PRECISION
         state, gap = state_of(method, at, whole), method.gap(at.point)
+        dual, dual_residual = method.duals(at.point)
+        if dual is not None and status in (Status.MAX_ITER, Status.STALLED, Status.NON_FINITE):
+            message += UNMET
         return Result(
             x=state.x,
             fun=whole.objective,
@@ -253,4 +257,6 @@ class Run:
             gap=gap,
             history=self._history(),
             state=state,
+            dual=dual,
+            dual_residual=dual_residual,
         )

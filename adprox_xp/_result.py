@@ -70,7 +70,7 @@ class Result(Node):
 
     Attributes:
         x: The last iterate, with the structure, library, device and floating dtype of `x0`.
-        fun: f(x) + g(x), or None if f or g has no value.
+        fun: The objective, or None if one of its terms has no value.
         success: Whether x passed the convergence test.
         status: How the run ended.
         message: The same in words, with what to try.
@@ -82,6 +82,8 @@ class Result(Node):
         gap: An upper bound on F(x) − F*, or None if none is known.
         history: With `history=True`, a dict of arrays with an entry for each iteration.
         state: The last `State`.
+        dual: With a third term, a subgradient y of h near Kx; a list, if h is one.
+        dual_residual: With a third term, a bound on the distance from Kx to where y is one.
     """
 
     x: Any
@@ -97,6 +99,8 @@ class Result(Node):
     gap: float | None
     history: dict[str, np.ndarray] | None
     state: State
+    dual: Any = None
+    dual_residual: float | None = None
 
     def __repr__(self) -> str:
         def short(value: Any) -> str:
@@ -107,6 +111,7 @@ class Result(Node):
             "message": self.message,
             "fun": self.fun,
             "residual": self.residual,
+            "dual res": self.dual_residual,
             "gap": self.gap,
             "counts": f"nit={self.nit} nfev={self.nfev} njev={self.njev} nprox={self.nprox}",
             "x": _outline(self.x),

@@ -53,6 +53,8 @@ def _resumed(method: Method, x: Array, snapshot: Snapshot) -> Start | None:
         terms = rounding * abs(before) + (100 * problem.eps * grad_norm + noise) * x_norm
         if not abs(now - before) <= terms:
             return None
+    if method.rechecks and watch.verdict != RUNNING:
+        watch = method.watch(point)
     finished = watch.verdict != RUNNING
     if finished and (changed > 0 or before != now or method.stopping.tol < snapshot.tol):
         return None

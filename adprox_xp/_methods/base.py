@@ -15,6 +15,8 @@ from .stopping import RESTING, RUNNING, Stopping, Watch
 class Method:
     """A map from one immutable `Point` to the next, and the tests that end a run."""
 
+    rechecks = False  # whether a finished run that is taken up must pass its tests again
+
     def __init__(self, problem: Problem, tol: float | None) -> None:
         self.problem, self.stopping = problem, Stopping(problem, tol)
 
@@ -56,7 +58,7 @@ class Method:
         problem, x = self.problem, arrays.copy(point.x)
         objective = objective and problem.has_objective
         value, grad = problem.evaluate(x, objective)
-        value, penalty = arrays.read([value, problem.penalty(x)]) if objective else (None, None)
+        value, penalty = arrays.read([value, self.penalty(point)]) if objective else (None, None)
         point = point._replace(x=x, grad=grad)
         return point, point._replace(value=value, penalty=penalty)
 
@@ -80,6 +82,14 @@ class Method:
     def expanded(self, point: Point) -> Point:
         """The point with x, its gradient and its residual. This may cost a gradient."""
         return point
+
+    def penalty(self, point: Point) -> Any:
+        """F − f at an expanded point."""
+        return self.problem.penalty(point.x)
+
+    def duals(self, point: Point) -> tuple[Any, float | None]:
+        """The dual variable and the dual residual, if there is a third term."""
+        return None, None
 
     def gap(self, point: Point) -> float | None:
         return None

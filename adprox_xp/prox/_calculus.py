@@ -208,8 +208,8 @@ def add(g1: Any, g2: Any) -> Penalty:
 def _unknown_sum(a: Penalty, b: Penalty) -> TypeError:
     return TypeError(
         f"the prox of {a!r} + {b!r} has no known form, and one prox after the other would be "
-        "wrong. Move a smooth term into f (losses.MoreauEnvelope smooths any g), use prox.Blocks "
-        "if the terms act on different parts of x, or pass your own function (v, step) as g."
+        "wrong. Pass one to minimize as g and the other as h; or move a smooth term into f; or "
+        "use prox.Blocks if the terms act on different parts of x."
     )
 
 

@@ -27,6 +27,7 @@ class Trace:
     """Each sequence is indexed by the paper's k. `k` holds the indices at which a rule acted."""
 
     L: np.ndarray  # the Lipschitz constant, once `set_lipschitz` has been called
+    lipschitz = math.inf
     gamma: float  # for Algorithm 1
 
     def __init__(self, method: ProximalGradient, x0: Array, x_star: Array, n_iter: int) -> None:

@@ -70,7 +70,7 @@ def verify(
         if lipschitz is not None:
             radius = math.sqrt(abs(trace.R2.value) + trace.R2.error)
             trace.set_lipschitz(lipschitz(radius) if callable(lipschitz) else lipschitz)
-        unmet = _unmet_needs(problem, trace, computed, lipschitz is not None)
+        unmet = _unmet_needs(problem, trace, computed)
         checks = [_weigh(s, trace, unmet) for s in STATEMENTS if s.covers in (ANY, family)]
     if trace.broke_down:
         checks.append(Check("finite_iterates", len(trace.alpha) + 1, -1.0, len(trace.alpha) + 1))
@@ -89,14 +89,14 @@ def _adopt_rule(trace: Trace, rule: rules.Rule) -> str:
     return ADPROXGD
 
 
-def _unmet_needs(problem: Problem, trace: Trace, computed: bool, has_L: bool) -> dict[str, str]:
+def _unmet_needs(problem: Problem, trace: Trace, computed: bool) -> dict[str, str]:
     reach = trace.alpha[0] * trace.Lk[1] if len(trace.alpha) else 0.0
     needs = {
         "f": (problem.f_has_value, "needs the value of f"),
         "g": (problem.g_has_value, "needs the value of g"),
         "smooth": (problem.g is None, "stated for g = 0 only"),
         "x_star": (not computed, "x* was computed"),
-        "L": (has_L, "needs lipschitz"),
+        "L": (trace.lipschitz < math.inf, "needs lipschitz"),
         "first step": (1 / math.sqrt(2) <= reach <= 2, "α₀L₁ is outside [1/√2, 2]"),
         "no retry": (not trace.retried, "a step was shortened to stay finite"),
     }
