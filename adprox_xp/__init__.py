@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import losses, prox, rules
+from . import losses, operators, prox, rules
 from ._api import iterate, minimize
 from ._result import ConvergenceWarning, Result, State, Status
 from ._scipy import scipy_method
@@ -21,6 +21,7 @@ __all__ = [
     "iterate",
     "losses",
     "minimize",
+    "operators",
     "prox",
     "rules",
     "scipy_method",

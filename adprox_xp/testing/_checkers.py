@@ -153,7 +153,7 @@ def check_adjoint(K: Any, x: Any = None, *, seed: int = 0) -> None:
     >>> check_adjoint((np.cumsum, lambda y: np.cumsum(y[::-1])[::-1]), np.zeros(5))
     """
     linear = _maps.as_map("K", K)
-    if x is None and linear.shape is None:
+    if x is None and linear.blank() is None:
         raise TypeError("x is None; for a pair of functions, pass an array that K acts on.")
     x = _checks.as_floating("x", linear.blank() if x is None else x, linear.entries)
     bound = linear.bind(x, check=False)
