@@ -13,7 +13,7 @@ from .support import load_backend, need
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 OPTIONAL = {"scipy", "numba", "torch", "jax", "cupy", "cupyx", "array_api_strict", "hypothesis"}
-OPTIONAL |= {"matplotlib", "tqdm", "sklearn", "pandas"}
+OPTIONAL |= {"matplotlib", "tqdm", "sklearn", "pandas", "dask"}
 FENCE = re.compile(
     r"(?P<gpu><!-- needs a GPU -->\s*)?^ *```(?P<language>\w*)[^\n]*\n(?P<code>.*?)^ *```",
     re.DOTALL | re.MULTILINE,
