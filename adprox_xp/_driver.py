@@ -6,6 +6,8 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,6 +49,19 @@ MESSAGES = {
 }
 UNMET = " If dual_residual stays large, the constraints in g and h may have no common point."
 AT_PRECISION = "Converged as far as this precision allows."
+
+
+_warns = ContextVar("warns", default=True)
+
+
+@contextmanager
+def unwarned() -> Iterator[None]:
+    """For a layer that reports failure in its own way. Unlike a filter, this is thread-safe."""
+    token = _warns.set(False)
+    try:
+        yield
+    finally:
+        _warns.reset(token)
 
 
 @dataclass
@@ -110,7 +125,8 @@ class Run:
 
     def __init__(self, method: Method, options: Options, started: float) -> None:
         self.method, self.problem, self.options = method, method.problem, options
-        self.started = started
+        self.started, self.warns = started, _warns.get()
+        _warns.set(True)  # a solve inside the user's f keeps its voice
         # The point, the watch and the count, in one field that Ctrl-C cannot tear.
         self.now: tuple[Point, Watch, int] | None = None
         self.earlier = 0
@@ -140,7 +156,8 @@ class Run:
         finally:
             if self.bar is not None:
                 self.bar.close(result is not None and result.success)
-        self._warn(result)
+        if self.warns:
+            self._warn(result)
         return result
 
     def _solve(self, x: Array, snapshot: Snapshot | None) -> Result:

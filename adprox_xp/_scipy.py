@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import re
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -14,8 +13,9 @@ from . import _checks, rules
 from ._api import minimize
 from ._backend import arrays
 from ._backend.optional import require
+from ._driver import unwarned
 from ._problem import Problem, define
-from ._result import ConvergenceWarning, State, Status
+from ._result import State, Status
 from .prox import Box
 from .prox._calculus import add
 from .prox._function import as_penalty
@@ -86,9 +86,7 @@ def scipy_method(
     if np.isfinite(value) and np.isfinite(gradient).all():
         if tol is None and f.by_differences:
             tol = 1e-7 if f.eps < 1e-10 else 1e-3
-        with warnings.catch_warnings():
-            # Only this call's own warning: a solve inside `fun` keeps its voice.
-            warnings.filterwarnings("ignore", "", ConvergenceWarning, re.escape(__name__) + "$")
+        with unwarned():
             result = minimize(
                 f.value,
                 x,

@@ -343,3 +343,29 @@ def test_a_users_classes_can_declare_structure():
         assert result.success and sizes and max(sizes) < 300
         assert (result.gap is None) == (type(f) is Squares)
         np.testing.assert_allclose(result.x, x, atol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("form", ["loss", "function", "gradient"])
+@pytest.mark.parametrize("least, turn", [(0, 0), (0, 0.7), (-1, 0.7)])
+@pytest.mark.parametrize("start", [0, 1, 1000])
+def test_long_steps_down_an_endless_slope_are_no_success(dtype, form, least, turn, start):
+    R = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+    # Rounding may leave the flat direction a curvature of either sign; make sure of it.
+    flat = least - 4 * np.finfo(dtype).eps * (turn > 0)
+    f = losses.Quadratic(((R * [1, flat]) @ R.T).astype(dtype), R[:, 1].astype(dtype))
+    x0, jac = (start * R[:, 0]).astype(dtype), None if form == "loss" else f.grad
+    assert not quietly(None if form == "gradient" else f, x0, jac=jac, max_iter=300).success
+
+
+def test_a_far_start_does_not_blunt_the_gram_matrix():
+    A, b, strength, x = planted_lasso()
+    result = ax.minimize(losses.LeastSquares(A, b), x + 1e8, prox.L1(strength))
+    assert result.success and result.nit < 30
+    np.testing.assert_allclose(result.x, x, atol=1e-7)
+
+
+def test_an_indefinite_quadratic_ends_at_a_minimum_and_not_at_its_saddle():
+    result = ax.minimize(losses.Quadratic([[1, 0], [0, -1]]), [1, 0.1], prox.Box(-2, 2))
+    assert result.success
+    np.testing.assert_allclose(result.x, [0, 2], atol=1e-7)

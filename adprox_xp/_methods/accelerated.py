@@ -65,9 +65,12 @@ class Accelerated(ProximalGradient):
     def observe(self, watch: Watch, old: Point, point: Point) -> Watch:
         """The usual tests, but no success while the objective is still falling."""
         watch = super().observe(watch, old, point)
-        if watch.verdict == Status.CONVERGED and point.objective is not None and point.move > 0:
-            tol, fall = self.stopping.tol, max(point.memory.window, default=0.0)
-            if fall > tol * (abs(point.objective) + tol * watch.peak * watch.longest):
+        objective, stopping = point.objective, self.stopping
+        if objective is not None and objective < -self.problem.huge:
+            return watch._replace(verdict=int(Status.UNBOUNDED))
+        if watch.verdict == Status.CONVERGED and objective is not None and point.move > 0:
+            tol, fall = stopping.tol, max(point.memory.window, default=0.0)
+            if fall > tol * (abs(objective) + tol * watch.peak * watch.longest):
                 return watch._replace(verdict=RUNNING)
         return watch
 

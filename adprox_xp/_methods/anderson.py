@@ -10,7 +10,7 @@ from .._backend.arrays import Array
 
 def depth(size: int) -> int:
     """For a large state, the passes over the history would cost more than they save."""
-    return 20 if size <= 1 << 13 else 8 if size <= 1 << 16 else 0
+    return 20 if size <= 1 << 13 else 0
 
 
 class History(NamedTuple):

@@ -35,6 +35,7 @@ class Watch(NamedTuple):
     stiffness: Scalar = 0.0  # the last L_k measured while idle
     peak: Scalar = 0.0  # the largest residual or change of gradient
     longest: Scalar = 0.0  # the longest move
+    first: Scalar = 0.0  # the first residual
 
 
 class Stopping:
@@ -89,7 +90,9 @@ class Stopping:
         flattest = where(measured, where(near, flattest, math.inf), watch.flattest)
         # The solution is 0, where no relative test can pass.
         vanished = x_norm + move + residual * maximum(step, divide(1.0, curvature)) <= zero
-        converged = exact | ((tol > 0) & (balanced | (streak >= STREAK) | vanished))
+        first = where(watch.first > 0, watch.first, residual)
+        ran_off, settled = self._ran_off(watch.start_norm, first, point), streak >= STREAK
+        converged = exact | ((tol > 0) & (balanced | (settled & negate(ran_off)) | vanished))
 
         # Idle: the rule will not lengthen the step, yet x or ∇f changes only by rounding.
         idling = ((move <= 16 * rounding) & (step <= old.step)) | (
@@ -100,12 +103,24 @@ class Stopping:
         stiffness = where(idling & (curvature > 0), curvature, stiffness)
 
         verdict = where((idle >= PATIENCE) & (tol > 0), int(Status.STALLED), RUNNING)
+        # Once rounding has swallowed that slope, no further step can tell more.
+        swallowed = ran_off & (settled | (idle >= PATIENCE)) & (residual * step <= 30 * rounding)
+        swallowed &= x_norm > 1e4 * step * first  # and not a start at a solution of 0
+        verdict = where(swallowed & (tol > 0), int(Status.UNBOUNDED), verdict)
         verdict = where(lost & (x_norm > old.x_norm), int(Status.UNBOUNDED), verdict)
         verdict = where((move == 0) & (residual == 0) & (grad_norm == 0), RESTING, verdict)
         verdict = where(converged, int(Status.CONVERGED), verdict)
-        return Watch(
-            watch.start_norm, verdict, streak, flattest, best, idle, stiffness, peak, longest
-        )
+        records = (best, idle, stiffness, peak, longest, first)
+        return Watch(watch.start_norm, verdict, streak, flattest, *records)
+
+    def _ran_off(self, start_norm: Scalar, first: Scalar, point: Point) -> Any:
+        """Whether x has leapt far down a slope that is still there, so that ‖x‖ proves nothing."""
+        residual, objective = point.residual, point.objective
+        steep = residual > 0.01 * first
+        if objective is not None:
+            downhill = (objective < 0) & (residual > math.sqrt(self.eps) * first)
+            steep = (steep | downhill) & (100 * residual * point.x_norm >= abs(objective))
+        return steep & (point.x_norm > 100 * start_norm)
 
     def _smooth(self, residual: Scalar, peak: Scalar, longest: Scalar, x_norm: Scalar) -> Any:
         """False at a kink of f, where x jams and L_k explodes but the residual stays up."""
@@ -124,6 +139,7 @@ class Stopping:
         # If the solution is 0, x is left wandering in the gradient's rounding errors.
         scale = maximum(point.x_norm, self.local * minimum(watch.start_norm, 1.0))
         near = smooth & (residual <= tol * stiffness * scale)
+        near &= negate(self._ran_off(watch.start_norm, watch.first, point))
         if objective is None:
             return near
         gain = residual * maximum(point.x_norm, divide(residual, stiffness))

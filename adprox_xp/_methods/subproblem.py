@@ -6,7 +6,7 @@ import copy
 import math
 from typing import Any
 
-from .._backend import arrays, indexing
+from .._backend import arrays, factors, indexing
 from .._backend.arrays import Array
 from .._problem import Problem
 from .._space import ArraySpace
@@ -70,10 +70,10 @@ class Subproblem:
         if g.is_entrywise:
             self.shrink = self.problem.as_shrink() or g.shrink
         self._hessian: Array = None
-        self._plan(x.shape[0], x.ndim == 1)
+        self._plan(x)
 
-    def _plan(self, size: int, flat: bool) -> None:
-        costs = self.f.costs()
+    def _plan(self, x: Array) -> None:
+        size, flat, costs = x.shape[0], x.ndim == 1, self.f.costs()
         affordable = costs is not None and size * size <= max(SMALL_HESSIAN, costs.entries / 4)
         self.uses_gram, self._costs = False, None
         if costs is None or not affordable:
@@ -82,8 +82,16 @@ class Subproblem:
         self.uses_gram = self.f.is_quadratic and costs.hessian <= max(
             GRAM_PAYBACK * (costs.gradient - by_gram), NEWTON_OVERHEAD
         )
-        if flat and self.shrink is not None and self.scale is not None:
+        if flat and self.shrink is not None and self.scale is not None and self._is_convex(x):
             self._costs = (by_gram, 0.0) if self.uses_gram else costs[:2]
+
+    def _is_convex(self, x: Array) -> bool:
+        """Newton's method is drawn to saddle points."""
+        if self.f.is_convex:
+            return True
+        hessian = self.hessian(x / self.scale)
+        identity = self.xp.eye(x.shape[0], dtype=x.dtype, device=arrays.device(x))
+        return bool(factors.cholesky(hessian + self.problem.eps**0.5 * identity)[1])
 
     def newton_price(self, free: int) -> float:
         """The cost of a Newton step on so many free entries, in iterations."""

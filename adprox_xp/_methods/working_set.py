@@ -53,6 +53,11 @@ class Memory(NamedTuple):
     watch: Watch  # the inner method's, but with the verdict of the whole
 
 
+def _renewed(watch: Watch, streak: int) -> Watch:
+    """For a fresh inner method: only the scales of the whole run stay."""
+    return Watch(watch.start_norm, streak=streak, peak=watch.peak, first=watch.first)
+
+
 class WorkingSet(Method):
     def __init__(
         self,
@@ -78,7 +83,7 @@ class WorkingSet(Method):
             return origin(self.problem, self.problem.space.pack(x))._replace(ok=False)
         blank: Any = None
         round_ = Round(None, x, 0, 0, blank, 0, self.step0)
-        point = self._begin_round(self._with_new_set(round_, survey, 0), survey, 0, STREAK - 1)
+        point = self._begin_round(self._with_new_set(round_, survey, 0), survey, 0, None)
         if self.surveyor.has_gap and self.tol > 0 and self._is_accurate(*point.memory[:2]):
             survey = self.surveyor.with_gap(survey)
             if self.surveyor.closes(survey, self.tol):
@@ -90,7 +95,8 @@ class WorkingSet(Method):
         k, method = point.k + 1, self._inner_method(round_)
         if self._prefers_newton(round_, old, k):
             round_, inner = self._newton_step(round_, old, method.problem)
-            watch = method.watch(inner)
+            peak = max(watch.peak, old.residual)
+            watch = _renewed(watch, STREAK - 1)._replace(peak=peak, first=watch.first or peak)
         else:
             if isinstance(old.memory, newton.Memory):
                 old = old._replace(k=0, memory=None)
@@ -147,8 +153,7 @@ class WorkingSet(Method):
         sub, anchor = self._subproblem(round_), round_.anchor
         if self._anchor is not anchor:
             problem = sub.anchored(anchor.x, anchor.value, anchor.grad)
-            problem.wants_value = self.problem.wants_value
-            problem.wants_objective = self.problem.wants_objective
+            problem.wants_value = problem.wants_objective = True
             method: Any = Accelerated(problem, round_.step, self._inner_tol)
             self._anchor, self._method = anchor, method
         return self._method
@@ -177,8 +182,8 @@ class WorkingSet(Method):
         """Whether the subproblem's residual is as small as the whole run needs."""
         curvature = inner.curvature if self._sub.scale is None else 1.0
         allowed = inner.grad_norm + curvature * inner.x_norm
-        if self.surveyor.has_gap and inner.x_norm > 0:
-            # The gap is about ‖x‖ times the residual.
+        if inner.x_norm > 0:
+            # The error in F is at most about ‖x‖ times the residual.
             allowed = min(allowed, abs(inner.objective or round_.anchor.objective) / inner.x_norm)
         return inner.residual <= round_.strictness * self.tol * allowed or self._is_at_floor(inner)
 
@@ -186,9 +191,16 @@ class WorkingSet(Method):
         scale = inner.grad_norm + (inner.x_norm if self._sub.scale is not None else 0.0)
         return inner.residual <= self.problem.eps * scale
 
+    def _is_adrift(self, round_: Round, inner: Point) -> bool:
+        """Whether a Gram matrix's values have cancelled to half of the digits at its anchor."""
+        if not self._sub.uses_gram or inner.objective is None or not round_.anchor.x_norm:
+            return False
+        cancelled = abs(inner.objective) < self.problem.eps**0.5 * abs(round_.anchor.objective)
+        return cancelled and inner.x_norm < 0.5 * round_.anchor.x_norm
+
     def _is_due(self, point: Point) -> bool:
         round_, inner, watch = point.memory
-        if watch.verdict != RUNNING:
+        if watch.verdict != RUNNING or self._is_adrift(round_, inner):
             return True
         if self.surveyor.has_gap and self.tol > 0 and self._is_accurate(round_, inner):
             return True
@@ -227,20 +239,18 @@ class WorkingSet(Method):
 
         if not isinstance(inner.memory, newton.Memory) and inner.k:
             round_ = round_._replace(step=min(inner.step, 1 / (inner.curvature or 1 / inner.step)))
+        stale = self._is_adrift(round_, inner) or (self._sub.uses_gram and survey.gap is not None)
         size = surveyor.rows if round_.index is None else round_.index.shape[0]
         if survey.violators or (
             surveyor.selects and 2 * self._set_size(survey, size) + FIRST_SET < size
         ):
             round_ = self._with_new_set(round_, survey, k, 2 * size if finished else 0)
-            return self._begin_round(round_, survey, k, 0)._replace(step=inner.step)
-        if finished or (self._sub.uses_gram and survey.gap is not None):
-            point = self._begin_round(round_, survey, k, 0)._replace(step=inner.step)
-            kept = point.memory.watch._replace(start_norm=watch.start_norm)
-            return point._replace(memory=point.memory._replace(watch=kept))
-        # Nothing changes, so the inner method keeps what it has learnt.
-        anchor = round_.anchor._replace(residual=inner.residual)
-        round_ = round_._replace(anchor=anchor, reviewed_at=k)
-        return point._replace(memory=Memory(round_, inner, watch))
+        elif not (finished or stale):
+            # Nothing changes, so the inner method keeps what it has learnt.
+            anchor = round_.anchor._replace(residual=inner.residual)
+            round_ = round_._replace(anchor=anchor, reviewed_at=k)
+            return point._replace(memory=Memory(round_, inner, watch))
+        return self._begin_round(round_, survey, k, watch)._replace(step=inner.step)
 
     def _after_open_gap(self, round_: Round, survey: Survey, finished: bool) -> Round:
         shortfall = self.tol * abs(survey.objective) / survey.gap
@@ -282,7 +292,7 @@ class WorkingSet(Method):
             strikes=0,
         )
 
-    def _begin_round(self, round_: Round, survey: Survey, k: int, streak: int) -> Point:
+    def _begin_round(self, round_: Round, survey: Survey, k: int, watch: Watch | None) -> Point:
         sub = self._subproblem(round_)
         y, grad = sub.reduced(survey.x, survey.grad)
         if sub.newton_price(0) < math.inf:
@@ -290,7 +300,7 @@ class WorkingSet(Method):
             inner = anchor._replace(memory=newton.Memory(round_.damping, q))
         else:
             inner = anchor = self._first_point(sub.problem, survey, y, grad, round_.step)
-        watch = Watch(anchor.x_norm, streak=streak)
+        watch = Watch(anchor.x_norm) if watch is None else _renewed(watch, 0)
         round_ = round_._replace(anchor=anchor, reviewed_at=k)
         return Point(k, *inner[1:-1], Memory(round_, inner, watch))
 

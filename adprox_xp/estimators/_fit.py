@@ -14,6 +14,7 @@ from .. import _checks, _result, losses
 from .._api import minimize
 from .._backend import arrays, blocks, matrices
 from .._backend.arrays import Array
+from .._driver import unwarned
 from ._input import Data, flag
 
 
@@ -115,8 +116,7 @@ class Model:
     def solve(self, g: Any, x: Array, progress: bool = False) -> Fit:
         """The minimizer of loss + g, from x. A failure is left for `report`."""
         _, tol, max_iter = self.options
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", _result.ConvergenceWarning)
+        with unwarned():
             result = minimize(self.loss, x, g, tol=tol, max_iter=max_iter, progress=progress)
         asked_for = tol == 0 and result.status is _result.Status.MAX_ITER
         gap = math.nan if result.gap is None else result.gap / self.unit

@@ -26,6 +26,7 @@ FEW_COLUMNS = 32  # whose Gram matrix costs little more than its diagonal
 class LossStructure:
     restricts = False
     is_quadratic = False
+    is_convex = True
     ridge: Any = None  # the strength of a ridge that `loss` leaves out, for g to take over
 
     def __init__(self, loss: Any) -> None:
@@ -316,7 +317,7 @@ def _pooled(a: Any, b: Any) -> tuple[Any, Any, float]:
 class QuadraticForm(LossStructure):
     """A dense, symmetric `Quadratic`."""
 
-    restricts = True
+    restricts, is_convex = True, False
     loss: Quadratic
 
     def restricted(self, index: Array) -> QuadraticForm:
@@ -340,6 +341,8 @@ class QuadraticForm(LossStructure):
 
 class Declared(LossStructure):
     """A user's loss with any of `restrict`, `curvatures`, `hessian` and `duality_gap`."""
+
+    is_convex = False
 
     def __init__(self, loss: Function, x_like: Array) -> None:
         super().__init__(loss)

@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .. import _api, _checks, rules
+from .. import _api, _checks, _driver, rules
 from .._backend import arrays
 from .._methods.choice import plain_method
 from .._problem import Problem, define
-from .._result import ConvergenceWarning
 from ._report import Check, Report
 from ._statements import ADGD, ADPROXGD, ANY, STATEMENTS, Statement
 from ._trace import Trace
@@ -57,8 +55,7 @@ def verify(
     notes = []
     computed = x_star is None
     if computed:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with _driver.unwarned():
             reference = _api.minimize(f, x0, g, jac=jac, tol=problem.eps**0.75)
         x_star = reference.x
         notes.append(f"x* was computed, to a residual of {reference.residual:.1e}.")
