@@ -104,8 +104,7 @@ class Stopping:
 
         verdict = where((idle >= PATIENCE) & (tol > 0), int(Status.STALLED), RUNNING)
         # Once rounding has swallowed that slope, no further step can tell more.
-        swallowed = ran_off & (settled | (idle >= PATIENCE)) & (residual * step <= 30 * rounding)
-        swallowed &= x_norm > 1e4 * step * first  # and not a start at a solution of 0
+        swallowed = ran_off & settled & (residual * step <= 30 * rounding)
         verdict = where(swallowed & (tol > 0), int(Status.UNBOUNDED), verdict)
         verdict = where(lost & (x_norm > old.x_norm), int(Status.UNBOUNDED), verdict)
         verdict = where((move == 0) & (residual == 0) & (grad_norm == 0), RESTING, verdict)
