@@ -234,7 +234,8 @@ def test_the_interval(interval, saves, tmp_path):
 CHILD = """
 import sys, adprox_xp as ax
 p = ax.testing.planted_problem("quartic", size=300, condition=1e8)
-options = dict(tol=0, max_iter=10**9, checkpoint=sys.argv[1], checkpoint_interval=float(sys.argv[2]))
+options = dict(checkpoint=sys.argv[1], checkpoint_interval=float(sys.argv[2]))
+options.update(tol=0, max_iter=10**9)
 def solve(**more):
     return ax.minimize(p.f, p.x0, **{**options, **more})
 def announce(state):
