@@ -77,9 +77,7 @@ def minimize(
         history=bool(history),
         progress=bool(progress),
     )
-    if f is None and jac is None and h is not None:
-        f = losses.Ridge(0.0)
-    problem, x, snapshot = _defined(f, x0, g, jac)
+    problem, x, snapshot = _defined(f, x0, g, jac, h)
     if checkpoint_interval is not None:
         checkpoint_interval = _checks.number(
             "checkpoint_interval", checkpoint_interval, infinite=True
@@ -101,6 +99,8 @@ def iterate(
     g: Any = None,
     *,
     jac: Callable[[Any], Any] | bool | None = None,
+    h: Any = None,
+    K: Any = None,
     method: str | rules.Rule = "adproxgd",
     step0: float | None = None,
 ) -> Iterator[State]:
@@ -112,15 +112,17 @@ def iterate(
     >>> next(iterate(None, [4.0], jac=lambda x: x, step0=0.25)).x
     array([3.])
     """
-    problem, x, snapshot = _defined(f, x0, g, jac)
+    problem, x, snapshot = _defined(f, x0, g, jac, h)
     if problem.traced:
         raise ValueError("iterate cannot be used under jax.jit or jax.vmap; use minimize there.")
     with arrays.on_device(x), arrays.quiet():
-        chosen = choose(problem, method, x, step0, 0.0)
+        chosen = choose(problem, method, x, step0, 0.0, h, K)
         return _driver.states(chosen, begin(chosen, x, snapshot))
 
 
-def _defined(f: Any, x0: Any, g: Any, jac: Any) -> tuple[Problem, Any, Snapshot | None]:
+def _defined(f: Any, x0: Any, g: Any, jac: Any, h: Any) -> tuple[Problem, Any, Snapshot | None]:
+    if f is None and jac is None and h is not None:
+        f = losses.Ridge(0.0)
     if isinstance(x0, Result):
         raise TypeError("x0 is a Result; pass result.state to go on with its run, or result.x.")
     if not isinstance(x0, State):

@@ -57,6 +57,13 @@ MODELS = {
 
 
 class TestThreads:
+    def test_a_run_resumes_exactly(self, tmp_path):
+        A, z, _ = data()
+        arguments = (losses.Logistic(chunked(A), z > 0), np.zeros(8), prox.L1(1))
+        for _ in range(2):
+            resumed = ax.minimize(*arguments, tol=0, max_iter=2, checkpoint=tmp_path / "run")
+        np.testing.assert_array_equal(resumed.x, ax.minimize(*arguments, tol=0, max_iter=4).x)
+
     @pytest.mark.parametrize("intercept", [False, True])
     @pytest.mark.parametrize("name", MODELS)
     def test_value_and_gradient(self, name, intercept):

@@ -192,6 +192,12 @@ def test_history_and_resuming(method, tmp_path):
         np.testing.assert_equal((rest.x, rest.dual), (whole.x, whole.dual))
 
 
+def test_iterate():
+    states = ax.iterate(None, np.zeros(10), **PROBLEMS["least absolute deviations"][3])
+    expected = solve("least absolute deviations", tol=0, max_iter=9, method="adproxgd")
+    np.testing.assert_array_equal(next(s.x for s in states if s.k == 9), expected.x)
+
+
 def test_another_third_term_gets_its_own_answer():
     f = losses.MaskedLeastSquares([0, 0, 4, 4])
     old = ax.minimize(f, np.zeros(4), h=prox.Box(-1, 1), K=np.diff(np.eye(4), axis=0))

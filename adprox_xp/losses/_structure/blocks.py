@@ -1,0 +1,93 @@
+"""Models whose rows are in Dask blocks."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..._backend.arrays import Array
+from .._linear import LinearModel
+from .base import LossStructure
+from .model import FLOOR, Model
+
+
+class BlockModel(Model):
+    """A `Blockwise` loss. Each sum is one round of tasks, and predictions stay inside those."""
+
+    def _parts(self) -> tuple[LinearModel, Any]:
+        return self.loss.model, self.loss.rows
+
+    def predictions(self, x: Array) -> Array:
+        return None
+
+    def evaluate(self, x: Array, z: Array) -> tuple[Any, Array, Array]:
+        return LossStructure.evaluate(self, x, z)
+
+    def _spreads(self, x: Array) -> tuple[Array, Array, Any]:
+        for even in (False, True):  # far from the data, ℓ″ may be 0 everywhere
+            spreads, means, total = self.loss.over_blocks(_moments, x, even, merge=_pooled)
+            if total > 0:
+                break
+        if means is not None:  # a constant column gets its sum of squares
+            squares, eps = total * means * means, self.xp.finfo(means.dtype).eps
+            spreads = self.xp.where(spreads <= (100 * eps) ** 2 * squares, squares, spreads)
+        return spreads, means, total
+
+    def _sum_hessian(self, x: Array) -> Array:
+        return self.loss.over_blocks(_hessian, x)
+
+    def _sum_slope_at_zero(self) -> Array:
+        return self.loss.over_blocks(_constant, self.loss.zeros(), Model._sum_slope_at_zero)
+
+    def _sum_masses(self, x: Array, z: Array) -> tuple[Array, Array]:
+        return self.loss.over_blocks(_predicted, x, Model._sum_masses)
+
+    def _sum_dual_gradient(self, x: Array, z: Array, masses: Any) -> Array:
+        return self.loss.over_blocks(_predicted, x, Model._sum_dual_gradient, masses)
+
+    def _sum_gaps(self, x: Array, z: Array, masses: Any, s: Array) -> Array:
+        return self.loss.over_blocks(_predicted, x, Model._sum_gaps, masses, s)
+
+    def size(self) -> float:
+        return self.loss.over_blocks(_constant, self.loss.zeros(), Model.size)
+
+
+# What a task does with the bound model of its block.
+
+
+def _hessian(loss: LinearModel, x: Array) -> Array:
+    return Model(loss).hessian(x)
+
+
+def _constant(loss: LinearModel, x: Array, method: Any) -> Any:
+    return method(Model(loss))
+
+
+def _predicted(loss: LinearModel, x: Array, method: Any, *arguments: Any) -> Any:
+    model = Model(loss)
+    return method(model, x, model.predictions(x), *arguments)
+
+
+def _moments(loss: LinearModel, x: Array, even: bool) -> tuple[Any, Any, float]:
+    """As `Model._spreads`, but a constant column has none: other blocks may hold other values."""
+    model, xp = Model(loss), loss.xp
+    weights = None if even else model._row_weights(x, FLOOR)
+    total = float(model._total(weights))
+    if not total > 0:
+        return None, None, 0.0
+    squares = model.matrix.spreads(weights, False)[0]
+    if not loss.intercept:
+        return squares, None, total
+    spreads, means = model.matrix.spreads(weights, True)
+    replaced = (spreads > 0.5 * squares) & (total * means * means > 0.9 * squares)
+    return xp.where(replaced, 0.0, spreads), means, total
+
+
+def _pooled(a: Any, b: Any) -> tuple[Any, Any, float]:
+    """The `_moments` of two sets of rows together."""
+    if not (a[2] and b[2]):
+        return a if a[2] else b
+    spreads, total = a[0] + b[0], a[2] + b[2]
+    if a[1] is None:
+        return spreads, None, total
+    shift, share = b[1] - a[1], b[2] / total
+    return spreads + (a[2] * share) * shift * shift, a[1] + share * shift, total

@@ -1,0 +1,166 @@
+"""Models of A·x."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from ..._backend import arrays
+from ..._backend.arrays import Array, clamp
+from ..._backend.matrices import Costs
+from ...prox._structure import PenaltyStructure
+from .._linear import LinearModel
+from .base import LossStructure, usable
+
+FLOOR = 0.05  # of the mean curvature, added to each row's for scaling
+FEW_COLUMNS = 32  # whose Gram matrix costs little more than its diagonal
+
+
+class Model(LossStructure):
+    """A bound `LinearModel`. Each `_sum_…` is a sum over rows, which `BlockModel` shares out."""
+
+    def __init__(self, loss: Any) -> None:
+        super().__init__(loss)
+        self.xp = loss.xp
+        self.model, self.matrix = model, _ = self._parts()
+        self._is_real = not any(map(arrays.is_complex, (model.target, model._data())))
+        self.restricts = self.matrix is not None and self._is_real
+        by_rows = model.weights is None or arrays.size(model.weights) == model.target.shape[0]
+        self.is_quadratic = self.restricts and model._is_quadratic and by_rows
+        self._balanced: Any = None
+        self._hessian: Array = None
+
+    def _parts(self) -> tuple[LinearModel, Any]:
+        """The model, which tells what kind it is, and its matrix."""
+        return self.loss, self.loss._map.matrix
+
+    def helps_with(self, g: PenaltyStructure) -> bool:
+        return (self.restricts and super().helps_with(g)) or self.has_gap(g)
+
+    def predictions(self, x: Array) -> Array:
+        return self.loss._predict(self.xp.astype(x, self.loss._dtype, copy=False))
+
+    def evaluate(self, x: Array, z: Array) -> tuple[Any, Array, Array]:
+        loss, xp = self.loss, self.xp
+        if z is None and arrays.is_host(x) and not x.any():
+            z = xp.zeros(loss.target.shape, dtype=loss._dtype)
+        if z is None and (loss._kernels is not None or x.dtype != loss._dtype):
+            return super().evaluate(x, z)
+        z = self.predictions(x) if z is None else z
+        value, slopes = loss._outer(z, True, True)
+        value, grad = xp.asarray(value), loss._pull_back(slopes)
+        return xp.astype(value, x.dtype, copy=False), xp.astype(grad, x.dtype, copy=False), z
+
+    def restricted(self, index: Array) -> Model:
+        return type(self)(self.loss._with(self.matrix.columns(index), None))
+
+    def _row_weights(self, x: Array, floor: float) -> Array | None:
+        """wᵢ·ℓ″(zᵢ), averaged over the outputs; None for all ones."""
+        loss, xp = self.loss, self.xp
+        weights = loss.weights
+        if not loss._is_quadratic:
+            bends = loss._curvatures(self.predictions(x))
+            weights = loss._weighted(bends + floor * xp.mean(bends) if floor else bends)
+            weights = xp.where(xp.isfinite(weights), weights, 0.0)
+        return weights if weights is None or weights.ndim == 1 else xp.mean(weights, axis=1)
+
+    def balanced(self, x: Array, free: bool) -> tuple[LossStructure, Array | None, Array | None]:
+        # Scaling would change which minimizer an underdetermined problem ends at.
+        if not self.restricts or (free and self.matrix.shape[1] > self.matrix.shape[0]):
+            return self, None, None
+        if self.is_quadratic and not self.loss.intercept and self.matrix.shape[1] <= FEW_COLUMNS:
+            hessian = self.hessian(x) if self.matrix.costs().hessian < math.inf else None
+            if hessian is not None:
+                return self, usable(self.xp.linalg.diagonal(hessian)), None
+        if self._balanced is None or not self.is_quadratic:
+            xp, loss = self.xp, self.loss
+            curvatures, means, total = self._spreads(x)
+            centred = None  # for `self`, to which a reference would keep the columns alive
+            if loss.intercept:
+                curvatures = xp.concat([curvatures, xp.ones_like(means[:1]) * total])
+                means = xp.astype(means, x.dtype)
+                centred = type(self)(loss._with(self.matrix, means))
+            self._balanced = centred, usable(xp.astype(curvatures, x.dtype)), means
+        return self._balanced[0] or self, self._balanced[1], self._balanced[2]
+
+    def _spreads(self, x: Array) -> tuple[Array, Array, Any]:
+        """`Matrix.spreads` under the rows' curvatures, and the sum of those."""
+        xp, weights = self.xp, self._row_weights(x, FLOOR)
+        if weights is not None:  # far from the data, ℓ″ may be 0 everywhere
+            weights = xp.where(xp.any(weights > 0), weights, xp.ones_like(weights))
+        return *self.matrix.spreads(weights, self.loss.intercept), self._total(weights)
+
+    def _total(self, weights: Array | None) -> Any:
+        return float(self.matrix.shape[0]) if weights is None else self.xp.sum(weights)
+
+    def costs(self) -> Costs | None:
+        loss = self.model
+        if not self.restricts or not (self.is_quadratic or loss._link is not None):
+            return None
+        gradient, hessian, entries = self.matrix.costs()
+        per_row = self.matrix.shape[0] * (2e-9 if loss._is_quadratic else 1.5e-8)
+        return Costs(gradient + per_row, hessian + per_row, entries)
+
+    def hessian(self, x: Array) -> Array:
+        if self._hessian is not None:
+            return self._hessian
+        hessian = self._sum_hessian(x)
+        self._hessian = hessian if self.is_quadratic else None
+        return hessian
+
+    def _sum_hessian(self, x: Array) -> Array:
+        xp, weights, means = self.xp, self._row_weights(x, 0.0), self.loss._means
+        hessian, sums = self.matrix.gram(weights, means, self.loss.intercept)
+        if self.loss.intercept:
+            edge = xp.concat([sums, xp.ones_like(sums[:1]) * self._total(weights)])
+            hessian = xp.concat([xp.concat([hessian, sums[None, :]]), edge[:, None]], axis=1)
+        return xp.astype(hessian, x.dtype, copy=False)
+
+    def has_gap(self, g: PenaltyStructure) -> bool:
+        if not (self._is_real and self.model._has_dual and (weight := g.least_weight()) > 0):
+            return False
+        # Below the gradient's rounding errors, no dual point can be made feasible.
+        xp = self.xp
+        return weight > 1e-6 or weight > 1e-13 * float(xp.max(xp.abs(self._sum_slope_at_zero())))
+
+    def _sum_slope_at_zero(self) -> Array:
+        loss = self.loss
+        return loss._map.adjoint(loss._outer(self.xp.zeros_like(loss.target), False, True)[1])
+
+    def gap(self, x: Array, grad: Array, z: Array, g: PenaltyStructure, counts: Any) -> Any:
+        """At the dual point s·w·ℓ′(z), as a sum of Fenchel-Young terms that cannot be negative."""
+        z = self.predictions(x) if z is None else z
+        w, masses = x, None
+        if self.loss.intercept:
+            w, masses = x[:-1, ...], self._sum_masses(x, z)
+            grad = self._sum_dual_gradient(x, z, masses)
+            counts.njev += 1
+        s, penalty_part = g.fenchel_gap(w, grad)
+        return self._sum_gaps(x, z, masses, s) + penalty_part
+
+    def _sum_masses(self, x: Array, z: Array) -> tuple[Array, Array]:
+        """Of the positive slopes, and of the negative ones."""
+        loss, xp = self.loss, self.xp
+        weighted = xp.reshape(loss._weighted(loss._slopes(z)), (-1, *x.shape[1:]))
+        up = xp.sum(clamp(weighted, 0.0, None), axis=0)
+        return up, -xp.sum(clamp(weighted, None, 0.0), axis=0)
+
+    def _dual(self, z: Array, masses: Any) -> Array:
+        xp, slopes = self.xp, self.loss._slopes(z)
+        if masses is None:
+            return slopes
+        # The dual point must sum to 0. Shrinking its heavier sign keeps it in ℓ*'s domain.
+        share = xp.minimum(*masses) / xp.where(slopes > 0, *masses)
+        return slopes * xp.where(share > 0, share, 0.0)
+
+    def _sum_dual_gradient(self, x: Array, z: Array, masses: Any) -> Array:
+        loss = self.loss
+        return self.xp.astype(loss._map.adjoint(loss._weighted(self._dual(z, masses))), x.dtype)
+
+    def _sum_gaps(self, x: Array, z: Array, masses: Any, s: Array) -> Array:
+        loss, xp = self.loss, self.xp
+        terms = loss._fenchel_gaps(z, xp.astype(s, z.dtype) * self._dual(z, masses))
+        return xp.astype(xp.sum(loss._weighted(terms)), x.dtype)
+
+    def size(self) -> float:
+        return float(self.loss._outer(self.xp.zeros_like(self.loss.target), True, False)[0])
