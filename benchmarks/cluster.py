@@ -140,8 +140,8 @@ def iteration(size: Size) -> None:
     row([size.gigabytes, 1e3 * local, 1e3 * remote, remote / local])
 
 
-def solve(A: Any, y: Any, g: Any) -> Any:
-    return ax.minimize(losses.Logistic(A, y), np.zeros(A.shape[1]), g)
+def solve(A: Any, y: Any, g: Any, tol: float | None = None) -> Any:
+    return ax.minimize(losses.Logistic(A, y), np.zeros(A.shape[1]), g, tol=tol)
 
 
 def rival(solver: Any, excess: Any, budget: int, patience: float) -> tuple[float, float, float]:
@@ -174,11 +174,16 @@ def race(size: Size) -> None:
         for penalty, g in penalties.items():
             seconds, best = timed(functools.partial(solve, A, y, g))
             assert best.success
-            row([penalty, "adprox_xp", "", seconds, "reference"])
+            row([penalty, "adprox_xp, default tol", "", seconds, "reference"])
 
             def excess(x: np.ndarray, g: Any = g, least: float = best.fun) -> float:
                 return float(f(x) + g(x)) / least - 1
 
+            for tol in 10.0 ** np.arange(-2, -9, -1):
+                seconds, result = timed(functools.partial(solve, A, y, g, tol))
+                if (left := excess(result.x)) <= ACCURACY:
+                    row([penalty, f"adprox_xp, tol={tol:.0e}", "", seconds, f"{left:.0e}"])
+                    break
             for name, budget in RIVALS[penalty].items():
                 options = {"regularizer": penalty, "lamduh": size.strength, "normalize": False}
                 options |= {"abstol": 0.0, "reltol": 0.0} if name == "admm" else {"tol": 1e-14}

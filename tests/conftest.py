@@ -7,6 +7,8 @@ import pytest
 
 from .support import BACKENDS, Place, load_backend
 
+os.environ.setdefault("CUPY_PYLOPS", "0")  # PyLops fails to import beside a CuPy with no device
+
 _quiet = {"deadline": None, "database": None, "suppress_health_check": list(hypothesis.HealthCheck)}
 hypothesis.settings.register_profile("quick", max_examples=12, derandomize=True, **_quiet)
 hypothesis.settings.register_profile("thorough", max_examples=10_000, **_quiet)

@@ -231,9 +231,10 @@ def test_the_interval(interval, saves, tmp_path):
     assert seen == [False, saves, saves] and saved_k(path) == 3
 
 
+# Small, so that its data does not depend on how many threads the BLAS has in each process.
 CHILD = """
 import sys, adprox_xp as ax
-p = ax.testing.planted_problem("quartic", size=300, condition=1e8)
+p = ax.testing.planted_problem("quartic", size=40, condition=1e8)
 options = dict(checkpoint=sys.argv[1], checkpoint_interval=float(sys.argv[2]))
 options.update(tol=0, max_iter=10**9)
 def solve(**more):
@@ -252,7 +253,7 @@ def child(script, *arguments):
 
 
 def assert_on_course(path):
-    p, k = testing.planted_problem("quartic", size=300, condition=1e8), saved_k(path)
+    p, k = testing.planted_problem("quartic", size=40, condition=1e8), saved_k(path)
     assert_identical(steps(p.f, p.x0, None, 5, checkpoint=path), steps(p.f, p.x0, None, k + 5))
 
 

@@ -99,8 +99,8 @@ class PrimalDual(Method):
         if x is not p:
             reflected += x
             reflected -= p
+        reflected *= sigma
         w = h.apply(reflected)
-        w *= sigma
         w += y
         dual = h.dual_prox(w, sigma)
         del w, reflected
@@ -175,11 +175,8 @@ class PrimalDual(Method):
         rows = anderson.depth(dp.shape[0] + dy.shape[0]) if self.mixes and size > 0 else 0
         relaxation = min(1.5 if rows or not curvature else 1.9, 1.98 - gamma * curvature / 2)
         residual = xp.concat([dp / gamma**0.5, dy / sigma**0.5]) if rows else None
-        following = []
-        for before, change in zip(state, changes, strict=True):
-            change *= max(relaxation, 0.5)
-            change += before
-            following.append(change)
+        forward, backwards = self.problem.vectors.forward, -max(relaxation, 0.5)
+        following = [forward(*pair, backwards) for pair in zip(state, changes, strict=True)]
         if not rows:
             return memory._replace(p=following[0], y=following[1], pull=following[2])
         history, to_beat = memory.history, math.inf

@@ -24,6 +24,9 @@ class Zero(Penalty):
 
     _takes_complex = True
 
+    def __init__(self) -> None:
+        """It has no parameters."""
+
     def _prox(self, v: Array, step: Scalar) -> Array:
         return arrays.copy(v)
 
