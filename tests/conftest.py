@@ -44,3 +44,19 @@ def strict():
     loaded = load_backend("strict")
     with loaded.xp.ArrayAPIStrictFlags(boolean_indexing=False, data_dependent_shapes=False):
         yield Place(loaded, "float64")
+
+
+def pytest_collection_modifyitems(items):
+    """JAX compiles each operation for each shape and dtype, which would take most of the time.
+
+    So outside the thorough profile it gets the catalogue's base rows, in float32.
+    """
+
+    def is_slow(item):
+        given = getattr(getattr(item, "callspec", None), "params", {})
+        if item.path.name != "test_catalogue.py" or given.get("backend") != "jax":
+            return False
+        return "-" in given["entry"].name or given["on"] == "float64"
+
+    if os.environ.get("HYPOTHESIS_PROFILE") != "thorough":
+        items[:] = [item for item in items if not is_slow(item)]

@@ -3,7 +3,6 @@
 NumPy is held to the definition of the prox and to an oracle; the others are held to NumPy.
 """
 
-import os
 import warnings
 from itertools import cycle
 
@@ -35,15 +34,6 @@ def is_set(entry):
 @pytest.fixture(params=["float32", "float64"], ids="numpy-{}".format)
 def on_host(request):
     return Place(load_backend("numpy"), request.param)
-
-
-@pytest.fixture
-def on(on, entry):
-    """JAX compiles each operation for each shape and dtype, which would take most of the time."""
-    thorough = os.environ.get("HYPOTHESIS_PROFILE") == "thorough"
-    if on.name == "jax" and not thorough and ("-" in entry.name or on.dtype == "float64"):
-        pytest.skip("on JAX, float64 and variants need HYPOTHESIS_PROFILE=thorough")
-    return on
 
 
 def objective(g, x, v, step):
