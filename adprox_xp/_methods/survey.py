@@ -31,8 +31,10 @@ class Surveyor:
         self.problem, self.f, self.g = problem, f, g
         self.intercept = f.loss.intercept
         self.rows = problem.space.shape[0] - self.intercept  # type: ignore[union-attr]
-        # A small Gram matrix serves every set at once.
-        self.selects = f.restricts and g.selects and self.rows > (200 if f.is_quadratic else 40)
+        # A small Gram matrix serves every set at once. And a few sparse columns hold most of the
+        # entries, so a copy of them would cost much memory and save little time.
+        few = 200 if f.is_quadratic or f.is_sparse else 40
+        self.selects = f.restricts and g.selects and self.rows > few
         self.has_gap = f.has_gap(g)
 
     def _coefficients(self, x: Array) -> Array:

@@ -15,6 +15,7 @@ class LossStructure:
     restricts = False
     is_quadratic = False
     is_convex = True
+    is_sparse = False
     ridge: Any = None  # the strength of a ridge that `loss` leaves out, for g to take over
 
     def __init__(self, loss: Any) -> None:

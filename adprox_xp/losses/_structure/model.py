@@ -7,7 +7,7 @@ from typing import Any
 
 from ..._backend import arrays
 from ..._backend.arrays import Array, clamp
-from ..._backend.matrices import Costs
+from ..._backend.matrices import Costs, Sparse
 from ...prox._structure import PenaltyStructure
 from .._linear import LinearModel
 from .base import LossStructure, usable
@@ -27,6 +27,7 @@ class Model(LossStructure):
         self.restricts = self.matrix is not None and self._is_real
         by_rows = model.weights is None or arrays.size(model.weights) == model.target.shape[0]
         self.is_quadratic = self.restricts and model._is_quadratic and by_rows
+        self.is_sparse = isinstance(self.matrix, Sparse)
         self._balanced: Any = None
         self._hessian: Array = None
 
