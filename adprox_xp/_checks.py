@@ -11,7 +11,6 @@ import numpy as np
 
 from ._backend import arrays
 from ._backend.arrays import Array
-from ._backend.matrices import all_finite
 
 
 def describe(value: object) -> str:
@@ -59,7 +58,7 @@ def as_floating(name: str, value: Any, like: Array | None = None) -> Array:
 
 
 def finite(name: str, array: Array) -> None:
-    if not all_finite(array):
+    if not arrays.all_finite(array):
         raise ValueError(f"{name} contains NaN or infinity; remove or replace those entries.")
 
 

@@ -10,7 +10,7 @@ from ._backend.arrays import Array
 from ._backend.scalars import loop, negate, where
 from ._driver import Options
 from ._methods.point import Point
-from ._methods.proximal_gradient import LineSearch, ProximalGradient
+from ._methods.proximal_gradient import LineSearch
 from ._methods.stopping import RESTING, RUNNING, Watch
 from ._result import Result, State, Status
 from .losses._function import Function
@@ -71,8 +71,8 @@ def _refuse_what_needs_the_host(method: Any, options: Options) -> None:
             f"{name} cannot be used under jax.jit or jax.vmap, where the loop is compiled; leave "
             "it out, or call minimize outside the transformation."
         )
-    if isinstance(method, LineSearch) or not isinstance(method, ProximalGradient):
+    if isinstance(method, LineSearch):
         raise ValueError(
-            "this method cannot be compiled; under jax.jit or jax.vmap use an adaptive rule such "
-            "as 'adproxgd', on f + g alone."
+            "method 'armijo' cannot be compiled; under jax.jit or jax.vmap use an adaptive rule "
+            "such as 'adproxgd'."
         )

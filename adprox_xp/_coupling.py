@@ -46,7 +46,7 @@ class _Term:
             if _trees.is_tree(image):
                 raise TypeError(f"K{label} acts on one array, but x0 is {_trees.outline(image)}.")
             linear = _maps.as_map(f"K{label}", K, image)
-            self.map, self._is_real = linear.bind(image), not arrays.is_complex(image)
+            self.map, self._is_real = linear._bind(image), not arrays.is_complex(image)
             image = self.map.apply(image)
         self.image_space = space_of(image)
         self.h, self.conjugate = penalty._bound(image), Conjugate(penalty)._bound(image)
@@ -109,7 +109,7 @@ class Coupling:
         self.has_value = all(term.h._has_value for term in self.terms)
         self.sizes = [term.image_space.size for term in self.terms]
         self._slices = [slice(*ends) for ends in pairwise(accumulate(self.sizes, initial=0))]
-        self.norm, self._vanishing_step = self.terms[0].norm, problem.huge**-0.75
+        self.norm, self._vanishing_step = self.terms[0].norm, problem.vanishing_step
         self._weights = [self.norm / term.norm for term in self.terms]
         if len(self.terms) > 1:
             self.norm = _power_norm(self.apply, self.adjoint, x) or 1.0

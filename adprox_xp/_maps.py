@@ -31,15 +31,15 @@ class LinearMap(Node):
     shape: tuple[int, ...] | None = None  # as a matrix, if that is known
 
     @property
-    def entries(self) -> Array | None:
+    def _entries(self) -> Array | None:
         """The stored values, if there are any."""
         return None
 
-    def bind(self, x: Array, check: bool = True) -> BoundMap:
+    def _bind(self, x: Array, check: bool = True) -> BoundMap:
         """The map for arrays like x, in x's precision. `check` tests an adjoint that may be off."""
         raise NotImplementedError
 
-    def blank(self) -> Any:
+    def _blank(self) -> Any:
         """Zeros that the map can act on, if `shape` is known."""
         return [0.0] * self.shape[1] if self.shape else None
 
@@ -64,17 +64,17 @@ class Stored(LinearMap):
         check_matrix(name, A)
         self.name, self.A, self.shape = name, matrices.as_matrix(A).raw, tuple(A.shape)
         if not checked:
-            _checks.finite(name, self.entries)
+            _checks.finite(name, self._entries)
 
     @property
-    def entries(self) -> Array:
+    def _entries(self) -> Array:
         return matrices.as_matrix(self.A).entries
 
-    def bind(self, x: Array, check: bool = True) -> BoundMap:
-        _checks.same_place("x0", x, self.name, self.entries)
+    def _bind(self, x: Array, check: bool = True) -> BoundMap:
+        _checks.same_place("x0", x, self.name, self._entries)
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
             raise self._refuse_shape(x)
-        matrix = matrices.as_matrix(self.A).prepared(arrays.matching_dtype(self.entries, x))
+        matrix = matrices.as_matrix(self.A).prepared(arrays.matching_dtype(self._entries, x))
         return BoundMap(matrix.apply, matrix.adjoint, (self.shape[0], *x.shape[1:]), matrix)
 
 
@@ -84,7 +84,7 @@ class Functions(LinearMap):
     def __init__(self, name: str, forward: Any, adjoint: Any) -> None:
         self.name, self.forward, self.backward = name, forward, adjoint
 
-    def bind(self, x: Array, check: bool = True) -> BoundMap:
+    def _bind(self, x: Array, check: bool = True) -> BoundMap:
         like = arrays.namespace(x).zeros((), dtype=x.dtype, device=arrays.device(x))
 
         def owned(function: Any, label: str) -> Callable[[Array], Array]:
@@ -116,7 +116,7 @@ class MatVec(Functions):
     def __init__(self, name: str, operator: Any) -> None:
         self.name, self.operator, self.shape = name, operator, tuple(operator.shape)
 
-    def blank(self) -> Any:
+    def _blank(self) -> Any:
         return np.zeros(self.shape[1], np.result_type(self.operator.dtype, np.float32))
 
     def _pair(self, x: Array) -> tuple[Any, Any]:

@@ -41,6 +41,7 @@ class Problem:
         precision = space.precision
         self.eps = float(precision.eps)
         self.huge = float(precision.max) / 1e4  # the longest step; 1/huge is the shortest
+        self.vanishing_step = self.huge**-0.75  # at which a prox projects onto its term's domain
         # Outside this range a sum of squares may overflow, or lose small terms.
         self.safe_range = (10 * math.sqrt(precision.smallest_normal) / self.eps, self.huge**0.4)
 
@@ -98,8 +99,7 @@ class Problem:
             return x
         if self.g_has_value and not self.traced and arrays.read([self.penalty(x)])[0] < math.inf:
             return x
-        # As the step vanishes, the prox becomes that projection.
-        return self.prox(x, self.huge**-0.75)
+        return self.prox(x, self.vanishing_step)
 
 
 def define(f: Any, x0: Any, g: Any, jac: Any) -> tuple[Problem, Array]:

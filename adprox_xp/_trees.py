@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,25 @@ def map_leaves(function: Callable[..., Any], tree: Any, *others: Any) -> Any:
         return function(tree, *others)
     children = [map_leaves(function, tree[k], *(other[k] for other in others)) for k in keys(tree)]
     return rebuild(tree, children)
+
+
+def join(tree: Any) -> Any:
+    """The entries of all the leaves, end to end."""
+    parts = [arrays.flat(leaf) for leaf in leaves(tree)]
+    return arrays.namespace(parts[0]).concat(parts)
+
+
+def cut(vector: Any, like: Any) -> Any:
+    """The inverse of `join`, into the structure, shapes and dtypes of `like`."""
+    xp = arrays.namespace(vector)
+    edges = pairwise(accumulate(map(arrays.size, leaves(like)), initial=0))
+
+    def piece(leaf: Any) -> Any:
+        part = xp.reshape(vector[slice(*next(edges))], leaf.shape)
+        real = arrays.is_complex(part) and not arrays.is_complex(leaf)
+        return xp.astype(xp.real(part) if real else part, leaf.dtype, copy=False)
+
+    return map_leaves(piece, like)
 
 
 def matches(tree: Any, other: Any) -> bool:

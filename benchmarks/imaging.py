@@ -35,7 +35,7 @@ PATIENCE = 6  # a peer gets this many times our seconds
 class Task:
     def __init__(self, name: str, A: Operator, b: np.ndarray, strength: float) -> None:
         self.name, self.A, self.b, self.strength = name, A, b, strength
-        self.K, self.map = Gradient(b.shape), A.bind(b)
+        self.K, self.map = Gradient(b.shape), A._bind(b)
 
     def objective(self, x: np.ndarray) -> float:
         x = x.reshape(self.b.shape)
@@ -108,7 +108,7 @@ def long_run(task: Task) -> tuple[int, float, float]:
 def condat_vu(task: Task, tau: float) -> Iterator[np.ndarray]:
     """With the longest dual step that the theory allows; ∇f is 1-Lipschitz in every task."""
     sigma = 0.99 * (1 / tau - 0.5) / task.K.norm_bound() ** 2
-    A, K = task.map, task.K.bind(task.b)
+    A, K = task.map, task.K._bind(task.b)
     x, y = task.b, np.zeros(K.out_shape)
     while True:
         move = tau * (A.adjoint(A.apply(x) - task.b) + K.adjoint(y))

@@ -207,7 +207,7 @@ def test_sparse_layouts(layout, kernels, monkeypatch):
     expected = ax.minimize(losses.Logistic(X, Y, W, intercept=True), np.zeros(241), prox.L1(3)).x
     if kernels:
         need("numba")
-        monkeypatch.setattr("adprox_xp._backend.matrices.SPARSE_KERNEL_SIZE", 0)
+        monkeypatch.setattr("adprox_xp._backend.matrices.sparse.KERNEL_SIZE", 0)
         monkeypatch.setattr("adprox_xp._backend.cpu.threads.WORK_PER_THREAD", 50)
     put = need("torch").asarray if layout == "torch" else np.asarray
     A = (

@@ -34,8 +34,8 @@ def kernels(monkeypatch):
 
     monkeypatch.delenv("ADPROX_XP_KERNELS", raising=False)
     monkeypatch.setattr(vectors, "CPU_KERNEL_LENGTH", 1)
-    monkeypatch.setattr(matrices, "DENSE_KERNEL_SIZE", 1)
-    monkeypatch.setattr(matrices, "SPARSE_KERNEL_SIZE", 0)
+    monkeypatch.setattr(matrices.dense, "KERNEL_SIZE", 1)
+    monkeypatch.setattr(matrices.sparse, "KERNEL_SIZE", 0)
     monkeypatch.setattr(threads, "WORK_PER_THREAD", 1)
     monkeypatch.setattr(threads, "thread_count", lambda: 3)
     spies = mock.Mock()

@@ -203,7 +203,7 @@ class TestThreads:
 
         monkeypatch.setenv("NUMBA_NUM_THREADS", "4")
         monkeypatch.delenv("ADPROX_XP_KERNELS", raising=False)
-        monkeypatch.setattr(matrices, "DENSE_KERNEL_SIZE", 1)
+        monkeypatch.setattr(matrices.dense, "KERNEL_SIZE", 1)
         monkeypatch.setattr(products, "split", split)
         A, z, _ = data()
         grad = losses.LeastSquares(chunked(A), z).grad(np.ones(8))

@@ -147,8 +147,8 @@ def test_the_table_and_the_manual_cover_every_loss():
 def test_models_inherit_the_kernels(name, layout, monkeypatch):
     need("numba")
     monkeypatch.delenv("ADPROX_XP_KERNELS", raising=False)
-    monkeypatch.setattr("adprox_xp._backend.matrices.DENSE_KERNEL_SIZE", 1)
-    monkeypatch.setattr("adprox_xp._backend.matrices.SPARSE_KERNEL_SIZE", 1)
+    monkeypatch.setattr("adprox_xp._backend.matrices.dense.KERNEL_SIZE", 1)
+    monkeypatch.setattr("adprox_xp._backend.matrices.sparse.KERNEL_SIZE", 1)
     kind, target, options, each = MODELS[name]
     matrix, v = A if layout == "dense" else need("scipy.sparse").csr_array(A), X[:, 0]
     f = kind(matrix, target, weights=W, intercept=True, **options)

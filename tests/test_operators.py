@@ -117,7 +117,7 @@ def test_factors_in_every_form():
         np.testing.assert_allclose(dense((d @ form).H, (4,)), A.T * X[:, 0])
     np.testing.assert_allclose(dense(Stack([A, Identity()]).H, (9,)), np.c_[A.T, np.eye(5)])
     with pytest.raises(ValueError, match="the right factor's adjoint is wrong"):
-        (e @ (np.cumsum, np.cumsum)).bind(X[0])
+        (e @ (np.cumsum, np.cumsum))._bind(X[0])
 
 
 def test_as_the_map_of_a_loss(on64):

@@ -205,6 +205,16 @@ def holds(condition: Array) -> bool:
     return is_traced(everywhere) or bool(everywhere)
 
 
+def all_finite(x: Array) -> bool:
+    """Whether x has no NaN or ∞, found without a temporary of its size."""
+    if not is_floating(x) or size(x) == 0:
+        return True
+    xp = namespace(x)
+    with quiet():
+        # A finite sum settles it; an infinite one may only have overflowed.
+        return holds(xp.isfinite(xp.sum(x))) or holds(xp.isfinite(x))
+
+
 # NumPy's own ufunc, without the microsecond that `clip` spends on its arguments.
 _clip = getattr(sys.modules.get("numpy._core.umath"), "clip", np.clip)
 

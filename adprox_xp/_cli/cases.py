@@ -106,7 +106,7 @@ def _norms(backend: Backend, dtype: str) -> Comparison | None:
 
 def _gradient(backend: Backend, dtype: str, layout: str, logistic: bool) -> Comparison | None:
     rng, columns = np.random.default_rng(0), 501
-    entries = max(matrices.DENSE_KERNEL_SIZE, 20 * matrices.SPARSE_KERNEL_SIZE)
+    entries = max(matrices.dense.KERNEL_SIZE, 20 * matrices.sparse.KERNEL_SIZE)
     A: Any = rng.standard_normal((entries // columns + 2, columns), dtype=np.float32)
     if layout in ("csr", "csc"):
         A = backend.sparse(A * (np.abs(A) > 1.6), dtype, layout)  # keeps about a tenth

@@ -52,7 +52,7 @@ class Subproblem:
     def __init__(
         self, whole: Problem, f: LossStructure, g: PenaltyStructure, index: Any, base: Array
     ) -> None:
-        self.whole, self.index, self.base, self.xp = whole, index, base, whole.xp
+        self.index, self.base, self.xp = index, base, whole.xp
         self.intercept = f.loss.intercept
         x = self._gather(base)
         f = f if index is None else f.restricted(index)
@@ -63,9 +63,9 @@ class Subproblem:
             scale, g = g.rescaled(curvatures[:-1] if self.intercept else curvatures)
             scale = self.xp.concat([scale, curvatures[-1:] ** -0.5]) if self.intercept else scale
             self.scale = self.xp.reshape(scale, (-1,) + (1,) * (x.ndim - 1))
-        self.space, self.penalty = ArraySpace(x), g.penalty_for(x, self.intercept)
+        self.space, penalty = ArraySpace(x), g.penalty_for(x, self.intercept)
         loss = self.f.loss if self.scale is None else _Rescaled(self.f.loss, self.scale)
-        self.problem = Problem(loss, self.penalty, self.space, self.space.pack(x), whole.counts)
+        self.problem = Problem(loss, penalty, self.space, self.space.pack(x), whole.counts)
         self.shrink: Any = None
         if g.is_entrywise:
             self.shrink = self.problem.as_shrink() or g.shrink
@@ -112,13 +112,16 @@ class Subproblem:
     def hessian(self, y: Array) -> Array:
         if self._hessian is None or not self.f.is_quadratic:
             self._hessian = None  # frees it first
-            y = self.space.unpack(y)
-            hessian = self.f.hessian(y if self.scale is None else self.scale * y)
+            hessian = self.f.hessian(self._unscaled(y))
             if self.scale is not None:
                 hessian = hessian * arrays.flat(self.scale)
                 hessian *= arrays.flat(self.scale)[:, None]
             self._hessian = hessian
         return self._hessian
+
+    def _unscaled(self, y: Array) -> Array:
+        y = self.space.unpack(y)
+        return y if self.scale is None else self.scale * y
 
     def _gather(self, x: Array) -> Array:
         if self.index is None:
@@ -144,13 +147,11 @@ class Subproblem:
 
     def predictions(self, y: Array) -> Array:
         """What `LossStructure.evaluate` can use, found from these columns alone."""
-        y = self.space.unpack(y)
-        return self.f.predictions(y if self.scale is None else self.scale * y)
+        return self.f.predictions(self._unscaled(y))
 
     def expanded(self, y: Array) -> Array:
         """x, in its own shape."""
-        y = self.space.unpack(y)
-        x = self._shifted(y if self.scale is None else self.scale * y, -1.0)
+        x = self._shifted(self._unscaled(y), -1.0)
         if self.index is None:
             return x
         if not self.intercept:

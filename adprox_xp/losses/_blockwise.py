@@ -81,7 +81,7 @@ class RowBlocks(_maps.LinearMap):
         self._work = Costs(gradient, hessian, entries // len(used))
 
     @property
-    def entries(self) -> Array:
+    def _entries(self) -> Array:
         return self._like
 
     def costs(self) -> Costs:
@@ -108,7 +108,7 @@ def _unread(name: str, values: Any) -> Any:
 
 def _check(name: str, A: Any, target: Array, weights: Array = None) -> tuple[Rows, _Report]:
     stored = _maps.Stored("A", A, None)
-    like = stored.entries
+    like = stored._entries
 
     def owned(name: str, values: Array) -> Array:
         values = _checks.as_floating(name, values, like)

@@ -10,7 +10,29 @@ from .._backend.links import Link
 from ._linear import LinearModel
 
 
-class Logistic(LinearModel):
+class _TwoClasses(LinearModel):
+    """Takes labels in ±1 or 0/1, and keeps them as ±1."""
+
+    _has_dual = True
+    _target_name = "y"
+
+    def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
+        super().__init__(A, y, weights, intercept)
+        y = self.target
+        if not (arrays.holds(abs(y) == 1) or arrays.holds((y == 0) | (y == 1))):
+            found = sorted(set(arrays.to_host(y).ravel().tolist()))
+            raise ValueError(
+                "y must hold two classes, labelled -1 and 1 or 0 and 1; got the labels "
+                f"{found[:5]}{' and more' if len(found) > 5 else ''}. For one class against the "
+                "rest, pass y == label."
+            )
+        self.target = self._coded(y)
+
+    def _coded(self, target: Array) -> Array:
+        return 2 * arrays.namespace(target).astype(target > 0, target.dtype) - 1
+
+
+class Logistic(_TwoClasses):
     """f(x) = Σ wᵢ·log(1 + exp(−yᵢ·zᵢ)), with the labels y in ±1 or in 0/1.
 
     >>> Logistic([[1.0], [2.0]], [0, 1]).grad([0.0])
@@ -18,15 +40,6 @@ class Logistic(LinearModel):
     """
 
     _link = Link.LOGISTIC
-    _has_dual = True
-    _target_name = "y"
-
-    def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
-        super().__init__(A, y, weights, intercept)
-        self.target = signs(self.target)
-
-    def _coded(self, target: Array) -> Array:
-        return _as_signs(target)
 
     def _losses(self, z: Array) -> Array:
         margin = self.target * z
@@ -49,7 +62,7 @@ class Logistic(LinearModel):
         return self._losses(z) + entropy - u * z
 
 
-class SquaredHinge(LinearModel):
+class SquaredHinge(_TwoClasses):
     """f(x) = Σ wᵢ·max(0, 1 − yᵢ·zᵢ)², with the labels y in ±1 or in 0/1.
 
     >>> SquaredHinge([[1.0], [2.0]], [0, 1]).grad([1.0])
@@ -57,15 +70,6 @@ class SquaredHinge(LinearModel):
     """
 
     _link = Link.SQUARED_HINGE
-    _has_dual = True
-    _target_name = "y"
-
-    def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
-        super().__init__(A, y, weights, intercept)
-        self.target = signs(self.target)
-
-    def _coded(self, target: Array) -> Array:
-        return _as_signs(target)
 
     def _losses(self, z: Array) -> Array:
         return clamp(1 - self.target * z, 0.0, None) ** 2
@@ -133,20 +137,3 @@ class Multinomial(LinearModel):
             xp.sum(self._weighted(self.target * (xp.log(total) - z))) if value else None,
             self._weighted(odds / total - self.target) if grad else None,
         )
-
-
-def signs(y: Array) -> Array:
-    """Labels in ±1 or 0/1, as ±1."""
-    xp = arrays.namespace(y)
-    if not (arrays.holds(xp.abs(y) == 1) or arrays.holds((y == 0) | (y == 1))):
-        found = sorted(set(arrays.to_host(y).ravel().tolist()))
-        raise ValueError(
-            f"y must hold two classes, labelled -1 and 1 or 0 and 1; got the labels {found[:5]}"
-            f"{' and more' if len(found) > 5 else ''}. For one class against the rest, pass "
-            "y == label."
-        )
-    return _as_signs(y)
-
-
-def _as_signs(y: Array) -> Array:
-    return 2 * arrays.namespace(y).astype(y > 0, y.dtype) - 1

@@ -55,9 +55,9 @@ class LinearModel(Loss):
     def _per_sample(self, name: str, values: Any) -> Array:
         A = self.A
         if not isinstance(A, RowBlocks):
-            values = arrays.detach(_checks.as_floating(name, values, A.entries))
-            if A.entries is not None:
-                _checks.same_place(name, values, "A", A.entries)
+            values = arrays.detach(_checks.as_floating(name, values, A._entries))
+            if A._entries is not None:
+                _checks.same_place(name, values, "A", A._entries)
             _maps.check_rows(name, values, A.shape, isinstance(A, _maps.Stored))
         self._real(name, values)
         _checks.finite(name, values)
@@ -107,7 +107,7 @@ class LinearModel(Loss):
         return terms if self.weights is None else terms * self.weights
 
     def _data(self) -> Array:
-        return self.target if self.A.entries is None else self.A.entries
+        return self.target if self.A._entries is None else self.A._entries
 
     def _target_for(self, shape: tuple[int, ...]) -> Array | None:
         """The target, to go with a z of this shape; None if it does not fit."""
@@ -145,7 +145,7 @@ class LinearModel(Loss):
 
     def _check_against(self, x: Array) -> None:
         self._real("x0", x)
-        if (stored := self.A.entries) is not None:
+        if (stored := self.A._entries) is not None:
             self._real("A", stored)
             _checks.same_place("x0", x, "A", stored)
         if isinstance(self.A, (_maps.Stored, RowBlocks)) and (
@@ -154,7 +154,7 @@ class LinearModel(Loss):
             raise self._refuse_shape(x)
 
     def _prepare(self, x: Array) -> None:
-        xp, stored = self.xp, self.A.entries
+        xp, stored = self.xp, self.A._entries
         self._check_against(x)
         self._dtype, self._is_real = x.dtype, not arrays.is_complex(x)
         # Work in the wider of the two precisions: narrowing A would copy it.
@@ -162,7 +162,7 @@ class LinearModel(Loss):
         if floating and arrays.real_dtype(stored) == xp.float64:
             self._dtype = xp.result_type(x.dtype, xp.float64)
             x = xp.astype(x, self._dtype, copy=False)
-        self._map = self.A.bind(x[:-1, ...] if self.intercept else x)
+        self._map = self.A._bind(x[:-1, ...] if self.intercept else x)
         shape = self._map.out_shape
         self.target = _checks.placed(self._target_name, self.target, x)
         if (target := self._target_for(shape)) is None:

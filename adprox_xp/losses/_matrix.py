@@ -29,12 +29,12 @@ class Quadratic(Loss):
         _checks.finite("c", self.c)
 
     def _data(self) -> Array | None:
-        return self.Q.entries
+        return self.Q._entries
 
     def _prepare(self, x: Array) -> None:
         self._fit("c", x)
         _refuse_complex("c", self.c, x)
-        self._map = self.Q.bind(x)
+        self._map = self.Q._bind(x)
         if self._map.out_shape != tuple(x.shape):
             raise ValueError(
                 f"Q maps x0's shape {tuple(x.shape)} to {self._map.out_shape}; make it square."

@@ -36,7 +36,7 @@ class Operator(LinearMap):
 
     def __call__(self, x: Any) -> Array:
         x = _checks.as_floating("x", x)
-        return self.bind(x, check=False).apply(x)
+        return self._bind(x, check=False).apply(x)
 
     def adjoint(self, y: Any) -> Array:
         """Kᴴy."""
@@ -77,7 +77,7 @@ class Operator(LinearMap):
     def __neg__(self) -> Operator:
         return Multiple(-1.0, self)
 
-    def blank(self) -> Any:
+    def _blank(self) -> Any:
         shape = _in_shape(self)
         return None if shape is None else np.zeros(shape)
 
@@ -100,10 +100,10 @@ class Adjoint(Operator):
         self.K, self.conjugated = K, conjugated
         self.in_shape, self.out_shape = K.out_shape, K.in_shape
 
-    def bind(self, x: Array, check: bool = True) -> BoundMap:
+    def _bind(self, x: Array, check: bool = True) -> BoundMap:
         self._check_input(x)
         source = self.K._source(x)
-        bound = self.K.bind(source, check)
+        bound = self.K._bind(source, check)
         if bound.out_shape != tuple(x.shape):
             raise ValueError(
                 f"{self!r} acts on the shape {bound.out_shape}, but x has shape {tuple(x.shape)}; "
@@ -131,8 +131,8 @@ class Multiple(Operator):
     def __init__(self, factor: Any, K: Operator) -> None:
         self.factor, self.K, self.in_shape, self.out_shape = factor, K, K.in_shape, K.out_shape
 
-    def bind(self, x: Array, check: bool = True) -> BoundMap:
-        bound, factor = self.K.bind(x, check), self.factor
+    def _bind(self, x: Array, check: bool = True) -> BoundMap:
+        bound, factor = self.K._bind(x, check), self.factor
 
         def scaled(fresh: Array, by: Any) -> Array:
             if not isinstance(by, float):
@@ -170,9 +170,9 @@ class Product(Operator):
         self.in_shape = getattr(self.right, "in_shape", None)
         self.out_shape = getattr(self.left, "out_shape", None)
 
-    def bind(self, x: Array, check: bool = True) -> BoundMap:
-        right = self.right.bind(x, check)
-        left = self.left.bind(right.apply(x), check)
+    def _bind(self, x: Array, check: bool = True) -> BoundMap:
+        right = self.right._bind(x, check)
+        left = self.left._bind(right.apply(x), check)
         return BoundMap(
             lambda v: left.apply(right.apply(v)),
             lambda y: right.adjoint(left.adjoint(y)),
@@ -203,8 +203,8 @@ class Stack(Operator):
         self.parts = [_maps.as_map(f"operators[{i}]", K) for i, K in enumerate(operators)]
         self.in_shape = next(filter(None, (getattr(K, "in_shape", None) for K in self.parts)), None)
 
-    def bind(self, x: Array, check: bool = True) -> BoundMap:
-        xp, parts = arrays.namespace(x), [K.bind(x, check) for K in self.parts]
+    def _bind(self, x: Array, check: bool = True) -> BoundMap:
+        xp, parts = arrays.namespace(x), [K._bind(x, check) for K in self.parts]
         shapes = [part.out_shape for part in parts]
         ends = list(accumulate(map(math.prod, shapes), initial=0))
         out_shape = (len(parts), *shapes[0]) if len(set(shapes)) == 1 else (ends[-1],)

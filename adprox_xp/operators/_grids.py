@@ -23,7 +23,7 @@ class Identity(Operator):
     array([2., 4.])
     """
 
-    def bind(self, x: Array, check: bool = True) -> BoundMap:
+    def _bind(self, x: Array, check: bool = True) -> BoundMap:
         return BoundMap(arrays.copy, arrays.copy, tuple(x.shape))
 
     def norm_bound(self) -> float:
@@ -46,7 +46,7 @@ class Diagonal(Operator):
         self.d = _as_data(self._argument, d)
         self.in_shape = self.out_shape = tuple(self.d.shape)
 
-    def bind(self, x: Array, check: bool = True) -> BoundMap:
+    def _bind(self, x: Array, check: bool = True) -> BoundMap:
         self._check_input(x)
         d = _checks.placed(self._argument, self.d, x)
         back = conjugate(d)
@@ -102,7 +102,7 @@ class Gradient(Operator):
             )
         self.out_shape = (len(self.axes), *self.in_shape)
 
-    def bind(self, x: Array, check: bool = True) -> BoundMap:
+    def _bind(self, x: Array, check: bool = True) -> BoundMap:
         self._check_input(x)
         return BoundMap(
             lambda v: differences.forward(v, self.axes),
@@ -142,7 +142,7 @@ class Convolution(Operator):
                 "it, or pass the shape of x."
             )
 
-    def bind(self, x: Array, check: bool = True) -> BoundMap:
+    def _bind(self, x: Array, check: bool = True) -> BoundMap:
         self._check_input(x)
         fft, kernel = arrays.namespace(x).fft, _checks.placed("kernel", self.kernel, x)
         is_real, spectrum = not arrays.is_complex(kernel), self._spectrum(kernel)

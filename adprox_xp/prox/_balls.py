@@ -10,7 +10,8 @@ from .._backend import arrays, lines
 from .._backend.arrays import Array, clamp
 from .._backend.vectors import Shrink
 from ._base import Constraint
-from ._lines import LineSet, checked_axis, with_sizes
+from ._lines import LineSet, checked_axis
+from ._moduli import resized
 from ._thresholds import cap_sum
 
 
@@ -49,7 +50,7 @@ class L1Ball(Radial):
 
     def _nearest(self, v: Array) -> Array:
         sizes = self.xp.abs(v)
-        return with_sizes(v, sizes, cap_sum(sizes, self.radius))
+        return resized(v, sizes, cap_sum(sizes, self.radius))
 
     def _holds(self, x: Array) -> Array:
         return self._sums(self.xp.abs(x)) <= self.radius * (1 + self._slack)
@@ -139,7 +140,7 @@ class LInfBall(Constraint):
         if self._real:
             return clamp(v, -self.radius, self.radius)
         sizes = self.xp.abs(v)
-        return with_sizes(v, sizes, clamp(sizes, None, self.radius))
+        return resized(v, sizes, clamp(sizes, None, self.radius))
 
     def _contains(self, x: Array) -> Array:
         slack = 0.0 if self._real else 8 * float(self.xp.finfo(x.dtype).eps)

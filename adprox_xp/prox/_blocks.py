@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
@@ -122,25 +121,14 @@ class _Joined(Penalty):
     def __init__(self, g: Penalty) -> None:
         self.g, self.convex, self._has_value = g, g.convex, g._has_value
 
-    def _join(self, x: Any) -> Array:
-        return self.xp.concat([arrays.flat(leaf) for leaf in _trees.leaves(x)])
-
     def _prepare(self, x: Any) -> None:
-        self.g = self.g._bound(self._join(x))
+        self.g = self.g._bound(_trees.join(x))
 
     def _prox(self, v: Any, step: Scalar) -> Any:
-        xp, joined = self.xp, self.g._prox(self._join(v), step)
-        edges = pairwise(accumulate((math.prod(a.shape) for a in _trees.leaves(v)), initial=0))
-
-        def cut(leaf: Array) -> Array:
-            piece = xp.reshape(joined[slice(*next(edges))], leaf.shape)
-            real = arrays.is_complex(piece) and not arrays.is_complex(leaf)
-            return xp.astype(xp.real(piece) if real else piece, leaf.dtype, copy=False)
-
-        return _trees.map_leaves(cut, v)
+        return _trees.cut(self.g._prox(_trees.join(v), step), v)
 
     def _value(self, x: Any) -> Array:
-        return self.g._value(self._join(x))
+        return self.g._value(_trees.join(x))
 
 
 def spread(g: Penalty, tree: Any) -> Penalty:

@@ -14,7 +14,7 @@ from ._base import Penalty
 from ._blocks import Zero
 from ._function import as_penalty
 from ._groups import GroupL1, SparseGroup
-from ._moduli import epsilon, soft_threshold
+from ._moduli import epsilon, is_zero, soft_threshold
 from ._norms import L2
 from ._separable import L1, ElasticNet, NonNegative, NonNegativeL1, SquaredL2, checked_bounds
 from ._wrapper import Wrapper, point
@@ -112,7 +112,7 @@ class AddQuadratic(Wrapper):
     def _prox(self, v: Array, step: Scalar) -> Array:
         share = 1 / (1 + step * self.strength)
         v = v * share
-        if not _is(self.centre, 0.0):
+        if not is_zero(self.centre):
             v += (step * self.strength * share) * self.centre
         return self.g._prox(v, step * share)
 
@@ -122,7 +122,7 @@ class AddQuadratic(Wrapper):
 
     def _as_shrink(self) -> Shrink | None:
         inner = self.g._as_shrink()
-        if inner is None or not _is(self.centre, 0.0):
+        if inner is None or not is_zero(self.centre):
             return None
         return inner._replace(l2=inner.l2 + self.strength)
 
@@ -159,16 +159,15 @@ class _ShrinkSum(_Sum):
         lower, upper = _larger(a.lower, b.lower), -_larger(-a.upper, -b.upper)
         checked_bounds(lower, upper)
         self._shrink = Shrink(a.l1 + b.l1, a.l2 + b.l2, lower, upper)
-        self._free = _is(lower, -math.inf) and _is(upper, math.inf)
-        if arrays.is_complex(x) and not self._free:
+        if arrays.is_complex(x) and self._shrink.is_bounded:
             raise _unknown_sum(self.first, self.second)
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         l1, l2, lower, upper = self._shrink
         x = soft_threshold(v, step * l1)
-        if not _is(l2, 0.0):
+        if not is_zero(l2):
             x *= 1 / (1 + step * l2)
-        return x if self._free else clamp(x, lower, upper)
+        return clamp(x, lower, upper) if self._shrink.is_bounded else x
 
     def _as_shrink(self) -> Shrink:
         return self._shrink
@@ -223,15 +222,11 @@ def unscaled(g: Penalty) -> tuple[Penalty, Any]:
 
 def _shrinks(g: Penalty) -> bool:
     """Whether g has the form of `Shrink` on any real array."""
-    if isinstance(g, AddQuadratic) and not _is(g.centre, 0.0):
+    if isinstance(g, AddQuadratic) and not is_zero(g.centre):
         return False
     if isinstance(g, (Scale, AddQuadratic)):
         return _shrinks(g.g)
     return not g._takes_trees and type(g)._as_shrink is not Penalty._as_shrink
-
-
-def _is(value: Any, number: float) -> bool:
-    return isinstance(value, float) and value == number
 
 
 def _is_number(value: Any) -> bool:

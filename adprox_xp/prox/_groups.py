@@ -11,7 +11,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, Scalar
 from .._backend.segments import Segments
 from ._base import Penalty
-from ._moduli import kept_share, scaled, soft_threshold
+from ._moduli import shrink_groups, soft_threshold
 
 _ADVICE = "give one label for each entry of x, such as [0, 0, 1, 1]"
 
@@ -49,8 +49,7 @@ class _OfGroups(Penalty):
         self._groups = Segments(self._index, x, self._count)
 
     def _prox(self, v: Array, step: Scalar) -> Array:
-        share = kept_share(self._groups.norms(v), step * self.strength)
-        return scaled(v, self._groups.spread(share))
+        return shrink_groups(self._groups, v, step * self.strength)
 
     def _value(self, x: Array) -> Array:
         return self._weighted_sum(self.strength, self._groups.norms(x))

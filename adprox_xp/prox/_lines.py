@@ -18,14 +18,12 @@ def checked_axis(axis: Any) -> int | None:
     return None if axis is None else int(axis)
 
 
-def with_sizes(v: Array, old: Array, new: Array) -> Array:
-    """v, whose entries have the moduli `old`, with the moduli `new`."""
-    xp = arrays.namespace(v)
-    if not arrays.is_complex(v):
-        x = xp.copysign(new, v)
-        x += 0.0  # which turns −0 into 0
-        return x
-    return xp.where(new == old, v, v / xp.where(old > 0, old, xp.ones_like(old)) * new)
+def check_axis_fits(g: Any, x: Array) -> None:
+    if g.axis is not None and not -x.ndim <= g.axis < x.ndim:
+        raise ValueError(
+            f"{type(g).__name__}'s axis is {g.axis}, but x has shape {tuple(x.shape)}; name one of "
+            "its axes."
+        )
 
 
 class Lines(Penalty):
@@ -39,10 +37,7 @@ class Lines(Penalty):
 
     def _prepare(self, x: Array) -> None:
         name, shape = type(self).__name__, tuple(x.shape)
-        if self.axis is not None and not -x.ndim <= self.axis < x.ndim:
-            raise ValueError(
-                f"{name}'s axis is {self.axis}, but x has shape {shape}; name one of its axes."
-            )
+        check_axis_fits(self, x)
         if arrays.size(x) == 0:
             raise ValueError(f"{name} needs at least one entry, but x has shape {shape}.")
         self._length = arrays.size(x) if self.axis is None else shape[self.axis]

@@ -17,6 +17,11 @@ def lifted(value: Any, x: Array) -> Array:
     )
 
 
+def is_zero(parameter: Any) -> bool:
+    """Whether it is the plain number 0, so that its term can be skipped with no host read."""
+    return isinstance(parameter, float) and parameter == 0
+
+
 def tiny(x: Array) -> float:
     return float(arrays.namespace(x).finfo(x.dtype).smallest_normal)
 
@@ -57,9 +62,11 @@ def scaled(v: Array, share: Array) -> Array:
 
 def resized(v: Array, size: Array, new_size: Array) -> Array:
     """v, whose moduli are `size`, with the moduli `new_size`."""
+    xp = arrays.namespace(v)
     if arrays.is_complex(v):
-        return scaled(v, new_size / clamp(size, tiny(size), None))
-    x = arrays.namespace(v).copysign(new_size, v)
+        direction = v / xp.where(size > 0, size, xp.ones_like(size))
+        return xp.where(new_size == size, v, scaled(direction, new_size))
+    x = xp.copysign(new_size, v)
     x += 0.0
     return x
 
@@ -68,6 +75,11 @@ def soft_threshold(v: Array, cut: Any) -> Array:
     if arrays.is_complex(v):
         return scaled(v, kept_share(arrays.namespace(v).abs(v), cut))
     return v - clamp(v, -cut, cut)
+
+
+def shrink_groups(groups: Any, v: Array, cut: Any) -> Array:
+    """`soft_threshold` for the norms of `Segments` or `Slices`."""
+    return scaled(v, groups.spread(kept_share(groups.norms(v), cut)))
 
 
 def clip_moduli(v: Array, cap: Any) -> Array:

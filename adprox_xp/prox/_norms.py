@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 from typing import Any
 
 from .. import _checks
@@ -10,6 +9,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
 from .._backend.segments import Slices
 from ._base import Penalty
+from ._lines import check_axis_fits, checked_axis
 from ._moduli import clip_moduli, kept_share, scaled
 
 
@@ -18,9 +18,7 @@ class _OfSlices(Penalty):
 
     def __init__(self, strength: Any = 1.0, axis: int | None = None) -> None:
         self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
-        if axis is not None and (isinstance(axis, bool) or not isinstance(axis, numbers.Integral)):
-            raise TypeError(f"axis must be an integer or None; got {_checks.describe(axis)}.")
-        self.axis = None if axis is None else int(axis)
+        self.axis = checked_axis(axis)
 
     @property
     def _joint(self) -> bool:  # type: ignore[override]
@@ -37,10 +35,7 @@ class _OfSlices(Penalty):
                     "norm to weigh; give one number, or an axis."
                 )
             return
-        if not -x.ndim <= axis < x.ndim:
-            raise ValueError(
-                f"{name}'s axis is {axis}, but x has shape {tuple(x.shape)}; name one of its axes."
-            )
+        check_axis_fits(self, x)
         before, after = tuple(x.shape[: axis % x.ndim]), tuple(x.shape[axis % x.ndim + 1 :])
         kept = (*before, 1, *after)
         if getattr(self.strength, "ndim", 0) in (0, x.ndim):

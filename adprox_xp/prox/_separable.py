@@ -13,7 +13,17 @@ from ._base import Constraint, Penalty
 from ._moduli import kept_share, soft_threshold
 
 
-class L1(Penalty):
+class _Weighted(Penalty):
+    """A sum over the entries, each with its strength."""
+
+    def __init__(self, strength: Any = 1.0) -> None:
+        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
+
+    def _prepare(self, x: Array) -> None:
+        self._fit("strength", x)
+
+
+class L1(_Weighted):
     """g(x) = Σ strengthᵢ·|xᵢ|. `strength` is one number or broadcasts to x; 0 and ∞ are allowed.
 
     >>> L1([1, 2]).prox([3, -4], 0.5)
@@ -23,12 +33,6 @@ class L1(Penalty):
     """
 
     _takes_complex = True
-
-    def __init__(self, strength: Any = 1.0) -> None:
-        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
-
-    def _prepare(self, x: Array) -> None:
-        self._fit("strength", x)
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         return soft_threshold(v, step * self.strength)
@@ -70,7 +74,7 @@ class ElasticNet(Penalty):
         return Shrink(l1=self.l1, l2=self.l2)
 
 
-class SquaredL2(Penalty):
+class SquaredL2(_Weighted):
     """g(x) = ½·Σ strengthᵢ·|xᵢ|².
 
     >>> SquaredL2(3).prox([4, -2])
@@ -78,12 +82,6 @@ class SquaredL2(Penalty):
     """
 
     _takes_complex = True
-
-    def __init__(self, strength: Any = 1.0) -> None:
-        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
-
-    def _prepare(self, x: Array) -> None:
-        self._fit("strength", x)
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         return v * (1 / (1 + step * self.strength))
@@ -96,18 +94,12 @@ class SquaredL2(Penalty):
         return Shrink(l2=self.strength)
 
 
-class NonNegativeL1(Penalty):
+class NonNegativeL1(_Weighted):
     """g(x) = Σ strengthᵢ·xᵢ for x ≥ 0.
 
     >>> NonNegativeL1(1).prox([3, -4])
     array([2., 0.])
     """
-
-    def __init__(self, strength: Any = 1.0) -> None:
-        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
-
-    def _prepare(self, x: Array) -> None:
-        self._fit("strength", x)
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         return v - clamp(v, -math.inf, step * self.strength)

@@ -7,7 +7,8 @@ from typing import Any
 from .. import _checks
 from .._backend import arrays, lines, sequences
 from .._backend.arrays import Array, Scalar, clamp
-from ._lines import Lines, LineSet, checked_axis, with_sizes
+from ._lines import Lines, LineSet, checked_axis
+from ._moduli import resized
 
 
 class Isotonic(LineSet):
@@ -92,7 +93,7 @@ class Slope(Lines):
         order = xp.argsort(-sizes, stable=False)
         pooled = sequences.isotonic(xp.take(sizes, order) - step * self.weights, increasing=False)
         shrunk = lines.unsorted(clamp(pooled, 0.0, None), order)
-        return self._restored(with_sizes(flat, sizes, shrunk), v)
+        return self._restored(resized(flat, sizes, shrunk), v)
 
     def _value(self, x: Array) -> Array:
         xp = self.xp

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-from itertools import accumulate, pairwise
 from typing import Any
 
 from .. import _checks, _trees
@@ -73,20 +72,8 @@ class _Flattened(Penalty):
     def __init__(self, g: Penalty, tree: Any) -> None:
         self.g, self._tree = g._bound(tree), tree
 
-    def _cut(self, x: Array) -> Any:
-        xp = self.xp
-        edges = pairwise(accumulate(map(arrays.size, _trees.leaves(self._tree)), initial=0))
-
-        def piece(leaf: Array) -> Array:
-            part = xp.reshape(x[slice(*next(edges))], leaf.shape)
-            real = arrays.is_complex(part) and not arrays.is_complex(leaf)
-            return xp.astype(xp.real(part) if real else part, leaf.dtype, copy=False)
-
-        return _trees.map_leaves(piece, self._tree)
-
     def _prox(self, v: Array, step: Scalar) -> Array:
-        parts = _trees.leaves(self.g._prox(self._cut(v), step))
-        return self.xp.concat([arrays.flat(part) for part in parts])
+        return _trees.join(self.g._prox(_trees.cut(v, self._tree), step))
 
     def _value(self, x: Array) -> Array:
-        return self.g._value(self._cut(x))
+        return self.g._value(_trees.cut(x, self._tree))

@@ -153,9 +153,9 @@ def check_adjoint(K: Any, x: Any = None, *, seed: int = 0) -> None:
     >>> check_adjoint((np.cumsum, lambda y: np.cumsum(y[::-1])[::-1]), np.zeros(5))
     """
     linear = _maps.as_map("K", K)
-    if x is None and linear.blank() is None:
+    if x is None and linear._blank() is None:
         raise TypeError("x is None; for a pair of functions, pass an array that K acts on.")
-    x = _checks.as_floating("x", linear.blank() if x is None else x, linear.entries)
-    bound = linear.bind(x, check=False)
+    x = _checks.as_floating("x", linear._blank() if x is None else x, linear._entries)
+    bound = linear._bind(x, check=False)
     if fault := _checks.adjoint_fault(bound.apply, bound.adjoint, x, seed=seed):
         raise AssertionError(f"K's {fault}.")

@@ -11,7 +11,7 @@ from numba.extending import overload
 from ..arrays import Array, Scalar
 from ..vectors import Shrink, Vectors
 from .jit import exact, summing
-from .threads import split
+from .threads import add, split
 
 
 def _entry(parameter: Any, i: int) -> Any:
@@ -76,5 +76,4 @@ class CpuVectors(Vectors):
 
     def squares(self, old_x: Array, old_grad: Array, x: Array, grad: Array, step: Scalar) -> Any:
         n = x.shape[0]
-        parts = split(_squares, n, n, old_x, old_grad, x, grad, x.dtype.type(step))
-        return [sum(column) for column in zip(*parts, strict=True)]
+        return add(split(_squares, n, n, old_x, old_grad, x, grad, x.dtype.type(step)))

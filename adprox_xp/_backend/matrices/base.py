@@ -1,0 +1,107 @@
+"""What a stored matrix can do."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from .. import arrays
+from ..arrays import Array
+
+
+class Costs(NamedTuple):
+    """Seconds on a nominal core, to choose between ways of doing one thing; and a size."""
+
+    gradient: float
+    hessian: float
+    entries: int
+
+
+class Matrix:
+    """Stored entries, as a map of vectors or of the columns of a matrix."""
+
+    def __init__(self, raw: Any, transposed: Any = None) -> None:
+        self.raw, self.transposed = raw, transposed
+        self.shape: tuple[int, ...] = tuple(raw.shape)
+        self.dtype = self.entries.dtype
+
+    @property
+    def entries(self) -> Array:
+        """The stored values, which tell the library, device and dtype."""
+        return self.raw
+
+    def prepared(self, dtype: Any) -> Matrix:
+        """The same map in `dtype`, laid out for repeated products. Copies only if it must."""
+        raise NotImplementedError
+
+    def apply(self, x: Array) -> Array:
+        return self.raw @ x if x.dtype == self.dtype else self._mixed(self.raw, x)
+
+    def adjoint(self, y: Array) -> Array:
+        if y.dtype == self.dtype and not self._is_complex:
+            return self.transposed @ y
+        if not self._is_complex:
+            return self._mixed(self.transposed, y)
+        xp = arrays.namespace(y)
+        return xp.conj(self.transposed @ xp.conj(xp.astype(y, self.dtype, copy=False)))
+
+    @cached_property
+    def _is_complex(self) -> bool:
+        return arrays.is_complex(self.entries)
+
+    def _mixed(self, A: Any, x: Array) -> Array:
+        """A·x, with one real and one complex. A library would convert all of a real A."""
+        xp = arrays.namespace(x)
+        if self._is_complex:
+            return A @ xp.astype(x, self.dtype)
+        return arrays.as_complex(A @ arrays.copy(xp.real(x)), A @ arrays.copy(xp.imag(x)))
+
+    def kernels(self) -> Any:
+        """Fused products for this matrix (see `cpu.products`), where they pay; else None."""
+        return None
+
+    def columns(self, index: Array) -> Matrix:
+        """A copy of these columns."""
+        raise NotImplementedError
+
+    def costs(self) -> Costs:
+        entries = arrays.size(self.entries)
+        return Costs(2.5e-9 * entries, math.inf, entries)
+
+    def spreads(self, weights: Array | None, centre: bool) -> tuple[Array, Array | None]:
+        """Σ wᵢ·(aᵢⱼ − meanⱼ)² for each column, and the weighted means; 0 and None if not `centre`.
+
+        A column that is constant up to rounding gets its sum of squares.
+        """
+        weights = self._ones() if weights is None else weights
+        squares = self._weighted_squares(weights)
+        if not centre:
+            return squares, None
+        xp = arrays.namespace(squares)
+        sums = self.adjoint(weights)
+        means = sums / xp.sum(weights)
+        spreads = squares - means * sums
+        return xp.where(spreads > 100 * xp.finfo(self.dtype).eps * squares, spreads, squares), means
+
+    def gram(self, weights: Array | None, means: Array | None, sums: bool) -> tuple[Array, Any]:
+        """Σ wᵢ·cᵢ·cᵢᵀ for the rows cᵢ = aᵢ − means, and Σ wᵢ·cᵢ if `sums`."""
+        weights = self._ones() if weights is None else weights
+        gram, total = self._weighted_gram(weights), self.adjoint(weights) if sums else None
+        if means is not None:
+            gram -= total[:, None] * means  # type: ignore[index]
+            total = total - means * arrays.namespace(means).sum(weights)
+            gram -= means[:, None] * total
+        return gram, total
+
+    def _ones(self) -> Array:
+        like = self.entries
+        return arrays.namespace(like).ones(
+            self.shape[0], dtype=self.dtype, device=arrays.device(like)
+        )
+
+    def _weighted_squares(self, weights: Array) -> Array:
+        raise NotImplementedError
+
+    def _weighted_gram(self, weights: Array) -> Array:
+        raise NotImplementedError

@@ -1,0 +1,91 @@
+"""Dense matrices of any library."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import arrays
+from ..arrays import Array
+from ..optional import cpu_kernels
+from .base import Costs, Matrix
+
+KERNEL_SIZE = 8_000_000  # entries from which a fused kernel beats two products by the BLAS
+BLOCK_ENTRIES = 1 << 17  # of a temporary, in passes over a matrix on the host
+
+
+class Dense(Matrix):
+    def prepared(self, dtype: Any) -> Matrix:
+        A = arrays.namespace(self.raw).astype(self.raw, dtype, copy=False)
+        flags = getattr(A, "flags", None)
+        if flags is not None and not (flags.c_contiguous or flags.f_contiguous):
+            A = A.copy()  # once, or the BLAS wrapper would do it for every product
+        return Dense(A, _Transposed(A) if arrays.library(A) == "jax" else A.T)
+
+    def kernels(self) -> Any:
+        if arrays.is_host(self.raw) and self.raw.size >= KERNEL_SIZE:
+            module = cpu_kernels("products")
+            return module and module.DenseProducts(self.raw)
+        return None
+
+    def columns(self, index: Array) -> Matrix:
+        A = self.raw
+        if arrays.is_host(A) and A.flags.f_contiguous:  # `take` would first copy all of it
+            return Dense(A.T.take(index, 0).T).prepared(self.dtype)
+        return Dense(arrays.namespace(A).take(A, index, axis=1)).prepared(self.dtype)
+
+    def costs(self) -> Costs:
+        n, p = self.shape
+        return Costs(8e-10 * n * p, n * p * (2e-9 + 2.5e-11 * p), n * p)
+
+    def _blocks(self, weights: Any, means: Any, least: int = 1) -> Iterator[tuple[Array, Any]]:
+        """Runs of centred rows, and their weights. Centring first loses no digits."""
+        n, p = self.shape
+        rows = max(least, BLOCK_ENTRIES // p if arrays.is_host(self.raw) else -(-n // 8))
+        for start in range(0, n, rows):
+            stop = min(start + rows, n)
+            block = self.raw[start:stop, :]
+            yield block if means is None else block - means, _part(weights, start, stop)
+
+    def spreads(self, weights: Array | None, centre: bool) -> tuple[Array, Array | None]:
+        xp, means = arrays.namespace(self.raw), None
+        if weights is None and not centre and arrays.is_host(self.raw):
+            return np.einsum("ij,ij->j", self.raw, self.raw), None
+        weights = self._ones() if weights is None else weights
+        if centre:
+            means = self.adjoint(weights) / xp.sum(weights)
+        spreads: Any = sum(w @ (block * block) for block, w in self._blocks(weights, means))
+        if means is None:
+            return spreads, None
+        squares = means * means * xp.sum(weights)
+        constant = spreads <= (100 * xp.finfo(self.dtype).eps) ** 2 * squares
+        return xp.where(constant, squares, spreads), means
+
+    def gram(self, weights: Array | None, means: Array | None, sums: bool) -> tuple[Array, Any]:
+        xp = arrays.namespace(self.raw)
+        if weights is None and means is None:
+            return self.transposed @ self.raw, xp.sum(self.raw, axis=0) if sums else None
+        gram: Any = 0.0
+        total: Any = 0.0
+        for block, w in self._blocks(weights, means, min(1024, self.shape[0] // 8 + 1)):
+            if sums:
+                total += xp.sum(block, axis=0) if w is None else w @ block
+            rooted = block if w is None else block * xp.sqrt(w)[:, None]
+            gram += rooted.T @ rooted
+        return gram, total
+
+
+def _part(values: Array | None, start: int, stop: int) -> Array | None:
+    return None if values is None else values[start:stop]
+
+
+class _Transposed:
+    """Aᵀ for JAX, where `A.T` is a copy."""
+
+    def __init__(self, A: Array) -> None:
+        self.A = A
+
+    def __matmul__(self, y: Array) -> Array:
+        return y @ self.A if y.ndim == 1 else (y.T @ self.A).T

@@ -1,0 +1,43 @@
+"""What `auto` can use of a penalty, on the rows w of x that are not an intercept."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..._backend.arrays import Array
+from ..._backend.vectors import Shrink
+from .._calculus import unscaled
+from .._function import Function
+from .._groups import GroupL1, SparseGroup
+from .._norms import L2, L21
+from .base import PenaltyStructure
+from .declared import Declared
+from .entrywise import Entrywise
+from .grouped import Grouped
+
+
+def penalty_structure(g: Any, x: Array, intercept: bool, ridge: Any) -> PenaltyStructure | None:
+    """For a bound g, with a `ridge` moved in from f; None if g cannot take that."""
+    w = x[:-1, ...] if intercept else x
+    g = g._parts[0] if intercept and g is not None else g
+    shrink = Shrink() if g is None else g._as_shrink()
+    if shrink is not None:
+        return Entrywise(shrink if ridge is None else shrink._replace(l2=shrink.l2 + ridge), w)
+    if ridge is not None:
+        return None
+    core, factor = unscaled(g)
+    if type(core) in (GroupL1, SparseGroup) and w.ndim == 1:
+        core_: Any = core
+        l1 = factor * getattr(core, "l1", 0.0)
+        return Grouped(core_._index, factor * core_.strength, l1, w, core_._groups)
+    if type(core) in (L2, L21) and w.ndim == 2 and core.axis in (1, -1):  # type: ignore[attr-defined]
+        return Grouped(None, factor * core.strength, 0.0, w)  # type: ignore[attr-defined]
+    if (
+        isinstance(g, Function)
+        and g.convex
+        and (hasattr(g.g, "restrict") or hasattr(g.g, "rescale"))
+    ):
+        return Declared(g.g, w)
+    structure = PenaltyStructure(g, w)
+    structure.rescales = intercept  # against which w can be on any scale
+    return structure

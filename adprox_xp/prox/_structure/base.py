@@ -1,0 +1,94 @@
+"""The interface, whose defaults declare nothing."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from ..._backend import arrays, indexing
+from ..._backend.arrays import Array, Scalar
+from .._base import Penalty
+from .._blocks import leading
+
+
+class PenaltyStructure:
+    """By default g is used as it is, or with one scale for all of w."""
+
+    selects = False  # g is a sum over rows, or groups of them, and favours 0
+    rescales = False
+    is_entrywise = False
+    is_zero = False
+    has_residual = False
+    shrink: Any = None
+
+    def __init__(self, penalty: Penalty, like: Array) -> None:
+        self.penalty, self.like, self.xp = penalty, like, arrays.namespace(like)
+
+    def value(self, w: Array) -> Any:
+        return self.penalty._value_at_prox(w)
+
+    def penalty_for(self, x: Array, intercept: bool) -> Penalty | None:
+        return leading(_AsBound(self.penalty), x)._bound(x) if intercept else self.penalty
+
+    def restricted(self, index: Array) -> PenaltyStructure:
+        raise NotImplementedError
+
+    def rescaled(self, curvatures: Array) -> tuple[Array, PenaltyStructure]:
+        """A scale for each row, near curvatures^(−1/2), and the structure of y ↦ g(scale·y)."""
+        xp = self.xp
+        scale = 2.0 ** xp.round(-0.5 * xp.log2(xp.mean(curvatures)))
+        structure = PenaltyStructure(_Stretched(self.penalty, float(scale)), self.like)
+        return xp.zeros_like(curvatures) + scale, structure
+
+    def scores(self, w: Array, grad: Array, step: float, counts: Any) -> Array:
+        raise NotImplementedError
+
+    def closure(self, index: Array) -> Array:
+        """These rows and all that share a group with them."""
+        return index
+
+    def residual(self, w: Array, grad: Array, counts: Any) -> Array:
+        """A subgradient of f + g, if `has_residual`."""
+        raise NotImplementedError
+
+    def least_weight(self) -> float:
+        """The weakest pull towards 0, which is positive if `fenchel_gap` is of use."""
+        return 0.0
+
+    def fenchel_gap(self, w: Array, grad: Array) -> tuple[Any, Any]:
+        """The largest s ≤ 1 with g*(−s·grad) finite, and g(w) + g*(−s·grad) + s·⟨w, grad⟩."""
+        raise NotImplementedError
+
+    def _by_rows(self, scores: Array) -> Array:
+        rows = self.xp.reshape(scores, (scores.shape[0], -1))
+        return scores if scores.ndim == 1 else self.xp.max(rows, axis=1)
+
+    def _like_rows(self, scale: Array) -> Array:
+        return self.xp.reshape(scale, (-1,) + (1,) * (self.like.ndim - 1))
+
+    def _rows_of(self, parameter: Any, index: Array) -> Any:
+        if not arrays.is_array(parameter):
+            return parameter
+        return indexing.take_rows(self.xp.broadcast_to(parameter, self.like.shape), index)
+
+
+class _AsBound(Penalty):
+    """A bound penalty, which must not be bound again."""
+
+    def __init__(self, g: Penalty) -> None:
+        self.g = g
+
+    def _bound(self, x: Any) -> Any:
+        return self.g
+
+
+class _Stretched(Penalty):
+    """y ↦ g(scale·y), for one number."""
+
+    def __init__(self, g: Penalty, scale: float) -> None:
+        self.g, self.scale = g, scale
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        return self.g._prox(self.scale * v, step * self.scale**2) / self.scale
+
+    def _value(self, x: Array) -> Array:
+        return self.g._value_at_prox(self.scale * x)

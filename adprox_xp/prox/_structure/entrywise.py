@@ -1,0 +1,122 @@
+"""Penalties that have the form of `Shrink`."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from ..._backend import arrays, indexing
+from ..._backend.arrays import Array, Scalar, clamp
+from ..._backend.vectors import Shrink
+from .._base import Penalty
+from .._moduli import is_zero
+from .base import PenaltyStructure
+
+
+class _Shrunk(Penalty):
+    def __init__(self, shrink: Shrink, xp: Any) -> None:
+        self.shrink, self.xp = shrink, xp
+        # ∞·0 would be NaN.
+        self._l1 = (
+            xp.where(shrink.l1 < math.inf, shrink.l1, 0.0) if arrays.is_array(shrink.l1) else None
+        )
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        return self.shrink.prox(v, step)
+
+    def _value(self, x: Array) -> Any:
+        """At a point within the bounds."""
+        l1, l2, _, _ = self.shrink
+        if self._l1 is not None and self._l1.shape == x.shape:
+            total = arrays.inner(self._l1, abs(x))
+        else:
+            total = 0.0 if is_zero(l1) else self._weighted_sum(l1, abs(x))
+        return total if is_zero(l2) else total + 0.5 * self._weighted_sum(l2, x * x)
+
+    def _as_shrink(self) -> Shrink:
+        return self.shrink
+
+
+class Entrywise(PenaltyStructure):
+    """L1, elastic net, bounds, and their sums."""
+
+    rescales = is_entrywise = has_residual = True
+
+    def __init__(self, shrink: Shrink, like: Array, is_cone: bool | None = None) -> None:
+        super().__init__(_Shrunk(shrink, arrays.namespace(like)), like)
+        self.shrink = l1, l2, lower, upper = shrink
+        self.is_zero = is_zero(l1) and is_zero(l2) and not shrink.is_bounded
+        self._is_cone = is_cone
+        if is_cone is None:
+            self._is_cone = arrays.holds((lower == 0) | (lower == -math.inf)) and arrays.holds(
+                (upper == 0) | (upper == math.inf)
+            )
+            kinked = not all(arrays.holds(flag) for flag in (l1 == 0, lower != 0, upper != 0))
+            self.selects = kinked and arrays.holds(lower <= 0) and arrays.holds(upper >= 0)
+
+    def penalty_for(self, x: Array, intercept: bool) -> Penalty | None:
+        if self.is_zero or not intercept:
+            return None if self.is_zero else self.penalty
+        xp, blank = self.xp, self.xp.zeros_like(x)
+
+        def padded(parameter: Any, neutral: float) -> Any:
+            if type(parameter) is float and parameter == neutral:
+                return neutral
+            return xp.concat([blank[:-1, ...] + parameter, blank[-1:, ...] + neutral])
+
+        return _Shrunk(Shrink(*map(padded, self.shrink, Shrink())), xp)
+
+    def restricted(self, index: Array) -> Entrywise:
+        shrink = Shrink(*(self._rows_of(p, index) for p in self.shrink))
+        return Entrywise(shrink, indexing.take_rows(self.like, index), self._is_cone)
+
+    def rescaled(self, curvatures: Array) -> tuple[Array, Entrywise]:
+        xp, (l1, l2, lower, upper) = self.xp, self.shrink
+        if not is_zero(l2):
+            extra = self._by_rows(xp.zeros_like(self.like) + l2)
+            curvatures = curvatures + xp.where(extra < math.inf, extra, xp.zeros_like(extra))
+        scale = curvatures**-0.5
+        if not self._is_cone:  # a power of two keeps the bounds exact
+            scale = 2.0 ** xp.round(xp.log2(scale))
+        by = self._like_rows(scale)
+        if not self._is_cone:
+            lower, upper = lower / by, upper / by
+        l1, l2 = l1 if is_zero(l1) else l1 * by, l2 if is_zero(l2) else l2 * by * by
+        return scale, Entrywise(Shrink(l1, l2, lower, upper), self.like, self._is_cone)
+
+    def _pull(self, grad: Array) -> Array:
+        """How hard the gradient pulls an entry from 0, in a direction that the bounds allow."""
+        xp, (_, _, lower, upper) = self.xp, self.shrink
+        if not self.shrink.is_bounded:
+            return xp.abs(grad)
+        zero, never = xp.zeros_like(grad), xp.full_like(grad, -math.inf)
+        down, up = xp.where(zero > lower, grad, never), xp.where(zero < upper, -grad, never)
+        return xp.maximum(down, up)
+
+    def scores(self, w: Array, grad: Array, step: float, counts: Any) -> Array:
+        return self._by_rows(self.xp.where(w == 0, self._pull(grad) - self.shrink.l1, math.inf))
+
+    def residual(self, w: Array, grad: Array, counts: Any) -> Array:
+        return self.shrink.least_subgradient(w, grad)
+
+    def least_weight(self) -> float:
+        l1, l2, _, _ = self.shrink
+        if not self._is_cone:
+            return 0.0
+        if type(l1) is float and type(l2) is float:
+            return math.inf if l2 else l1
+        zero = self.xp.zeros_like(self.like)
+        return float(self.xp.min(self.xp.where(zero + l2 > 0, math.inf, zero + l1)))
+
+    def fenchel_gap(self, w: Array, grad: Array) -> tuple[Any, Any]:
+        xp, (l1, l2, _, _) = self.xp, self.shrink
+        pull = clamp(self._pull(grad), 0.0, None)
+        if is_zero(l2):
+            s, conjugate = 1 / clamp(xp.max(pull / l1, keepdims=True), 1.0, None), 0.0
+        else:
+            curved = xp.zeros_like(w) + l2 > 0
+            s = 1 / clamp(xp.max(xp.where(curved, 0.0, pull / l1), keepdims=True), 1.0, None)
+            excess = clamp(s * pull - l1, 0.0, None)
+            conjugate = 0.5 * xp.sum(xp.where(curved, excess * (excess / l2), 0.0))
+        s = xp.reshape(s, ())
+        return s, self.value(w) + conjugate + s * arrays.inner(w, grad)
