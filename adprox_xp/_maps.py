@@ -16,6 +16,9 @@ from ._backend.pytrees import Node
 # A user's map may work in single precision inside, whatever it returns.
 ADJOINT_TOLERANCE = 1e-5
 
+# From x, and whether the first is wanted: A·x − b and Aᴴ(A·x − b), which is a new array.
+Misfit = Callable[[Array, bool], tuple[Array, Array]]
+
 
 class BoundMap(NamedTuple):
     """A map of arrays like one x, and its adjoint. Both return new arrays."""
@@ -24,6 +27,7 @@ class BoundMap(NamedTuple):
     adjoint: Callable[[Array], Array]
     out_shape: tuple[int, ...]
     matrix: Any = None  # a `Matrix`, if the entries are stored
+    misfit: Callable[[Array], Misfit | None] | None = None  # from b, if there is a shortcut
 
 
 class LinearMap(Node):

@@ -9,7 +9,7 @@ import numpy as np
 
 from ._backend import arrays
 from ._backend.arrays import Array
-from ._methods import accelerated, anderson, newton, primal_dual, working_set
+from ._methods import accelerated, anderson, balance, newton, primal_dual, working_set
 from ._methods.point import Point
 from ._methods.secants import Secants
 from ._methods.stopping import Watch
@@ -24,7 +24,7 @@ RECORDS: dict[str, Any] = {
     "working set": working_set.Memory,
     "round": working_set.Round,
     "primal-dual": primal_dual.Memory,
-    "plan": primal_dual.Plan,
+    "plan": balance.Plan,
     "anderson": anderson.History,
 }
 _NAMES = {record: name for name, record in RECORDS.items()}

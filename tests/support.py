@@ -81,6 +81,25 @@ def host_reads(place):
         yield sizes
 
 
+def check_splitting(kernels, at, n):
+    """The vector work of a three-term iteration, against its formulas."""
+    data = np.random.default_rng(n).random((7, 2 * n)).astype(at.dtype)
+    (old_x, old_grad, p, pull, x, grad, new_pull), placed = data[:, ::2], at(data)[:, ::2]
+    dp, dpull = x - 0.3 * (grad + new_pull) - p, new_pull - pull
+    moves = np.linalg.norm([dp, dpull, x - old_x, grad - old_grad, x, grad], axis=1)
+    reflected = kernels.reflected(placed[2], placed[4], placed[5], placed[3], 0.3, 2.0)
+    at.check(reflected, 2 * (2 * x - p - 0.3 * (grad + pull)))
+    for options, power in (((), 2), ((arrays.safe_norm,), 1)):
+        *moved, sums = kernels.primal_update(tuple(placed), 0.3, 1.5, *options)
+        relaxed, more = kernels.relaxed(placed[0], placed[4], 1.5, *options)
+        expected = (p + 1.5 * dp, pull + 1.5 * dpull, 1.5 * x - 0.5 * old_x)
+        for pair in zip((*moved, relaxed), expected, strict=True):
+            at.check(*pair)
+        expected = [*moves**power, new_pull @ x, *moves[[2, 4]] ** power]
+        np.testing.assert_allclose(arrays.read([*sums, *more]), expected, rtol=100 * at.eps)
+    np.testing.assert_array_equal(host(placed), data[:, ::2])
+
+
 def planted_lasso(n=40, p=12, support=4, strength=0.5, seed=0):
     """A, b, the strength and the exact minimizer of ½‖Ax − b‖² + strength·‖x‖₁."""
     rng = np.random.default_rng(seed)

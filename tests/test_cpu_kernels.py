@@ -10,11 +10,11 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from adprox_xp import losses, minimize, prox
-from adprox_xp._backend import matrices, vectors
+from adprox_xp import losses, minimize, operators, prox
+from adprox_xp._backend import fourier, matrices, splitting, vectors
 from adprox_xp._backend.vectors import Shrink, Vectors
 
-from .support import Place, load_backend, need, planted_lasso
+from .support import Place, check_splitting, load_backend, need, planted_lasso
 
 STEP = 0.3
 LAYOUTS = ["C", "F", "csr", "csc"]
@@ -29,11 +29,12 @@ def at(request):
 def kernels(monkeypatch):
     """Send even tiny inputs to the kernels, on three threads. Counts the calls of each kind."""
     need("numba")
-    from adprox_xp._backend.cpu import products, sparse, threads
+    from adprox_xp._backend.cpu import grids, products, sparse, threads
     from adprox_xp._backend.cpu.vectors import CpuVectors
 
     monkeypatch.delenv("ADPROX_XP_KERNELS", raising=False)
     monkeypatch.setattr(vectors, "CPU_KERNEL_LENGTH", 1)
+    monkeypatch.setattr(splitting, "CPU_KERNEL_LENGTH", 1)
     monkeypatch.setattr(matrices.dense, "KERNEL_SIZE", 1)
     monkeypatch.setattr(matrices.sparse, "KERNEL_SIZE", 0)
     monkeypatch.setattr(threads, "WORK_PER_THREAD", 1)
@@ -48,6 +49,8 @@ def kernels(monkeypatch):
     watch(CpuVectors, "squares", spies.norms)
     watch(products.DenseProducts, "evaluate", spies.products)
     watch(sparse.SparseProducts, "evaluate", spies.products)
+    for name in ("forward", "adjoint", "capped"):
+        watch(grids, name, getattr(spies, name))
     return spies
 
 
@@ -112,6 +115,57 @@ def test_read_only_strided_and_broadcast_vectors(fused, at):
     data.flags.writeable = False
     x, grad, g = data[0, ::2], data[1, ::-2], Shrink(l1=np.broadcast_to(at(0.5), 45))
     at.check(fused.forward_backward(x, grad, STEP, g), Vectors().forward_backward(x, grad, STEP, g))
+
+
+@pytest.mark.parametrize("n", [1, 2, 1001])
+def test_three_term_kernels(kernels, at, n):
+    chosen = splitting.splitting_for(np.zeros(n))
+    assert isinstance(chosen, splitting.FusedSplitting)
+    check_splitting(chosen, at, n)
+    check_splitting(splitting.Splitting(), at, n)
+
+
+@pytest.mark.parametrize(
+    "shape, axes",
+    [((7,), [0]), ((1, 2), [0, 1]), ((5, 1), [1, 0]), ((3, 4, 5), [0, 1, 2]), ((3, 4, 5), [1, 0])],
+)
+def test_differences(kernels, at, shape, axes):
+    K, x, y = operators.Gradient(shape, axes), random(at, *shape), random(at, len(axes), *shape)
+
+    def plain(x):
+        return np.stack([np.diff(x, axis=a, append=x.take([-1], a)) for a in axes])
+
+    at.check(K(np.asfortranarray(x)), plain(x))
+    back = [np.vdot(plain(unit.reshape(shape)), y) for unit in np.eye(x.size)]
+    at.check(K.adjoint(y), np.reshape(back, shape))
+    assert kernels.forward.called and kernels.adjoint.called
+
+
+@pytest.mark.parametrize("power", [0, -0.9, 0.9])
+def test_capped_norms_at_any_scale(kernels, at, power):
+    v, scale = random(at, 3, 40, 50), float(np.finfo(at.dtype).max) ** power
+    v[:, 0, 0], v[0, 1, 1] = 0, np.nan
+    expected = v / np.maximum(np.linalg.norm(v, axis=0) / 1.5, 1)
+    at.check(prox.Conjugate(prox.L21(1.5 * scale, 0)).prox(v * scale) / scale, expected)
+    far = prox.Conjugate(prox.L21(5.0, 0)).prox(at([[3], [4]]) * max(scale, 1))
+    at.check(far, [[3], [4]])
+    assert kernels.capped.called
+
+
+def test_deblurring_with_kernels_off_and_on(kernels, at, monkeypatch):
+    need("scipy")
+    blur = operators.Convolution(np.ones((3, 3)) / 9, (12, 15))
+    b, third = random(at, 12, 15), {"h": prox.L21(0.1, 0), "K": operators.Gradient((12, 15))}
+    options = {"method": "adproxgd", "tol": 0, "max_iter": 12, **third}
+    monkeypatch.setenv("ADPROX_XP_KERNELS", "0")
+    # Weights turn off the shortcut through the spectrum.
+    plain = minimize(losses.LeastSquares(blur, b, np.ones(12)), b, prox.Box(-2, 2), **options)
+    assert not kernels.capped.called
+    monkeypatch.delenv("ADPROX_XP_KERNELS")
+    monkeypatch.setattr(fourier, "SCIPY_SIZE", 1)
+    tuned = minimize(losses.LeastSquares(blur, b), b, prox.Box(-2, 2), **options)
+    at.check(tuned.x, plain.x, 1e3 * at.eps)
+    assert kernels.capped.call_count == 12 and tuned.fun == pytest.approx(plain.fun, 100 * at.eps)
 
 
 def lay_out(A, layout):

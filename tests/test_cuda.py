@@ -15,8 +15,9 @@ import adprox_xp
 from adprox_xp import _problem, losses, minimize, prox
 from adprox_xp._backend import cuda
 from adprox_xp._backend.vectors import Shrink, Vectors, vectors_for
+from adprox_xp._methods import primal_dual
 
-from .support import Place, host, load_backend, missing, need, planted_lasso
+from .support import Place, check_splitting, host, load_backend, missing, need, planted_lasso
 
 STEP = 0.3
 TIMEOUT = 60
@@ -226,6 +227,20 @@ def test_a_whole_solve_through_the_shim(shim, dtype, monkeypatch):
     assert result.success
     at.check(result.x, solution, at.pick(1e-3, 1e-7))
     assert shim.launches - before >= 2 * result.nit
+
+
+@pytest.mark.parametrize("n", [1, 257, 2001])
+def test_three_term_kernels(at, n):
+    check_splitting(cuda.CudaSplitting(), at, n)
+
+
+def test_three_terms_through_the_shim(shim, dtype, monkeypatch):
+    monkeypatch.setattr(primal_dual, "splitting_for", lambda x: cuda.CudaSplitting())
+    at, before = Place(load_backend("numpy"), dtype), shim.launches
+    f, K = losses.MaskedLeastSquares(at([0, 0, 4, 4])), np.diff(np.eye(4), axis=0)
+    result = minimize(f, at(np.zeros(4)), h=prox.L1(1), K=K)
+    assert result.success and shim.launches - before >= 2 * result.nit
+    at.check(result.x, [0.5, 0.5, 3.5, 3.5], at.pick(1e-3, 1e-6))
 
 
 @pytest.mark.parametrize("layout", ["dense", "csr", "csc", "coo"])

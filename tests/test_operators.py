@@ -59,6 +59,18 @@ def test_products_on_every_backend(on, name):
         on.check(K.adjoint(on(y)), (matrix.conj().T @ y.ravel()).reshape(SHAPE))
 
 
+@pytest.mark.parametrize("name", ["identity", "convolution", "complex convolution"])
+def test_least_squares_of_an_operator(on, name):
+    K, reference, _ = CASES[name]
+    for x, b in ((X, Z), (X + 1j * D, Z), (X, Z + 1j * D)):
+        f, residual = losses.LeastSquares(K, on(b)), (reference(x) - b).ravel()
+        slope = (dense(reference, SHAPE).conj().T @ residual).reshape(SHAPE)
+        value, grad = f.value_and_grad(on(x))
+        on.check(value, np.linalg.norm(residual) ** 2 / 2)
+        for actual in (grad, f.grad(on(x))):
+            on.check(actual, slope if np.iscomplexobj(x) else slope.real)
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_transposes_norms_and_ownership(name):
     K, reference, knows_norm = CASES[name]

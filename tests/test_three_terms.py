@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import adprox_xp as ax
-from adprox_xp import losses, prox
+from adprox_xp import losses, operators, prox
 
 from .support import host, host_reads, need
 
@@ -21,6 +21,8 @@ GROUPS = [np.arange(i, i + 10) for i in range(0, 41, 5)]
 STEP = np.r_[np.diff(np.eye(12), axis=0), np.zeros((1, 12))]
 GRADIENT = np.r_[np.kron(STEP, np.eye(12)), np.kron(np.eye(12), STEP)]
 BLUR = np.kron(*[sum(np.eye(12, k=k) for k in (-1, 0, 1)) / 3] * 2)
+WRAPPED = np.kron(*[sum(np.roll(np.eye(12), k, 0) for k in (-1, 0, 1)) / 3] * 2)
+SMEAR = operators.Convolution(np.ones((3, 3)) / 9, (12, 12))
 IMAGE = np.pad(np.ones((6, 5)), [(2, 4), (3, 4)]).ravel() + 0.1 * rng.standard_normal(144)
 
 
@@ -48,6 +50,11 @@ PROBLEMS = {
             squares(cp, BLUR, x, BLUR @ IMAGE) + variation(cp, x) / 100,
             [x >= 0, x <= 1],
         ),
+    ),
+    "deblurring, by operators": (
+        *((12, 12), losses.LeastSquares(SMEAR, IMAGE.reshape(12, 12)), None),
+        {"h": prox.L21(0.05, axis=0), "K": operators.Gradient((12, 12))},
+        lambda cp, x: (squares(cp, WRAPPED, x, IMAGE) + variation(cp, x) / 20, []),
     ),
     "fused lasso": (
         *(50, losses.LeastSquares(A, b), prox.L1(1), {"h": prox.L1(5), "K": D1}),
@@ -93,10 +100,10 @@ def solve(name, **options):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_against_cvxpy(name):
     cp, result = need("cvxpy"), solve(name)
-    x = cp.Variable(len(result.x))
+    x = cp.Variable(result.x.size)
     objective, constraints = PROBLEMS[name][-1](cp, x)
     best = cp.Problem(cp.Minimize(objective), constraints).solve("CLARABEL")
-    x.value = result.x
+    x.value = result.x.ravel()
     assert result.success and result.fun == pytest.approx(objective.value, rel=1e-12)
     assert result.fun == pytest.approx(best, rel=1e-6)
     assert all(np.max(constraint.violation()) <= 1e-6 for constraint in constraints)

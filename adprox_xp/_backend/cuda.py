@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array, Scalar, is_array, namespace
+from .splitting import FusedSplitting
 from .vectors import Shrink, Vectors
 
 BLOCK = 256  # as in kernels.cu
 MAX_BLOCKS = 1024
-KERNEL_NAMES = [
-    f"{name}<{real}>" for name in ("forward_backward", "squares") for real in ("float", "double")
-]
+# How many sums each kernel makes.
+SUMS = {"forward_backward": 0, "squares": 5, "reflected": 0, "relaxed": 2, "primal_update": 7}
+KERNEL_NAMES = [f"{name}<{real}>" for name in SUMS for real in ("float", "double")]
 
 
 def source() -> str:
@@ -40,10 +41,13 @@ def _raw(v: Array, like: Array) -> Array:
     return v if v.flags.c_contiguous else v.copy()
 
 
-def _launch(name: str, like: Array, *arguments: Any) -> None:
-    real = "float" if like.dtype == np.float32 else "double"
+def _launch(name: str, like: Array, *arguments: Any) -> list[Array]:
+    """The kernel's sums, which stay on the device."""
+    xp, real = namespace(like), "float" if like.dtype == np.float32 else "double"
     kernel = _module().get_function(f"{name}<{real}>")
-    kernel((_blocks(like),), (BLOCK,), (*arguments, np.int64(like.shape[0])))
+    partial = [xp.empty((SUMS[name], _blocks(like)), dtype=xp.float64)] if SUMS[name] else []
+    kernel((_blocks(like),), (BLOCK,), (*partial, *arguments, np.int64(like.shape[0])))
+    return list(xp.sum(partial[0], axis=1)) if partial else []
 
 
 class CudaVectors(Vectors):
@@ -63,8 +67,12 @@ class CudaVectors(Vectors):
         return out
 
     def squares(self, old_x: Array, old_grad: Array, x: Array, grad: Array, step: Scalar) -> Any:
-        xp = namespace(x)
-        partial = xp.empty((5, _blocks(x)), dtype=xp.float64)
         vectors = [_raw(a, x) for a in (old_x, old_grad, x, grad)]
-        _launch("squares", x, partial, *vectors, np.float64(step))
-        return list(xp.sum(partial, axis=1))
+        return _launch("squares", x, *vectors, np.float64(step))
+
+
+class CudaSplitting(FusedSplitting):
+    def _run(self, name: str, outputs: int, vectors: tuple[Array, ...], *scalars: float) -> Any:
+        vectors = tuple(_raw(v, vectors[0]) for v in vectors)
+        results = [namespace(v).empty_like(v) for v in vectors[:outputs]]
+        return *results, _launch(name, vectors[0], *results, *vectors, *map(np.float64, scalars))

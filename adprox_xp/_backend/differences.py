@@ -9,6 +9,7 @@ import array_api_compat as compat
 
 from . import arrays
 from .arrays import Array
+from .splitting import host_kernels
 
 
 def _cut(axis: int, start: int | None, stop: int | None) -> tuple[Any, ...]:
@@ -23,6 +24,8 @@ def _has_out(x: Array) -> bool:
 def forward(x: Array, axes: tuple[int, ...]) -> Array:
     """x[i + 1] − x[i] along each of the axes, and 0 at its far edge, on a new first axis."""
     xp = arrays.namespace(x)
+    if kernels := host_kernels("grids", x):
+        return kernels.forward(x, axes)
     if not _has_out(x):
         return xp.stack([_forward_along(x, axis) for axis in axes])
     out, flat = xp.empty((len(axes), *x.shape), dtype=x.dtype, device=arrays.device(x)), x.ravel()
@@ -37,6 +40,8 @@ def forward(x: Array, axes: tuple[int, ...]) -> Array:
 def adjoint(y: Array, axes: tuple[int, ...]) -> Array:
     """The adjoint of `forward`: minus the divergence."""
     xp = arrays.namespace(y)
+    if kernels := host_kernels("grids", y):
+        return kernels.adjoint(y, axes)
     # The last axis goes first, since its slices are the slowest to add.
     (last, index), *others = sorted(((axis, i) for i, axis in enumerate(axes)), reverse=True)
     if not _has_out(y) or y.shape[last + 1] == 1:

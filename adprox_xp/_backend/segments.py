@@ -9,6 +9,7 @@ import numpy as np
 
 from . import arrays
 from .arrays import Array, clamp
+from .splitting import host_kernels
 
 # A scatter adds one term at a time, which in float32 is accurate only for short groups.
 _LONGEST_SCATTER = 256
@@ -107,6 +108,11 @@ class Slices:
             if squares.min() > 1e-280 and squares.max() < math.inf:
                 return np.sqrt(squares)
         return _norms(self, v)
+
+    def capped_by_kernel(self, v: Array, cap: Any) -> Array | None:
+        """v with no norm above `cap`, in one pass; or None. It suits a field of short vectors."""
+        suits = self.axis == 0 and type(cap) is float and v.shape[0] <= 16
+        return kernels.capped(v, cap) if suits and (kernels := host_kernels("grids", v)) else None
 
 
 def _norms(groups: Any, v: Array) -> Array:

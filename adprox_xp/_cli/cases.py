@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import losses, minimize, prox
-from .._backend import arrays, matrices, vectors
+from .._backend import arrays, matrices, splitting, vectors
 from .._backend.arrays import Array
 from .._backend.installed import Backend
 from . import planted
@@ -37,6 +37,7 @@ def cases(backend: Backend) -> Iterator[tuple[str, Case]]:
     yield "kernel: step, scalar g", partial(_step, per_entry=False)
     yield "kernel: step, array g", partial(_step, per_entry=True)
     yield "kernel: norms", _norms
+    yield "kernel: three terms", _three_terms
     if arrays.is_host(backend.like):
         for layout in ("C", "F", "csr", "csc") if backend.has_sparse else ("C", "F"):
             yield f"kernel: squares, {layout}", partial(_gradient, layout=layout, logistic=False)
@@ -102,6 +103,21 @@ def _norms(backend: Backend, dtype: str) -> Comparison | None:
         return [np.sum(v * v) ** 0.5 for v in (residual, x - old_x, grad - old_grad, x, grad)]
 
     return Comparison(lambda: kernels.norms(a, b, c, d, STEP), numpy, (1e-5, 1e-11))
+
+
+def _three_terms(backend: Backend, dtype: str) -> Comparison | None:
+    data = np.random.default_rng(0).random((7, 100_001)).astype(dtype)
+    placed = tuple(backend.asarray(v, dtype) for v in data)
+    if not isinstance(kernels := splitting.splitting_for(placed[0]), splitting.FusedSplitting):
+        return None
+
+    def work(by: splitting.Splitting, v: tuple[Array, ...]) -> list[Any]:
+        y, y_sums = by.relaxed(v[0], v[1], 1.5)
+        p, pull, sums = by.primal_update(v, STEP, 1.5)
+        return [by.reflected(v[0], v[1], v[2], v[3], STEP, 2.0), y, p, pull, *y_sums, *sums]
+
+    numpy = partial(work, splitting.Splitting(), tuple(data))
+    return Comparison(partial(work, kernels, placed), numpy, (1e-4, 1e-11))
 
 
 def _gradient(backend: Backend, dtype: str, layout: str, logistic: bool) -> Comparison | None:

@@ -1,9 +1,10 @@
-"""A first primal step where f has no curvature to give one, in the units of the problem."""
+"""The primal step γ of a three-term run, which also sets the dual one."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +14,60 @@ from .._coupling import Coupling
 from .._problem import Problem
 from .point import Point
 
+REACH = 1.0  # the most that γ·L is set to
 BISECTIONS = 12
 
 
+class Plan(NamedTuple):
+    """The choice of γ. It is revised at the end of each epoch, and epochs grow by 30%."""
+
+    step: float  # γ for the next iteration
+    curvature: float  # L, the largest L_k of this epoch and the last
+    x: Array  # at the start of the epoch
+    y: Array
+    begun: int = 0
+    length: int = 5
+    recent: float = 0.0  # the largest L_k of this epoch
+
+    def is_over(self, k: int) -> bool:
+        """Early, if f has flattened since it last held γ down."""
+        flattened = 0 < 10 * self.recent < self.curvature and self.step * self.curvature > REACH / 2
+        return k - self.begun >= (10 if flattened else self.length)
+
+    def having_met(self, curvature: float) -> Plan:
+        if curvature <= self.recent:
+            return self
+        most = max(self.curvature, curvature)
+        step = REACH / most if self.step * most > 1.3 * REACH else self.step
+        return self._replace(step=step, curvature=most, recent=curvature)
+
+    def revised(
+        self, problem: Problem, norm: float, tol: float, point: Point, y: Array, sizes: list[float]
+    ) -> Plan:
+        """Move γ halfway, in the logarithm, to where x and y travel alike in their metrics.
+
+        `norm` is ‖K‖. `sizes` are ‖y‖, and how far x and y have come in this epoch.
+        """
+        gamma, eps, (y_norm, x_travel, y_travel) = point.step, problem.eps, sizes
+        x_moved, y_moved = x_travel > 100 * eps * point.x_norm, y_travel > 100 * eps * y_norm
+        limit = 100.0 if point.k < 100 else 10.0
+        factor = limit ** (x_moved - y_moved)
+        if x_moved and y_moved:
+            factor = min(max(math.sqrt(x_travel / y_travel / norm / gamma), 1 / limit), limit)
+        step, slopes = gamma * factor, point.grad_norm + norm * y_norm
+        # Keep both steps long enough for the residuals to show above rounding.
+        share = 4 * eps / max(tol, eps**0.7)
+        if slopes > 0 and point.x_norm > 0:
+            step = max(step, share * point.x_norm / slopes)
+            step = min(step, point.x_norm / (share * norm * y_norm)) if y_norm else step
+        curvature = self.recent or self.curvature / limit
+        step = min(step, REACH / curvature) if curvature else step
+        step = min(max(step, gamma / limit, problem.huge**-0.5), gamma * limit)
+        return Plan(step, curvature, point.x, y, point.k, int(0.3 * point.k) + 10)
+
+
 def first_balance(problem: Problem, h: Coupling, start: Point) -> float:
-    """The shortest step at which f, g or h would move a typical x by about its own size."""
+    """For an f with no curvature: the shortest γ at which a term moves a typical x by its size."""
     longest = problem.huge**0.4
 
     def moved_by_h(x: Array, step: float) -> float:

@@ -38,7 +38,7 @@ def choose(
         if problem.traced:
             raise ValueError("h cannot be used under jax.jit or jax.vmap; call minimize outside.")
         mixes = _checks.choice("with h, method", method, ("auto", "adproxgd")) == "auto"
-        return PrimalDual(problem, Coupling(h, K, problem, x), _checked_step(step0), tol, mixes)
+        return PrimalDual(problem, Coupling(h, K, problem, x), x, _checked_step(step0), tol, mixes)
     if isinstance(method, str) and method == "auto" and not problem.traced:
         step0 = _checked_step(step0)
         return _structured(problem, x, step0, tol) or Accelerated(problem, step0, tol)

@@ -14,31 +14,19 @@ from typing import Any, NamedTuple
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
+from .._backend.splitting import splitting_for, square
 from .._coupling import Coupling
 from .._problem import Problem
 from .._result import Status
 from . import anderson
-from .balance import first_balance
+from .balance import REACH, Plan, first_balance
 from .base import Method
 from .first_step import search_first_step
 from .point import Point, origin, passed_over
 from .stopping import RUNNING, Watch
 
 DEFAULT_TOL = 1e-7  # in float64; the splitting converges sublinearly on many problems
-REACH = 1.0  # the most that γ·L is set to
 MOST_FAILURES = 40
-
-
-class Plan(NamedTuple):
-    """The choice of γ. It is revised at the end of each epoch, and epochs grow by 30%."""
-
-    step: float  # γ for the next iteration
-    curvature: float  # L, the largest L_k of this epoch and the last
-    x: Array  # at the start of the epoch
-    y: Array
-    begun: int = 0
-    length: int = 5
-    recent: float = 0.0  # the largest L_k of this epoch
 
 
 class Memory(NamedTuple):
@@ -60,9 +48,11 @@ class PrimalDual(Method):
     rechecks = True
 
     def __init__(
-        self, problem: Problem, h: Coupling, step0: float | None, tol: float | None, mixes: bool
+        self, problem: Problem, h: Coupling, x: Array, step0: Any, tol: float | None, mixes: bool
     ) -> None:
         super().__init__(problem, tol)
+        self.splitting = splitting_for(x)
+        self.depth = anderson.depth(x.shape[0] + sum(h.sizes)) if mixes else 0
         if tol is None and problem.eps < 1e-10:
             self.stopping.tol, self.stopping.fallback = DEFAULT_TOL, 10 * DEFAULT_TOL
         self.h, self.step0, self.tol, self.mixes = h, step0, self.stopping.tol, mixes
@@ -85,8 +75,8 @@ class PrimalDual(Method):
         return point._replace(memory=Memory(point.x, y, xp.zeros_like(x), step, y, plan))
 
     def advance(self, old: Point) -> Point:
-        problem, h, memory = self.problem, self.h, old.memory
-        p, y, pull, gamma = memory.p, memory.y, memory.pull, memory.plan.step
+        problem, h, splitting, memory = self.problem, self.h, self.splitting, old.memory
+        p, y, pull, plan, gamma = memory.p, memory.y, memory.pull, memory.plan, memory.plan.step
         x = problem.prox(p, memory.step)
         if gamma != memory.step:  # keeps the subgradient (p − x)/γ
             p = p if x is p else x + (p - x) * (gamma / memory.step)
@@ -94,30 +84,27 @@ class PrimalDual(Method):
         value, grad = problem.evaluate(x, problem.wants_value)
         sigma = 0.99 / (gamma * h.norm) / h.norm
 
-        descent = problem.vectors.forward(x, grad, gamma)
-        reflected = problem.vectors.forward(descent, pull, gamma)
-        if x is not p:
-            reflected += x
-            reflected -= p
-        reflected *= sigma
-        w = h.apply(reflected)
+        w = h.apply(splitting.reflected(p, x, grad, pull, gamma, sigma))
         w += y
         dual = h.dual_prox(w, sigma)
-        del w, reflected
-        new_pull = h.adjoint(dual)
-        dp = problem.vectors.forward(descent, new_pull, gamma)
-        dp -= p
-        dy, dpull = dual - y, new_pull - pull
-        del descent
+        del w
 
-        plan = memory.plan
-        vectors = [dp, dy, dpull, x - old.x, grad - old.grad, x, grad, dual]
-        if revising := _epoch_is_over(plan, old.k + 1):
-            vectors += [x - plan.x, dual - plan.y]
-        values = [value, self._penalty(x)] if problem.wants_objective else []
-        norms, (work, *values) = self._read(old, vectors, [arrays.inner(new_pull, x), *values])
+        low, high = problem.safe_range
+        safe = all(low < peak < high for peak in memory.peaks) and old.grad_norm < high
+        measure, weight = square if safe else arrays.safe_norm, self._relaxation(plan)
+        next_y, y_sums = splitting.relaxed(y, dual, weight, measure)
+        vectors = (old.x, old.grad, p, pull, x, grad, h.adjoint(dual))
+        next_p, next_pull, (*sums, work) = splitting.primal_update(vectors, gamma, weight, measure)
         del vectors
-        p_move, y_move, pull_move, move, change, x_norm, grad_norm, y_norm, *travel = norms
+        sums += y_sums
+        if revising := plan.is_over(old.k + 1):
+            sums += [measure(x - plan.x), measure(dual - plan.y)]
+        values = [value, self._penalty(x)] if problem.wants_objective else []
+        read = arrays.read([*sums, work, *values])
+        norms, (work, *values) = read[: len(sums)], read[len(sums) :]
+        norms = list(map(math.sqrt, norms)) if safe else norms
+        p_move, pull_move, move, change, x_norm, grad_norm, y_move, y_norm, *travel = norms
+
         curvature = change / move if move > 100 * problem.eps * x_norm else 0.0
         finite = math.isfinite(p_move + y_move + pull_move + change + x_norm + sum(values[:1]))
         if not finite or (gamma * curvature > 4 and old.k):
@@ -131,33 +118,26 @@ class PrimalDual(Method):
         measures = (gamma, 1.0, curvature, residual, move, x_norm, grad_norm, value, penalty)
         point = Point(old.k + 1, x, grad, *measures, old.trials + 1, True)
 
-        if curvature > plan.recent:
-            plan = plan._replace(curvature=max(plan.curvature, curvature), recent=curvature)
+        plan = plan.having_met(curvature)
         peaks = max(memory.peaks[0], x_norm), max(memory.peaks[1], y_norm)
         memory = memory._replace(
             step=gamma, dual=dual, plan=plan, dual_residual=dual_residual, peaks=peaks, failures=0
         )
         error = self._error(point, memory, y_norm, abs(work), still=p_move + y_move == 0)
-        size = math.hypot(p_move / gamma**0.5, y_move / sigma**0.5)
-        memory = self._moved(
-            memory._replace(error=error), (p, y, pull), (dp, dy, dpull), sigma, size
-        )
+        memory = memory._replace(p=next_p, y=next_y, pull=next_pull, error=error)
+        if self.depth and (size := math.hypot(p_move / gamma**0.5, y_move / sigma**0.5)):
+            moves = [(next_p - p) / (weight * gamma**0.5), (dual - y) / sigma**0.5]
+            memory = self._extrapolated(memory, problem.xp.concat(moves), size)
         if revising:
-            plan = self._revised(plan, point, dual, y_norm, *travel)
-        elif gamma * plan.curvature > 1.3 * REACH:
-            plan = plan._replace(step=REACH / plan.curvature)
+            plan = plan.revised(problem, h.norm, self.tol, point, dual, [y_norm, *travel])
         return point._replace(memory=memory._replace(plan=plan))
 
     def _penalty(self, x: Array) -> Any:
         return self.problem.penalty_at_prox(x) + self.h.value(x)
 
-    def _read(self, old: Point, vectors: list[Array], others: list[Any]) -> tuple[Any, Any]:
-        """The norms of the vectors, and the others, in one transfer."""
-        low, high = self.problem.safe_range
-        safe = all(low < peak < high for peak in old.memory.peaks) and old.grad_norm < high
-        sums = [arrays.inner(v, v) if safe else arrays.safe_norm(v) for v in vectors]
-        read = arrays.read([*sums, *others])
-        return [math.sqrt(v) if safe else v for v in read[: len(sums)]], read[len(sums) :]
+    def _relaxation(self, plan: Plan) -> float:
+        most = 1.5 if self.depth or not plan.curvature else 1.9
+        return max(min(most, 1.98 - plan.step * plan.curvature / 2), 0.5)
 
     def _backed_off(self, old: Point, gamma: float, curvature: float) -> Point:
         """The step left f's domain or met far more curvature: start again from x, shorter."""
@@ -168,50 +148,20 @@ class PrimalDual(Method):
         memory = memory._replace(failures=failures, history=None, to_beat=math.inf)
         return passed_over(old, memory)._replace(ok=failures < MOST_FAILURES)
 
-    def _moved(self, memory: Memory, state: Any, changes: Any, sigma: float, size: float) -> Memory:
-        """The next (p, y): relaxed, and extrapolated for as long as that shrinks the residual."""
-        xp, gamma, (dp, dy, _) = self.problem.xp, memory.step, changes
-        curvature = memory.plan.curvature
-        rows = anderson.depth(dp.shape[0] + dy.shape[0]) if self.mixes and size > 0 else 0
-        relaxation = min(1.5 if rows or not curvature else 1.9, 1.98 - gamma * curvature / 2)
-        residual = xp.concat([dp / gamma**0.5, dy / sigma**0.5]) if rows else None
-        forward, backwards = self.problem.vectors.forward, -max(relaxation, 0.5)
-        following = [forward(*pair, backwards) for pair in zip(state, changes, strict=True)]
-        if not rows:
-            return memory._replace(p=following[0], y=following[1], pull=following[2])
+    def _extrapolated(self, memory: Memory, residual: Array, size: float) -> Memory:
+        """Anderson's (p, y), for as long as it shrinks the residual, whose norm is `size`."""
+        joined = self.problem.xp.concat([memory.p, memory.y, memory.pull])
         history, to_beat = memory.history, math.inf
         if history is None:
-            history = anderson.History.begun(joined := xp.concat(following), residual, rows)
+            history = anderson.History.begun(joined, residual, self.depth)
         elif size > memory.to_beat:
-            joined = history.successor
-            history = None
+            joined, history = history.successor, None
         else:
-            history, to_beat = history.extended(xp.concat(following), residual), size
+            history, to_beat = history.extended(joined, residual), size
             joined = history.extrapolated(size, self.problem.eps)
-        n = dp.shape[0]
+        n = memory.p.shape[0]
         p, y, pull = joined[:n], joined[n:-n], joined[-n:]
         return memory._replace(p=p, y=y, pull=pull, history=history, to_beat=to_beat)
-
-    def _revised(
-        self, plan: Plan, point: Point, y: Array, y_norm: float, x_travel: float, y_travel: float
-    ) -> Plan:
-        """Move γ halfway, in the logarithm, to where x and y travel alike in their metrics."""
-        gamma, norm, eps = point.step, self.h.norm, self.problem.eps
-        x_moved, y_moved = x_travel > 100 * eps * point.x_norm, y_travel > 100 * eps * y_norm
-        limit = 100.0 if point.k < 100 else 10.0
-        factor = limit ** (x_moved - y_moved)
-        if x_moved and y_moved:
-            factor = min(max(math.sqrt(x_travel / y_travel / norm / gamma), 1 / limit), limit)
-        step, slopes = gamma * factor, point.grad_norm + norm * y_norm
-        # Keep both steps long enough for the residuals to show above rounding.
-        share = 4 * eps / max(self.tol, eps**0.7)
-        if slopes > 0 and point.x_norm > 0:
-            step = max(step, share * point.x_norm / slopes)
-            step = min(step, point.x_norm / (share * norm * y_norm)) if y_norm else step
-        curvature = plan.recent or plan.curvature / limit
-        step = min(step, REACH / curvature) if curvature else step
-        step = min(max(step, gamma / limit, self.problem.huge**-0.5), gamma * limit)
-        return Plan(step, curvature, point.x, y, point.k, int(0.3 * point.k) + 10)
 
     # Stopping.
 
@@ -263,12 +213,6 @@ class PrimalDual(Method):
 
     def residual_holds(self, whole: Point, residual: float, finished: bool) -> bool:
         return True  # any (p, y) is a sound start for any g, h and K
-
-
-def _epoch_is_over(plan: Plan, k: int) -> bool:
-    """Early, if f has flattened since it last held γ down."""
-    flattened = 0 < 10 * plan.recent < plan.curvature and plan.step * plan.curvature > REACH / 2
-    return k - plan.begun >= (10 if flattened else plan.length)
 
 
 def _ratio(residual: float, scale: float) -> float:

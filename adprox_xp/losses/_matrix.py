@@ -87,10 +87,13 @@ class MaskedLeastSquares(Loss):
         _same_shape("target", self.target, x)
         self._fit("target", x)
         self._fit("mask", x)
+        self._sees_all = not arrays.is_traced(ones := self.mask == 1) and arrays.holds(ones)
 
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
-        residual = x - self.target
-        gradient = self.mask * residual
+        gradient = residual = x - self.target
+        if not self._sees_all:
+            gradient = arrays.copy(residual) if value else residual
+            gradient *= self.mask
         return 0.5 * arrays.inner(residual, gradient) if value else None, gradient if grad else None
 
 

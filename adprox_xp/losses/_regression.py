@@ -25,6 +25,17 @@ class LeastSquares(LinearModel):
     def __init__(self, A: Any, b: Any, weights: Any = None, *, intercept: bool = False) -> None:
         super().__init__(A, b, weights, intercept)
 
+    def _prepare(self, x: Array) -> None:
+        super()._prepare(x)
+        plain = not self.intercept and arrays.is_complex(self.target) <= arrays.is_complex(x)
+        self._misfit = self._map.misfit(self.target) if plain and self._map.misfit else None
+
+    def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
+        if self._misfit is None or self.weights is not None or not grad:
+            return super()._evaluate(x, value, grad)
+        residual, gradient = self._misfit(x, value)
+        return 0.5 * arrays.inner(residual, residual) if value else None, gradient
+
     def _outer(self, z: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         residual = z - self.target
         slopes = self._weighted(residual)

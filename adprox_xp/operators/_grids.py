@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
-from .._backend import arrays, differences
+from .._backend import arrays, differences, fourier
 from .._backend.arrays import Array
-from .._maps import BoundMap
+from .._maps import BoundMap, Misfit
 from ._algebra import Operator, Shape, conjugate
 
 
@@ -24,7 +25,10 @@ class Identity(Operator):
     """
 
     def _bind(self, x: Array, check: bool = True) -> BoundMap:
-        return BoundMap(arrays.copy, arrays.copy, tuple(x.shape))
+        def misfit(b: Array) -> Misfit:
+            return lambda v, _: (v - b,) * 2
+
+        return BoundMap(arrays.copy, arrays.copy, tuple(x.shape), misfit=misfit)
 
     def norm_bound(self) -> float:
         return 1.0
@@ -144,22 +148,36 @@ class Convolution(Operator):
 
     def _bind(self, x: Array, check: bool = True) -> BoundMap:
         self._check_input(x)
-        fft, kernel = arrays.namespace(x).fft, _checks.placed("kernel", self.kernel, x)
+        xp, kernel = arrays.namespace(x), _checks.placed("kernel", self.kernel, x)
         is_real, spectrum = not arrays.is_complex(kernel), self._spectrum(kernel)
         back, axes = conjugate(spectrum), tuple(range(x.ndim - kernel.ndim, x.ndim))
-        forward, inverse = (fft.rfftn, fft.irfftn) if is_real else (fft.fftn, fft.ifftn)
+        forward, inverse = fourier.transforms(x, axes, is_real)
 
         def filtered(v: Array, gains: Array) -> Array:
             if is_real and arrays.is_complex(v):
-                xp = arrays.namespace(v)
                 return arrays.as_complex(filtered(xp.real(v), gains), filtered(xp.imag(v), gains))
-            if not is_real:
-                v = arrays.namespace(v).astype(v, gains.dtype, copy=False)
-            waves = forward(v, axes=axes)
+            waves = forward(v if is_real else xp.astype(v, gains.dtype, copy=False))
             waves *= gains
-            return inverse(waves, s=self.in_shape[axes[0] :], axes=axes)
+            return inverse(waves)
 
-        return BoundMap(lambda v: filtered(v, spectrum), lambda y: filtered(y, back), self.in_shape)
+        def misfit(b: Array) -> Misfit | None:
+            """Two transforms for a gradient, in place of four."""
+            if not is_real or arrays.is_complex(x) or arrays.is_complex(b):
+                return None
+            target = forward(b)
+
+            def at(v: Array, wanted: bool) -> tuple[Array, Array]:
+                waves = forward(v)
+                waves *= spectrum
+                waves -= target
+                residual = inverse(arrays.copy(waves)) if wanted else None
+                waves *= back
+                return residual, inverse(waves)
+
+            return at
+
+        apply, adjoint = (partial(filtered, gains=gains) for gains in (spectrum, back))
+        return BoundMap(apply, adjoint, self.in_shape, misfit=misfit)
 
     def norm_bound(self) -> float | None:
         return _largest(self._spectrum(self.kernel))

@@ -8,6 +8,7 @@ from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp, safe_norm
+from .._backend.segments import Slices
 from ._balls import L1Ball, L2Ball, LInfBall
 from ._base import Constraint, Penalty
 from ._blocks import Zero
@@ -149,8 +150,10 @@ class _OfGroups(Constraint, Wrapper):
     g: Any
 
     def _project(self, v: Array) -> Array:
-        groups = self.g._groups
-        return v * groups.spread(capped_share(groups.norms(v), self.g.strength))
+        groups, cap = self.g._groups, self.g.strength
+        if isinstance(groups, Slices) and (x := groups.capped_by_kernel(v, cap)) is not None:
+            return x
+        return v * groups.spread(capped_share(groups.norms(v), cap))
 
     def _contains(self, x: Array) -> Array:
         slack = 16 * (2 + math.sqrt(arrays.size(x))) * epsilon(x)
