@@ -12,6 +12,7 @@ from .._backend import arrays
 from .._backend.arrays import Array
 from .._coupling import Coupling
 from .._problem import Problem
+from .first_step import search_first_step
 from .point import Point
 
 REACH = 1.0  # the most that γ·L is set to
@@ -64,6 +65,18 @@ class Plan(NamedTuple):
         step = min(step, REACH / curvature) if curvature else step
         step = min(max(step, gamma / limit, problem.huge**-0.5), gamma * limit)
         return Plan(step, curvature, point.x, y, point.k, int(0.3 * point.k) + 10)
+
+
+def first_curvature(problem: Problem, start: Point) -> float:
+    """L near the start, or 0 if f shows none."""
+    if start.grad_norm > 0:
+        return search_first_step(problem, start).curvature
+    if not start.x_norm > 0:
+        return 0.0
+    # Denoising starts at f's own minimizer, from which no gradient step moves.
+    near = problem.into_domain(0.999 * start.x)
+    change, move = _norm(problem.evaluate(near, False)[1]), _norm(near - start.x)
+    return change / move if move > 100 * problem.eps * start.x_norm and change < math.inf else 0.0
 
 
 def first_balance(problem: Problem, h: Coupling, start: Point) -> float:

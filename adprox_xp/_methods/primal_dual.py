@@ -19,9 +19,8 @@ from .._coupling import Coupling
 from .._problem import Problem
 from .._result import Status
 from . import anderson
-from .balance import REACH, Plan, first_balance
+from .balance import REACH, Plan, first_balance, first_curvature
 from .base import Method
-from .first_step import search_first_step
 from .point import Point, origin, passed_over
 from .stopping import RUNNING, Watch
 
@@ -64,9 +63,7 @@ class PrimalDual(Method):
     def start(self, x: Array) -> Point:
         problem, xp = self.problem, self.problem.xp
         point = origin(problem, problem.into_domain(x))._replace(value=None, penalty=None)
-        curvature = 0.0
-        if point.ok and point.grad_norm > 0:
-            curvature = search_first_step(problem, point).curvature
+        curvature = first_curvature(problem, point) if point.ok else 0.0
         step = self.step0 or (
             REACH / curvature if curvature else first_balance(problem, self.h, point)
         )
