@@ -93,7 +93,7 @@ class WorkingSet(Method):
     def advance(self, point: Point) -> Point:
         round_, old, watch = point.memory
         k, method = point.k + 1, self._inner_method(round_)
-        if self._prefers_newton(round_, old, k):
+        if self._prefers_newton(round_, old, watch, k):
             round_, inner = self._newton_step(round_, old, method.problem)
             peak = max(watch.peak, old.residual)
             watch = _renewed(watch, STREAK - 1)._replace(peak=peak, first=watch.first or peak)
@@ -158,11 +158,20 @@ class WorkingSet(Method):
             self._anchor, self._method = anchor, method
         return self._method
 
-    def _prefers_newton(self, round_: Round, old: Point, k: int) -> bool:
+    def _prefers_newton(self, round_: Round, old: Point, watch: Watch, k: int) -> bool:
         if round_.newton_steps >= MOST_NEWTON_STEPS or self._is_accurate(round_, old):
             return False
         price = self._sub.newton_price(round_.free)
-        return price <= CHEAP_NEWTON or k - round_.chosen_at > 2 * price
+        if price <= CHEAP_NEWTON or round_.newton_steps:
+            return True
+        price *= 2  # one step is seldom enough
+        if k - round_.chosen_at <= price:
+            return False
+        # At their rate so far, the slower steps may end the run for less.
+        wanted, residual = self._wanted_residual(round_, old), old.residual
+        if not 0 < wanted < residual < watch.first:
+            return True
+        return k * math.log(residual / wanted) > price * math.log(watch.first / residual)
 
     def _newton_step(self, round_: Round, old: Point, problem: Problem) -> tuple[Round, Point]:
         sub = self._sub
@@ -178,14 +187,17 @@ class WorkingSet(Method):
 
     # When to review.
 
-    def _is_accurate(self, round_: Round, inner: Point) -> bool:
-        """Whether the subproblem's residual is as small as the whole run needs."""
+    def _wanted_residual(self, round_: Round, inner: Point) -> float:
+        """How small the whole run needs the subproblem's residual to be."""
         curvature = inner.curvature if self._sub.scale is None else 1.0
         allowed = inner.grad_norm + curvature * inner.x_norm
         if inner.x_norm > 0:
             # The error in F is at most about ‖x‖ times the residual.
             allowed = min(allowed, abs(inner.objective or round_.anchor.objective) / inner.x_norm)
-        return inner.residual <= round_.strictness * self.tol * allowed or self._is_at_floor(inner)
+        return round_.strictness * self.tol * allowed
+
+    def _is_accurate(self, round_: Round, inner: Point) -> bool:
+        return inner.residual <= self._wanted_residual(round_, inner) or self._is_at_floor(inner)
 
     def _is_at_floor(self, inner: Point) -> bool:
         scale = inner.grad_norm + (inner.x_norm if self._sub.scale is not None else 0.0)
