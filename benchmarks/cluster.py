@@ -39,8 +39,8 @@ ACCURACY = 1e-6  # of the objective, relative, that ends a race
 # dask-glm's solvers, and the first max_iter to try. Its lbfgs refuses L1, and its newton and
 # gradient_descent take no penalty.
 RIVALS = {
-    "l1": {"proximal_grad": 16, "admm": 2},
-    "l2": {"lbfgs": 8, "proximal_grad": 16, "admm": 2},
+    "l1": {"proximal_grad": 8, "admm": 1},
+    "l2": {"lbfgs": 12, "proximal_grad": 8, "admm": 1},
 }
 
 
@@ -48,7 +48,7 @@ class Size(NamedTuple):
     blocks: int
     rows: int  # of a block
     columns: int
-    patience: float  # seconds that each rival is given
+    patience: float  # seconds that each solver is given
 
     @property
     def gigabytes(self) -> float:
@@ -59,7 +59,7 @@ class Size(NamedTuple):
         return 0.005 * self.blocks * self.rows
 
 
-FULL, QUICK = Size(8, 62_500, 500, 25.0), Size(2, 500, 30, 0.0)
+FULL, QUICK = Size(8, 62_500, 500, 60.0), Size(2, 500, 30, 0.0)
 
 
 def block(size: Size, block_id: tuple[int, int]) -> np.ndarray:
@@ -129,22 +129,24 @@ def seconds_per_iteration(A: Any, y: Any, size: Size) -> float:
 
 
 def iteration(size: Size) -> None:
-    with two_workers():
-        A, y = persisted(size)
-        remote = seconds_per_iteration(A, y, size)
-    A = features(size)
-    A, y = dask.compute(A, targets(A))
-    with mock.patch.dict(os.environ, NUMBA_NUM_THREADS="2"), threadpool_limits(2):
-        local = seconds_per_iteration(A, y, size)
-    header("Data, GB", "Local on two threads, ms", "Two workers, ms", "Ratio")
-    row([size.gigabytes, 1e3 * local, 1e3 * remote, remote / local])
+    header("Data, GB", "Blocks on each worker", "Two threads, ms", "Two workers, ms", "Ratio")
+    for blocks in sorted({size.blocks, 2}, reverse=True):
+        cut = size._replace(blocks=blocks, rows=size.blocks * size.rows // blocks)
+        with two_workers():
+            remote = seconds_per_iteration(*persisted(cut), cut)
+        A = features(cut)
+        with mock.patch.dict(os.environ, NUMBA_NUM_THREADS="2"), threadpool_limits(2):
+            local = seconds_per_iteration(*dask.compute(A, targets(A)), cut)
+        row([size.gigabytes, blocks // 2, 1e3 * local, 1e3 * remote, remote / local])
 
 
-def solve(A: Any, y: Any, g: Any, tol: float | None = None) -> Any:
-    return ax.minimize(losses.Logistic(A, y), np.zeros(A.shape[1]), g, tol=tol)
+def solve(A: Any, y: Any, g: Any, **options: Any) -> Any:
+    return ax.minimize(losses.Logistic(A, y), np.zeros(A.shape[1]), g, **options)
 
 
-def rival(solver: Any, excess: Any, budget: int, patience: float) -> tuple[float, float, float]:
+def by_max_iter(
+    solver: Any, excess: Any, budget: int, patience: float
+) -> tuple[float, float, float]:
     """Raise max_iter until a run is accurate or patience ends.
 
     Returns the seconds of the last run that fell short, of the accurate one or ∞, and the excess.
@@ -154,8 +156,8 @@ def rival(solver: Any, excess: Any, budget: int, patience: float) -> tuple[float
         seconds, x = timed(functools.partial(solver, max_iter=budget))
         if (left := excess(x)) <= ACCURACY:
             return short, seconds, left
-        short, spent, budget = seconds, spent + seconds, math.ceil(1.5 * budget)
-        if spent + 1.5 * seconds > patience:
+        short, spent, budget = seconds, spent + seconds, budget + 1 + budget // 15
+        if spent + 1.1 * seconds > patience:
             return short, math.inf, left
 
 
@@ -180,19 +182,26 @@ def race(size: Size) -> None:
                 return float(f(x) + g(x)) / least - 1
 
             for tol in 10.0 ** np.arange(-2, -9, -1):
-                seconds, result = timed(functools.partial(solve, A, y, g, tol))
+                seconds, result = timed(functools.partial(solve, A, y, g, tol=tol))
                 if (left := excess(result.x)) <= ACCURACY:
                     row([penalty, f"adprox_xp, tol={tol:.0e}", "", seconds, f"{left:.0e}"])
                     break
+
+            def ours(max_iter: int, g: Any = g) -> np.ndarray:
+                return solve(A, y, g, tol=0, max_iter=max_iter).x
+
+            solvers = {"adprox_xp, by max_iter": (ours, 1 + 2 * result.nit // 3)}
             for name, budget in RIVALS[penalty].items():
                 options = {"regularizer": penalty, "lamduh": size.strength, "normalize": False}
                 options |= {"abstol": 0.0, "reltol": 0.0} if name == "admm" else {"tol": 1e-14}
                 solver = functools.partial(getattr(algorithms, name), A, y, **options)
-                short, accurate, left = rival(
+                solvers[f"dask-glm {name}"] = solver, budget
+            for name, (solver, budget) in solvers.items():
+                short, accurate, left = by_max_iter(
                     solver, excess, budget if size.patience else 1, size.patience
                 )
                 reached = accurate if accurate < math.inf else "none"
-                row([penalty, f"dask-glm {name}", short or "", reached, f"{left:.0e}"])
+                row([penalty, name, short or "", reached, f"{left:.0e}"])
 
 
 @contextlib.contextmanager

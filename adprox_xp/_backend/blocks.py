@@ -9,7 +9,6 @@ import contextlib
 import itertools
 import math
 import sys
-import threading
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,21 +16,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import arrays, matrices
+from .tasks import as_task
 
 FAN_IN = 8  # results that one task of the tree merges
 
-_task = threading.local()
 _rounds = itertools.count()
 
 
 def is_dask(x: object) -> bool:
     module = sys.modules.get("dask.array")
     return module is not None and isinstance(x, getattr(module, "Array", ()))
-
-
-def in_task() -> bool:
-    """Whether this thread is one of a scheduler's, which has given the other cores work too."""
-    return getattr(_task, "running", False)
 
 
 class _Call:
@@ -41,12 +35,8 @@ class _Call:
         self.function, self.arguments = function, arguments
 
     def __call__(self, *inputs: Any) -> Any:
-        before, _task.running = in_task(), True
-        try:
-            with arrays.quiet():
-                return self.function(*_aligned(self.arguments + inputs))
-        finally:
-            _task.running = before
+        with as_task(), arrays.quiet():
+            return self.function(*_aligned(self.arguments + inputs))
 
 
 def _aligned(value: Any) -> Any:
@@ -158,13 +148,16 @@ class Runner:
         return list(dask.threaded.get(blocks.graph, blocks.keys))
 
     def reduce(self, blocks: Blocks, merge: Callable[[Any, Any], Any]) -> Any:
-        """The values merged in a tree whose shape depends on their number alone."""
+        """The values merged in a tree whose shape depends on their number alone.
+
+        Its root is merged here, which saves a task and a transfer between workers.
+        """
         graph, keys, call = dict(blocks.graph), blocks.keys, _Call(_fold, merge)
-        while len(keys) > 1:
+        while len(keys) > FAN_IN:
             groups = [keys[start : start + FAN_IN] for start in range(0, len(keys), FAN_IN)]
             keys = self._keys(len(groups))
             graph.update({key: (call, *group) for key, group in zip(keys, groups, strict=True)})
-        return self.gather(Blocks(graph, keys, False))[0]
+        return _fold(merge, *self.gather(Blocks(graph, keys, False)))
 
 
 def local(x: Any) -> Any:

@@ -10,7 +10,7 @@ from functools import cache
 from itertools import pairwise
 from typing import Any
 
-from ..blocks import in_task
+from ..tasks import in_task
 
 
 def thread_count() -> int:

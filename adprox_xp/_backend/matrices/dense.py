@@ -10,6 +10,7 @@ import numpy as np
 from .. import arrays
 from ..arrays import Array
 from ..optional import cpu_kernels
+from ..tasks import in_task
 from .base import Costs, Matrix
 
 KERNEL_SIZE = 8_000_000  # entries from which a fused kernel beats two products by the BLAS
@@ -25,7 +26,8 @@ class Dense(Matrix):
         return Dense(A, _Transposed(A) if arrays.library(A) == "jax" else A.T)
 
     def kernels(self) -> Any:
-        if arrays.is_host(self.raw) and self.raw.size >= KERNEL_SIZE:
+        # In a Dask task the BLAS has one thread too, and is beaten sooner.
+        if arrays.is_host(self.raw) and self.raw.size >= KERNEL_SIZE // (8 if in_task() else 1):
             module = cpu_kernels("products")
             return module and module.DenseProducts(self.raw)
         return None
@@ -41,25 +43,36 @@ class Dense(Matrix):
         return Costs(8e-10 * n * p, n * p * (2e-9 + 2.5e-11 * p), n * p)
 
     def _blocks(self, weights: Any, means: Any, least: int = 1) -> Iterator[tuple[Array, Any]]:
-        """Runs of centred rows, and their weights. Centring first loses no digits."""
-        n, p = self.shape
-        rows = max(least, BLOCK_ENTRIES // p if arrays.is_host(self.raw) else -(-n // 8))
+        """Runs of rows √wᵢ·(aᵢ − means), and their √w. Centring first loses no digits.
+
+        On the host they share one buffer: in a Dask worker each new one would be mapped afresh,
+        which costs more than the arithmetic.
+        """
+        A, (n, p), xp = self.raw, self.shape, arrays.namespace(self.raw)
+        rows = max(least, BLOCK_ENTRIES // p if arrays.is_host(A) else -(-n // 8))
+        buffer = np.empty_like(A[:rows]) if arrays.is_host(A) else None
         for start in range(0, n, rows):
             stop = min(start + rows, n)
-            block = self.raw[start:stop, :]
-            yield block if means is None else block - means, _part(weights, start, stop)
+            block, roots = A[start:stop, :], None
+            into = {} if buffer is None else {"out": buffer[: stop - start]}
+            if means is not None:
+                block = xp.subtract(block, means, **into)
+            if weights is not None:
+                roots = xp.sqrt(weights[start:stop])
+                block = xp.multiply(block, roots[:, None], **into)
+            yield block, roots
 
     def spreads(self, weights: Array | None, centre: bool) -> tuple[Array, Array | None]:
-        xp, means = arrays.namespace(self.raw), None
-        if weights is None and not centre and arrays.is_host(self.raw):
-            return np.einsum("ij,ij->j", self.raw, self.raw), None
-        weights = self._ones() if weights is None else weights
+        A, xp, means = self.raw, arrays.namespace(self.raw), None
+        if not centre and arrays.is_host(A):
+            return _squares(A) if weights is None else np.einsum("ij,ij,i->j", A, A, weights), None
+        each = self._ones() if weights is None else weights
         if centre:
-            means = self.adjoint(weights) / xp.sum(weights)
-        spreads: Any = sum(w @ (block * block) for block, w in self._blocks(weights, means))
+            means = self.adjoint(each) / xp.sum(each)
+        spreads: Any = sum(_squares(block) for block, _ in self._blocks(weights, means))
         if means is None:
             return spreads, None
-        squares = means * means * xp.sum(weights)
+        squares = means * means * xp.sum(each)
         constant = spreads <= (100 * xp.finfo(self.dtype).eps) ** 2 * squares
         return xp.where(constant, squares, spreads), means
 
@@ -69,16 +82,18 @@ class Dense(Matrix):
             return self.transposed @ self.raw, xp.sum(self.raw, axis=0) if sums else None
         gram: Any = 0.0
         total: Any = 0.0
-        for block, w in self._blocks(weights, means, min(1024, self.shape[0] // 8 + 1)):
+        for block, roots in self._blocks(weights, means, min(1024, self.shape[0] // 8 + 1)):
             if sums:
-                total += xp.sum(block, axis=0) if w is None else w @ block
-            rooted = block if w is None else block * xp.sqrt(w)[:, None]
-            gram += rooted.T @ rooted
+                total += xp.sum(block, axis=0) if roots is None else roots @ block
+            gram += block.T @ block
         return gram, total
 
 
-def _part(values: Array | None, start: int, stop: int) -> Array | None:
-    return None if values is None else values[start:stop]
+def _squares(A: Array) -> Array:
+    """The sum of squares of each column."""
+    if arrays.is_host(A):
+        return np.einsum("ij,ij->j", A, A)
+    return arrays.namespace(A).sum(A * A, axis=0)
 
 
 class _Transposed:

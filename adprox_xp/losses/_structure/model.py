@@ -39,13 +39,18 @@ class Model(LossStructure):
         return (self.restricts and super().helps_with(g)) or self.has_gap(g)
 
     def predictions(self, x: Array) -> Array:
-        return self.loss._predict(self.xp.astype(x, self.loss._dtype, copy=False))
+        loss = self.loss
+        if _is_origin(x):
+            return self.xp.zeros(loss.target.shape, dtype=loss._dtype)
+        return loss._predict(self.xp.astype(x, loss._dtype, copy=False))
 
     def evaluate(self, x: Array, z: Array) -> tuple[Any, Array, Array]:
         loss, xp = self.loss, self.xp
-        if z is None and arrays.is_host(x) and not x.any():
-            z = xp.zeros(loss.target.shape, dtype=loss._dtype)
-        if z is None and (loss._kernels is not None or x.dtype != loss._dtype):
+        if (
+            z is None
+            and (loss._kernels is not None or x.dtype != loss._dtype)
+            and not _is_origin(x)
+        ):
             return super().evaluate(x, z)
         z = self.predictions(x) if z is None else z
         value, slopes = loss._outer(z, True, True)
@@ -165,3 +170,8 @@ class Model(LossStructure):
 
     def size(self) -> float:
         return float(self.loss._outer(self.xp.zeros_like(self.loss.target), True, False)[0])
+
+
+def _is_origin(x: Array) -> bool:
+    """Where that shows for free. Most runs start there, and A·0 needs no product."""
+    return arrays.is_host(x) and not x.any()
