@@ -1,5 +1,7 @@
 """f + g + h(Kx)."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -197,6 +199,18 @@ def test_history_and_resuming(method, tmp_path):
     for start in ({"x0": half.state}, {"checkpoint": tmp_path / "run"}):
         rest = solve("trend filtering", max_iter=100, **start, **options)
         np.testing.assert_equal((rest.x, rest.dual), (whole.x, whole.dual))
+
+
+def test_memory_is_a_fixed_number_of_images():
+    image = np.random.default_rng(0).standard_normal((100, 100))
+    f, third = losses.MaskedLeastSquares(image), {"h": prox.L21(1, 0)}
+    peaks = []
+    for max_iter in (1, 30, 300):  # the first run loads and converts
+        tracemalloc.start()
+        ax.minimize(f, image, K=operators.Gradient(image.shape), tol=0, max_iter=max_iter, **third)
+        peaks.append(tracemalloc.get_traced_memory()[1] / image.nbytes)
+        tracemalloc.stop()
+    assert peaks[2] <= min(peaks[1] + 1, 25)
 
 
 def test_iterate():

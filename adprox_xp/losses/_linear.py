@@ -29,7 +29,6 @@ class LinearModel(Loss):
     _is_sum_of_rows = True
     _has_dual = False  # whether `_fenchel_gaps` is given
     _means: Array = None  # on a bound copy: subtracted from each row of A, implicitly
-    delta = 0.0  # ℓ's parameter, if it has one
 
     def __init__(self, A: Any, target: Any, weights: Any, intercept: bool) -> None:
         if not isinstance(intercept, (bool, np.bool_)):
@@ -231,7 +230,7 @@ class LinearModel(Loss):
         if self._kernels is not None and grad:
             weights = np.empty(0, x.dtype) if self.weights is None else self.weights
             x, offset = (x[:-1], float(self._offset(x))) if self.intercept else (x, 0.0)
-            model = (int(self._link or 0), self.delta, offset, self.target, weights)
+            model = (int(self._link or 0), getattr(self, "delta", 0.0), offset, self.target, weights)
             total, slope, gradient = self._kernels.evaluate(x, model)
             gradient = (
                 self._joined(gradient, np.array([slope], x.dtype)) if self.intercept else gradient
