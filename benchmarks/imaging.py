@@ -233,7 +233,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--quick", action="store_true", help="16 x 16, to see that it runs")
     parser.add_argument("--size", type=int, default=512, help="the image's side, at least 13")
-    parser.add_argument("--data", type=Path, help="a folder with PyLops's mobil.npy")
+    parser.add_argument("--data", type=Path, help="a folder with pyproximal's mobil.npy")
     parser.add_argument("--out", type=Path, help="a folder for imaging.png, drawn at 128 x 128")
     options = parser.parse_args()
     warnings.simplefilter("ignore", ConvergenceWarning)

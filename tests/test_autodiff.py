@@ -37,6 +37,13 @@ def test_complex_and_structured_variables(on):
 
 
 @both
+def test_a_loss_inside_a_function(on64):
+    masked = ax.losses.MaskedLeastSquares(on64([4, 4]), on64([3, 1]))
+    result = ax.minimize(lambda x: masked(x) + x @ x / 2, on64([0, 0]))
+    on64.check(result.x, [3, 2], 1e-8)
+
+
+@both
 def test_f_must_return_one_number(on64):
     for f in (lambda x: x * x, lambda x: (x @ x, 2 * x)):
         with pytest.raises(ValueError, match="one real number"):

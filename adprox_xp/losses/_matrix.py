@@ -92,8 +92,7 @@ class MaskedLeastSquares(Loss):
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         gradient = residual = x - self.target
         if not self._sees_all:
-            gradient = arrays.copy(residual) if value else residual
-            gradient *= self.mask
+            gradient = self.mask * residual
         return 0.5 * arrays.inner(residual, gradient) if value else None, gradient if grad else None
 
 

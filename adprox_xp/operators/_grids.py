@@ -170,9 +170,8 @@ class Convolution(Operator):
                 waves = forward(v)
                 waves *= spectrum
                 waves -= target
-                residual = inverse(arrays.copy(waves)) if wanted else None
-                waves *= back
-                return residual, inverse(waves)
+                gradient = inverse(waves * back)
+                return inverse(waves) if wanted else None, gradient
 
             return at
 
