@@ -77,6 +77,17 @@ def same_place(name: str, array: Array, other_name: str, other: Array) -> None:
         )
 
 
+def real_where_x_is(name: str, value: Any, x: Array) -> None:
+    if arrays.is_array(value) and arrays.is_complex(value) and not arrays.is_complex(x):
+        raise TypeError(f"{name} is complex, but x is real; give x0 a complex dtype.")
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, (bool, np.bool_)):
+        raise TypeError(f"{name} must be True or False; got {describe(value)}.")
+    return bool(value)
+
+
 def number(
     name: str, value: Any, minimum: float = 0.0, *, strict: bool = False, infinite: bool = False
 ) -> Any:

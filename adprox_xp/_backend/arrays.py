@@ -60,6 +60,10 @@ def device(x: Array) -> Any:
     return None if is_traced(x) else compat.device(x)
 
 
+def is_beside(x: Array, other: Array) -> bool:
+    return (library(x), device(x)) == (library(other), device(other))
+
+
 def on_device(x: Array) -> AbstractContextManager[Any]:
     """CuPy allocates on the current device, whatever `device=` says."""
     return x.device if compat.is_cupy_array(x) else nullcontext()

@@ -13,7 +13,7 @@ from .. import _checks
 from .._backend import arrays, samples
 from .._backend.arrays import Array
 from ._fit import Model, product
-from ._input import flag, on_host, read_features
+from ._input import on_host, read_features
 
 
 class LinearEstimator(BaseEstimator):
@@ -28,7 +28,7 @@ class LinearEstimator(BaseEstimator):
 
     def _start(self, model: Model) -> Array:
         """x from the last fit if `warm_start`, or else for the best constant model."""
-        if not (flag("warm_start", self.warm_start) and hasattr(self, "coef_")):
+        if not (_checks.flag("warm_start", self.warm_start) and hasattr(self, "coef_")):
             return model.start()
         return model.start(self._columns(), self.intercept_, "the coef_ kept by warm_start")
 
@@ -52,7 +52,7 @@ class LinearEstimator(BaseEstimator):
         X = read_features(self, X, reset=False)
         like, w, b = samples.entries(X), self._columns(), self.intercept_
         with arrays.on_device(like):
-            if (arrays.library(w), arrays.device(w)) != (arrays.library(like), arrays.device(like)):
+            if not arrays.is_beside(w, like):
                 w, b = (arrays.from_host(arrays.to_host(part), like) for part in (w, b))
             return product(X, w) + b
 

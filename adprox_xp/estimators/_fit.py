@@ -15,7 +15,7 @@ from .._api import minimize
 from .._backend import arrays, blocks, matrices
 from .._backend.arrays import Array
 from .._driver import unwarned
-from ._input import Data, flag
+from ._input import Data
 
 
 class ConvergenceWarning(exceptions.ConvergenceWarning, _result.ConvergenceWarning):
@@ -53,7 +53,7 @@ class Model:
         unit: float,
     ) -> None:
         self.data, self.options, self.unit = data, options, unit
-        self.intercept = flag("fit_intercept", options.fit_intercept)
+        self.intercept = _checks.flag("fit_intercept", options.fit_intercept)
         self.shape = (data.X.shape[1], *outputs)  # of the coefficients
         self.xp = arrays.namespace(data.y)
         with arrays.on_device(data.y):
@@ -71,10 +71,7 @@ class Model:
                     f"{name} does not fit this data, which has {self.shape[0]} features and "
                     f"{math.prod(self.shape[1:])} outputs; start afresh, without it."
                 )
-            if (arrays.library(values), arrays.device(values)) != (
-                arrays.library(y),
-                arrays.device(y),
-            ):
+            if not arrays.is_beside(values, y):
                 values = arrays.to_host(values)
             return xp.reshape(_checks.placed(name, values, y), shape)
 

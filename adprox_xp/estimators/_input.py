@@ -10,7 +10,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from .. import _checks
+from .. import _checks, _maps
 from .._backend import arrays, blocks, matrices, samples
 from .._backend.arrays import Array
 
@@ -51,11 +51,7 @@ def read_features(estimator: Any, X: Any, *, reset: bool) -> Any:
             return check_array(X, input_name="X", **options)
         return validate_data(estimator, X, reset=reset, **options)
     X = blocks.Runner(X).sized(X) if blocks.is_dask(X) else X
-    if len(X.shape) != 2 or 0 in X.shape:
-        raise ValueError(
-            f"X must be a matrix, with a row for each sample; got shape {tuple(X.shape)}. "
-            "For a single feature, reshape it to (-1, 1)."
-        )
+    _maps.check_matrix("X", X)
     if blocks.is_dask(X):  # its entries are checked as its blocks are read
         _real("X", np.empty(0, X.dtype))
     else:
@@ -119,12 +115,6 @@ def with_class_weights(data: Data, class_weight: Any) -> Data:
         raise ValueError("class_weight is zero for every class; give some a positive weight.")
     with arrays.on_device(data.y):
         return data._replace(weights=arrays.from_host(weights * each[index], data.y))
-
-
-def flag(name: str, value: Any) -> bool:
-    if not isinstance(value, (bool, np.bool_)):
-        raise TypeError(f"{name} must be True or False; got {_checks.describe(value)}.")
-    return bool(value)
 
 
 def on_host(value: Any) -> Any:

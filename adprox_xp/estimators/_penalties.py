@@ -12,7 +12,7 @@ from .. import _checks, prox
 from .._backend import arrays
 from ..prox._base import Penalty
 from ..prox._groups import _as_labels
-from ._input import flag, on_host
+from ._input import on_host
 
 
 class Family:
@@ -32,7 +32,7 @@ class Family:
         joint: bool = False,
     ) -> None:
         self.l1_ratio = ratio("l1_ratio", l1_ratio)
-        self.positive, self.labels, self.joint = flag("positive", positive), labels, joint
+        self.positive, self.labels, self.joint = _checks.flag("positive", positive), labels, joint
         self.weights: Any = None
         if weights is not None:
             count = shape[0] if labels is None else int(labels.max()) + 1

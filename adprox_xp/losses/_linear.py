@@ -31,9 +31,8 @@ class LinearModel(Loss):
     _means: Array = None  # on a bound copy: subtracted from each row of A, implicitly
 
     def __init__(self, A: Any, target: Any, weights: Any, intercept: bool) -> None:
-        if not isinstance(intercept, (bool, np.bool_)):
-            raise TypeError(f"intercept must be True or False; got {_checks.describe(intercept)}.")
-        self.intercept, name, each = bool(intercept), self._target_name, self._weighs_entries
+        self.intercept = _checks.flag("intercept", intercept)
+        name, each = self._target_name, self._weighs_entries
         self.A: _maps.LinearMap
         if blocks.is_dask(A):
             self.A = RowBlocks(A, name, target, weights, each)
@@ -230,7 +229,8 @@ class LinearModel(Loss):
         if self._kernels is not None and grad:
             weights = np.empty(0, x.dtype) if self.weights is None else self.weights
             x, offset = (x[:-1], float(self._offset(x))) if self.intercept else (x, 0.0)
-            model = (int(self._link or 0), getattr(self, "delta", 0.0), offset, self.target, weights)
+            delta = getattr(self, "delta", 0.0)  # Huber's
+            model = (int(self._link or 0), delta, offset, self.target, weights)
             total, slope, gradient = self._kernels.evaluate(x, model)
             gradient = (
                 self._joined(gradient, np.array([slope], x.dtype)) if self.intercept else gradient

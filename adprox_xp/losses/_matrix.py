@@ -33,7 +33,7 @@ class Quadratic(Loss):
 
     def _prepare(self, x: Array) -> None:
         self._fit("c", x)
-        _refuse_complex("c", self.c, x)
+        _checks.real_where_x_is("c", self.c, x)
         self._map = self.Q._bind(x)
         if self._map.out_shape != tuple(x.shape):
             raise ValueError(
@@ -42,7 +42,7 @@ class Quadratic(Loss):
         # Only Q's symmetric part counts, and a symmetric Q needs one product for it.
         u = arrays.random_like(x, np.random.default_rng(0))
         image = self._map.apply(u)
-        _refuse_complex("Q", image, x)
+        _checks.real_where_x_is("Q", image, x)
         skew, eps = image - self._map.adjoint(u), float(self.xp.finfo(x.dtype).eps)
         same = arrays.safe_norm(skew) <= 8 * eps * arrays.safe_norm(image)
         self._symmetric = not arrays.is_traced(same) and bool(same)
@@ -135,13 +135,8 @@ class GaussianLikelihood(Loss):
         return total, gradient
 
 
-def _refuse_complex(name: str, data: Array, x: Array) -> None:
-    if arrays.is_complex(data) and not arrays.is_complex(x):
-        raise TypeError(f"{name} is complex but x0 is real; give x0 a complex dtype.")
-
-
 def _same_shape(name: str, data: Array, x: Array) -> None:
-    _refuse_complex(name, data, x)
+    _checks.real_where_x_is(name, data, x)
     if tuple(data.shape) != tuple(x.shape):
         raise ValueError(
             f"x0 has shape {tuple(x.shape)} but {name} has shape {tuple(data.shape)}; give them "

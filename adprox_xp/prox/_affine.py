@@ -12,12 +12,13 @@ from .._backend import arrays
 from .._backend.arrays import Array, safe_norm
 from .._backend.matrices import is_sparse
 from ._base import Constraint
+from ._moduli import epsilon
 from ._spectral import adjoint
 
 
 def dense(owner: str, name: str, matrix: Any, otherwise: str) -> Array:
     """A matrix that is to be factored. The factors of a sparse one would be dense."""
-    if is_sparse(matrix) or "sparse" in str(getattr(matrix, "layout", "")):
+    if is_sparse(matrix):
         raise TypeError(
             f"{owner} factors {name} and needs it dense, but {name} is sparse; convert it if it "
             f"is small, or {otherwise}."
@@ -56,12 +57,11 @@ class Affine(Constraint):
                 f"Affine's A has {self._rows.shape[1]} columns, but x has shape {tuple(x.shape)}; "
                 "give A a column for each entry of x."
             )
-        if arrays.is_complex(self._nearest) and not arrays.is_complex(x):
-            raise TypeError("Affine's A or b is complex, but x is real; make x complex.")
+        _checks.real_where_x_is("Affine's A or b", self._nearest, x)
         self._rows = arrays.from_host(self._rows, x)
         self._columns = adjoint(self._rows)
         self._nearest = arrays.from_host(self._nearest, x)
-        self._slack = 16 * (2 + math.sqrt(arrays.size(x))) * float(self.xp.finfo(x.dtype).eps)
+        self._slack = 16 * (2 + math.sqrt(arrays.size(x))) * epsilon(x)
 
     def _row_part(self, v: Array) -> Array:
         return self._columns @ (self._rows @ v)

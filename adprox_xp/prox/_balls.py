@@ -11,7 +11,7 @@ from .._backend.arrays import Array, clamp
 from .._backend.vectors import Shrink
 from ._base import Constraint
 from ._lines import LineSet, checked_axis
-from ._moduli import resized
+from ._moduli import epsilon, resized
 from ._thresholds import cap_sum
 
 
@@ -143,7 +143,7 @@ class LInfBall(Constraint):
         return resized(v, sizes, clamp(sizes, None, self.radius))
 
     def _contains(self, x: Array) -> Array:
-        slack = 0.0 if self._real else 8 * float(self.xp.finfo(x.dtype).eps)
+        slack = 0.0 if self._real else 8 * epsilon(x)
         return self.xp.abs(x) <= self.radius * (1 + slack)
 
     def _as_shrink(self) -> Shrink | None:

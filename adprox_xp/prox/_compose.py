@@ -57,8 +57,7 @@ class Compose(Wrapper):
     def _prepare(self, x: Array) -> None:
         if isinstance(self.Q, tuple):
             image = _checks.as_floating("the result of Q", self.Q[0](arrays.copy(x)), x)
-            if arrays.is_complex(image) and not arrays.is_complex(x):
-                raise TypeError("Q's result is complex, but x is real; make x complex.")
+            _checks.real_where_x_is("Q's result", image, x)
             image = self.xp.astype(image, x.dtype)
             maps = _guarded(self.Q[0], image), _guarded(self.Q[1], x)
             defect = self._remembered((tuple(x.shape), str(x.dtype)), lambda: _defect(*maps, x))
@@ -69,8 +68,7 @@ class Compose(Wrapper):
                     f"Compose's Q has {rows} columns, but x has shape {tuple(x.shape)}; make x a "
                     f"vector or a matrix with {rows} rows."
                 )
-            if arrays.is_complex(self.Q) and not arrays.is_complex(x):
-                raise TypeError("Compose's Q is complex, but x is real; make x complex.")
+            _checks.real_where_x_is("Compose's Q", self.Q, x)
             Q = self.xp.astype(_checks.placed("Compose's Q", self.Q, x), x.dtype, copy=False)
             image, maps = x, _products(Q)
         self._forward, self._adjoint = maps

@@ -10,6 +10,7 @@ from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array
 from ._base import Constraint, Penalty
+from ._moduli import epsilon
 
 
 def checked_axis(axis: Any) -> int | None:
@@ -42,7 +43,7 @@ class Lines(Penalty):
             raise ValueError(f"{name} needs at least one entry, but x has shape {shape}.")
         self._length = arrays.size(x) if self.axis is None else shape[self.axis]
         # The relative error of a pairwise sum, with room to spare.
-        self._slack = 4 * (4 + math.log2(self._length)) * float(self.xp.finfo(x.dtype).eps)
+        self._slack = 4 * (4 + math.log2(self._length)) * epsilon(x)
 
     def _lines(self, x: Array) -> Array:
         if self.axis is None:

@@ -140,8 +140,7 @@ class _Plane(LineSet):
 
     def _prepare(self, x: Array) -> None:
         super()._prepare(x)
-        if arrays.is_complex(self.a) and not arrays.is_complex(x):
-            raise TypeError(f"{type(self).__name__}'s a is complex, but x is real; make x complex.")
+        _checks.real_where_x_is(f"{type(self).__name__}'s a", self.a, x)
         self._fit("a", x)
         xp = self.xp
         a = arrays.flat(xp.broadcast_to(xp.astype(self.a, x.dtype, copy=False), x.shape))

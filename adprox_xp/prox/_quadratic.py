@@ -61,8 +61,7 @@ class Quadratic(Penalty):
                 f"Quadratic's Q has {len(self._values)} rows, but x has shape {tuple(x.shape)}; "
                 "give Q a row for each entry of x."
             )
-        if arrays.is_complex(self._slope) and not arrays.is_complex(x):
-            raise TypeError("Quadratic's Q or c is complex, but x is real; make x complex.")
+        _checks.real_where_x_is("Quadratic's Q or c", self._slope, x)
         self._values = arrays.from_host(self._values, x, arrays.real_dtype(x))
         self._vectors = arrays.from_host(self._vectors, x)
         self._slope = arrays.from_host(self._slope, x)

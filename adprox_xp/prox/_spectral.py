@@ -9,6 +9,7 @@ from .._backend import arrays, lines
 from .._backend.arrays import Array, Scalar, clamp
 from .._backend.spectra import shrink_singular_values
 from ._base import Constraint, Penalty
+from ._moduli import epsilon
 from ._separable import checked_bounds
 from ._thresholds import cap_sum
 
@@ -48,7 +49,7 @@ class _Spectral(Penalty):
                 f"{tuple(x.shape)}; give x as many rows as columns."
             )
         # The relative error of a factorization and a product, with room to spare.
-        self._slack = 16 * (2 + math.sqrt(max(x.shape))) * float(self.xp.finfo(x.dtype).eps)
+        self._slack = 16 * (2 + math.sqrt(max(x.shape))) * epsilon(x)
 
     def _singular_values(self, x: Array) -> Array:
         x, flag = screened(x)

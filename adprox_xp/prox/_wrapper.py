@@ -38,11 +38,7 @@ class Wrapper(Penalty):
 
     def _fit_point(self, name: str, x: Array) -> None:
         """`_fit`, for a parameter that may be complex where x is."""
-        value = getattr(self, name)
-        if arrays.is_array(value) and arrays.is_complex(value) and not arrays.is_complex(x):
-            raise TypeError(
-                f"{type(self).__name__}'s {name} is complex, but x is real; make x complex."
-            )
+        _checks.real_where_x_is(f"{type(self).__name__}'s {name}", getattr(self, name), x)
         self._fit(name, x)
 
     def _value_near(self, y: Array, slack: Array) -> Array:

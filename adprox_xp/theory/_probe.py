@@ -40,7 +40,7 @@ class Probe:
     def at(self, x: Array, penalty: bool = True) -> Sample:
         problem = self.problem
         f, grad = problem.evaluate(x, problem.f_has_value)
-        known = penalty and (problem.g_has_value)
+        known = penalty and problem.g_has_value
         f, g = arrays.read(
             [math.nan if f is None else f, problem.penalty(x) if known else math.nan]
         )
