@@ -46,17 +46,22 @@ def strict():
         yield Place(loaded, "float64")
 
 
+MANY_SHAPES = {"auto", "catalogue", "losses", "operators", "prox_cases", "set_cases", "spectral"}
+
+
 def pytest_collection_modifyitems(items):
     """JAX compiles each operation for each shape and dtype, which would take most of the time.
 
-    So outside the thorough profile it gets the catalogue's base rows, in float32.
+    So outside the thorough profile, where a test of many shapes takes both precisions, JAX gets
+    float32; and of the catalogue it gets the base rows.
     """
 
     def is_slow(item):
         given = getattr(getattr(item, "callspec", None), "params", {})
-        if item.path.name != "test_catalogue.py" or given.get("backend") != "jax":
+        topic = item.path.stem.removeprefix("test_")
+        if topic not in MANY_SHAPES or given.get("backend") != "jax":
             return False
-        return "-" in given["entry"].name or given["on"] == "float64"
+        return given.get("on") == "float64" or (topic == "catalogue" and "-" in given["entry"].name)
 
     if os.environ.get("HYPOTHESIS_PROFILE") != "thorough":
         items[:] = [item for item in items if not is_slow(item)]
