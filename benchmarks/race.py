@@ -27,7 +27,7 @@ from .stopwatch import ACCURACY, Error, Solve, Stopwatch, Timing, relative_error
 RACES = ("calls", "specialists", "general", "lbfgsb")
 MOST_CALLS = 20_000
 RESIDUAL_CUT = 1e-7
-PATIENCE = {"specialists": 20, "general": 16, "lbfgsb": 20}  # in multiples of our time
+PATIENCE = {"specialists": 20, "general": 8, "lbfgsb": 20}  # in multiples of our time
 BEHIND = 2  # and in multiples of the fastest peer's so far
 FLOOR, CEILING = 0.1, 10.0  # seconds
 OUR_LIMIT = 30.0
