@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -47,6 +48,10 @@ class LinearMap(Node):
         """Zeros that the map can act on, if `shape` is known."""
         return [0.0] * self.shape[1] if self.shape else None
 
+    def _for_float64(self) -> LinearMap:
+        """The same map, to be bound to a float64 x although its data is narrower."""
+        return self
+
     def _refuse_shape(self, x: Array) -> ValueError:
         columns = self.shape[1] if self.shape else 0
         return ValueError(
@@ -59,6 +64,7 @@ class Stored(LinearMap):
     """A dense or sparse matrix."""
 
     shape: tuple[int, ...]
+    _widens = False  # whether to convert the entries as they are used, and not in a copy
 
     def __init__(self, name: str, A: Any, like: Array | None, checked: bool = False) -> None:
         if not matrices.is_sparse(A):
@@ -78,8 +84,17 @@ class Stored(LinearMap):
         _checks.same_place("x0", x, self.name, self._entries)
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
             raise self._refuse_shape(x)
-        matrix = matrices.as_matrix(self.A).prepared(arrays.matching_dtype(self._entries, x))
+        matrix = matrices.as_matrix(self.A)
+        if self._widens and not (arrays.is_complex(x) or arrays.is_complex(self._entries)):
+            matrix = matrix.widened()
+        else:
+            matrix = matrix.prepared(arrays.matching_dtype(self._entries, x))
         return BoundMap(matrix.apply, matrix.adjoint, (self.shape[0], *x.shape[1:]), matrix)
+
+    def _for_float64(self) -> LinearMap:
+        stored = copy.copy(self)
+        stored._widens = arrays.is_floating(self._entries)
+        return stored
 
 
 class Functions(LinearMap):

@@ -280,3 +280,37 @@ def safe_norm(x: Array) -> Array:
     largest = xp.max(xp.abs(x))
     unit = x / xp.where(largest > 0, largest, xp.ones_like(largest))
     return largest * xp.sqrt(inner(unit, unit))
+
+
+def has_float64(x: Array) -> bool:
+    """Whether x's device has it. JAX by default, and some GPUs, do not."""
+    if is_host(x):
+        return True
+    kinds = namespace(x).__array_namespace_info__().dtypes(device=device(x), kind="real floating")
+    return "float64" in kinds
+
+
+def widened(x: Array) -> Array:
+    xp = namespace(x)
+    return xp.astype(x, xp.complex128 if is_complex(x) else xp.float64, copy=False)
+
+
+# Random signs on sizes from ½ to 3/2, with a mean square near 1. The length is prime, so that the
+# pattern falls in step with no grid.
+_JITTER_LENGTH, _JITTER_STRIDE = 1021, 389
+
+
+@cache
+def _jitter_table() -> np.ndarray:
+    uniform = np.random.default_rng(0).uniform(-1, 1, 2 * _JITTER_LENGTH)
+    return uniform + np.copysign(0.5, uniform)
+
+
+def jitter(like: Array, draw: Any) -> Array:
+    """A new vector of irregular entries, none near 0; another for each integer `draw`."""
+    xp, length = namespace(like), like.shape[0]
+    period = min(length, _JITTER_LENGTH)
+    places = xp.arange(period, device=device(like)) + draw * _JITTER_STRIDE % _JITTER_LENGTH
+    pattern = xp.take(from_host(_jitter_table(), like), places)
+    tiles = xp.zeros((-(-length // period), 1), dtype=like.dtype, device=device(like)) + pattern
+    return xp.reshape(tiles, (-1,))[:length]

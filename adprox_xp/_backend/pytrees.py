@@ -27,7 +27,8 @@ def is_tracing(x: Array) -> bool:
 def while_loop(go_on: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
     """`lax.while_loop`, for a carry in which Python's numbers stand beside tracers."""
     jax = sys.modules["jax"]
-    real = next(leaf.dtype for leaf in jax.tree.leaves(carry) if getattr(leaf, "ndim", 0))
+    leaves = sorted(jax.tree.leaves(carry), key=lambda leaf: not getattr(leaf, "ndim", 0))
+    real = next(leaf.dtype for leaf in leaves if arrays.is_array(leaf) and leaf.dtype.kind == "f")
 
     def settled(leaf: Any) -> Array:
         leaf = jax.numpy.asarray(leaf)

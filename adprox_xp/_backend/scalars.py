@@ -7,7 +7,9 @@ import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .arrays import Scalar, is_traced
+import numpy as np
+
+from .arrays import Scalar, is_traced, namespace
 from .pytrees import while_loop
 
 Outcome = TypeVar("Outcome")
@@ -71,3 +73,36 @@ def loop(go_on: Callable[[Plan], Any], body: Callable[[Plan], Plan], carry: Plan
     while (going := go_on(carry)) is True:
         carry = body(carry)
     return carry if going is False else while_loop(go_on, body, carry)
+
+
+def repeat(body: Callable[[Plan], Plan], carry: Plan, done: Callable[[Plan], Any], most: int) -> Plan:
+    """`loop` for at most `most` rounds, over a record of arrays, with no transfer to the host.
+
+    A device cannot tell the host for free that it is done, so it runs every round and keeps the
+    record as it was from then on.
+    """
+    finished = done(carry)
+    if is_traced(finished):
+        counted = while_loop(
+            lambda state: (state[0] < most) & ~done(state[1]),
+            lambda state: (state[0] + 1, body(state[1])),
+            (0, carry),
+        )
+        return counted[1]
+    for _ in range(most):
+        if not isinstance(finished, (np.ndarray, np.generic)):
+            keep, fields = namespace(finished).where, zip(carry, body(carry), strict=True)  # type: ignore[call-overload]
+            carry = type(carry)(*(keep(finished, old, new) for old, new in fields))
+        elif finished:
+            break
+        else:
+            carry = body(carry)
+        finished = done(carry)
+    return carry
+
+
+def when(condition: Any, then: Callable[[], Outcome], otherwise: Outcome) -> Outcome:
+    """`then() if condition else otherwise`, where JAX too does the work only if it must."""
+    if not is_traced(condition):
+        return then() if condition else otherwise
+    return while_loop(lambda state: state[0], lambda _: (False, then()), (condition, otherwise))[1]

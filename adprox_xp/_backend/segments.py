@@ -28,7 +28,7 @@ class Segments:
     def __init__(self, index: np.ndarray, like: Array, count: int | None = None) -> None:
         self.xp, self.shape = arrays.namespace(like), tuple(like.shape)
         self._library, self._device = arrays.library(like), arrays.device(like)
-        index = np.asarray(index, dtype=np.intp).ravel()
+        self._labels = index = np.asarray(index, dtype=np.intp).ravel()
         self.sizes = np.bincount(index, minlength=count or 0)
         self.count, self.index = len(self.sizes), self._upload(index)
         self._tables: list[tuple[Array, int]] = []
@@ -80,6 +80,13 @@ class Segments:
             return values.index_select(0, self.index).reshape(self.shape)
         return self.xp.reshape(self.xp.take(values, self.index), self.shape)
 
+    def stacked(self, stack: Array) -> Segments:
+        """The same groups in each array of a stack."""
+        if stack.shape[0] == 1:
+            return self
+        offsets = self.count * np.arange(stack.shape[0])
+        return Segments(offsets[:, None] + self._labels, stack, self.count * stack.shape[0])
+
     def norms(self, v: Array) -> Array:
         """The Euclidean norm of each group, at any scale."""
         return _norms(self, v)
@@ -88,7 +95,7 @@ class Segments:
 class Slices:
     """As `Segments`, for the slices along one axis, or for a whole array. Results keep axes."""
 
-    def __init__(self, axis: int | None) -> None:
+    def __init__(self, axis: int | tuple[int, ...] | None) -> None:
         self.axis = axis
 
     def sum(self, values: Array) -> Array:
@@ -96,6 +103,10 @@ class Slices:
 
     def spread(self, values: Array) -> Array:
         return values
+
+    def stacked(self, stack: Array) -> Slices:
+        axis = self.axis
+        return Slices(axis + (axis >= 0) if isinstance(axis, int) else tuple(range(1, stack.ndim)))
 
     def norms(self, v: Array) -> Array:
         if arrays.is_host(v) and v.size and v.dtype in (np.float64, np.complex128):
@@ -113,6 +124,18 @@ class Slices:
         """v with no norm above `cap`, in one pass; or None. It suits a field of short vectors."""
         suits = self.axis == 0 and type(cap) is float and v.shape[0] <= 16
         return kernels.capped(v, cap) if suits and (kernels := host_kernels("grids", v)) else None
+
+
+class Singles:
+    """As `Segments`, with each entry a group of its own."""
+
+    def sum(self, values: Array) -> Array:
+        return values
+
+    spread = sum
+
+
+Groups = Segments | Slices | Singles
 
 
 def _norms(groups: Any, v: Array) -> Array:

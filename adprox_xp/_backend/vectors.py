@@ -39,6 +39,12 @@ class Shrink(NamedTuple):
             x /= 1 + step * self.l2
         return clamp(x, self.lower, self.upper) if self.is_bounded else x
 
+    def bend(self, v: Array, step: Scalar) -> Array:
+        """The derivative of v − prox(v), entry by entry."""
+        xp, x, curved = namespace(v), self.prox(v, step), step * self.l2
+        held = (abs(v) < step * self.l1) | (x <= self.lower) | (x >= self.upper)
+        return xp.where(held, xp.ones_like(v), xp.zeros_like(v) + curved / (1 + curved))
+
     def least_subgradient(self, x: Array, grad: Array) -> Array:
         """The shortest vector in grad + ∂g(x)."""
         xp, (l1, l2, lower, upper) = namespace(x), self

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from typing import Any
 
 from .. import _checks, _trees
@@ -10,12 +12,15 @@ from .._backend.arrays import Array
 from .._space import as_variable, first_array
 from .._term import Term
 
+Product = Callable[[Any], Any]  # v ↦ ∇²f·v, as a new array
+
 
 class Loss(Term):
     """A smooth function f."""
 
     intercept = False  # whether the last row of x is one, which penalties then leave alone
     _is_penalty = False  # whether it is such a penalty, when added to a loss with an intercept
+    _is_convex = False  # whether that is known
 
     def __call__(self, x: Any) -> Array:
         """f(x), as a 0-d array on x's device."""
@@ -73,6 +78,18 @@ class Loss(Term):
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         """The value and the gradient, as a new array. One that is not asked for may be None."""
         raise NotImplementedError
+
+    def _hessian_at(self, x: Any) -> Product | None:
+        """Products with the Hessian; None if differences of gradients must stand in."""
+        return None
+
+    def _diagonal_at(self, x: Any) -> Any:
+        """About the Hessian's diagonal, in x's form; None if that has to be measured."""
+        return None
+
+    def _for_float64(self) -> Loss:
+        """An unbound copy, to be bound to a float64 x although its data is narrower."""
+        return copy.copy(self)
 
     def _data(self) -> Array | None:
         """An array of the loss's own, whose library and precision a list or integer x adopts."""

@@ -16,7 +16,7 @@ from .. import _checks, _maps
 from .._backend import arrays, blocks, matrices
 from .._backend.arrays import Array
 from .._backend.matrices import Costs
-from ._base import Loss
+from ._base import Loss, Product
 
 if TYPE_CHECKING:
     from ._linear import LinearModel
@@ -160,6 +160,8 @@ def add(a: Any, b: Any) -> Any:
 class Blockwise(Loss):
     """What a `LinearModel` of `RowBlocks` binds to."""
 
+    _is_convex = True
+
     def __init__(self, model: LinearModel, x: Array) -> None:
         assert isinstance(model.A, RowBlocks)
         self.rows, self.intercept, self.xp = model.A, model.intercept, arrays.namespace(x)
@@ -190,6 +192,11 @@ class Blockwise(Loss):
         # What comes over the network may be read-only.
         return total if value else None, arrays.copy(gradient) if grad else None
 
+    def _hessian_at(self, x: Array) -> Product | None:
+        if not self._is_sum_of_rows:
+            return None
+        return lambda v: arrays.copy(self.over_blocks(_hessian_product, x, v))
+
     def zeros(self) -> Array:
         shape = (self.rows.shape[1] + self.intercept, *self.outputs)
         return self.xp.zeros(shape, dtype=self._like.dtype, device=arrays.device(self._like))
@@ -208,3 +215,7 @@ class Blockwise(Loss):
 def _evaluate(model: LinearModel, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
     total, gradient = model._evaluate(x, value, grad)
     return total if value else None, gradient if grad else None
+
+
+def _hessian_product(model: LinearModel, x: Array, v: Array) -> Array:
+    return model._hessian_at(x)(v)

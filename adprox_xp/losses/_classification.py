@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array, clamp
 from .._backend.links import Link
+from ._base import Product
 from ._linear import LinearModel
 
 
@@ -53,6 +55,9 @@ class Logistic(_TwoClasses):
     def _curvatures(self, z: Array) -> Array:
         small = self.xp.exp(-self.xp.abs(z))
         return small / (1 + small) ** 2
+
+    def _margins(self, z: Array) -> Array:
+        return self.target * z
 
     def _fenchel_gaps(self, z: Array, u: Array) -> Array:
         xp, p = self.xp, -self.target * u
@@ -113,7 +118,22 @@ class Multinomial(LinearModel):
         return arrays.flat(target) if arrays.size(target) == target.shape[0] else target
 
     def _curvatures(self, z: Array) -> Array:
-        return self.xp.full_like(z, 1 / z.shape[1])
+        chances = self._chances(z)
+        return chances * (1 - chances)
+
+    def _chances(self, z: Array) -> Array:
+        odds = self.xp.exp(z - self.xp.max(z, axis=1, keepdims=True))
+        return odds / self.xp.sum(odds, axis=1, keepdims=True)
+
+    def _outer_hessian(self, z: Array) -> Product:
+        chances, total = self._chances(z), self.xp.sum
+        weighted = self._weighted(chances)
+        return lambda change: weighted * (change - total(chances * change, axis=1, keepdims=True))
+
+    def _margins(self, z: Array) -> Array:
+        xp, right = self.xp, self.target == 1
+        best_wrong = xp.max(xp.where(right, -math.inf, z), axis=1, keepdims=True)
+        return xp.max(xp.where(right, z, -math.inf), axis=1, keepdims=True) - best_wrong
 
     def _outputs(self) -> int:
         y = self.target

@@ -12,7 +12,7 @@ from .. import _checks, _maps
 from .._backend import arrays, blocks
 from .._backend.arrays import Array
 from .._backend.links import Link
-from ._base import Loss
+from ._base import Loss, Product
 from ._blockwise import Blockwise, RowBlocks
 
 
@@ -26,7 +26,7 @@ class LinearModel(Loss):
     _target_name = "b"
     _takes_complex = False
     _is_quadratic = False
-    _is_sum_of_rows = True
+    _is_sum_of_rows = _is_convex = True
     _has_dual = False  # whether `_fenchel_gaps` is given
     _means: Array = None  # on a bound copy: subtracted from each row of A, implicitly
 
@@ -85,8 +85,21 @@ class LinearModel(Loss):
         raise NotImplementedError
 
     def _curvatures(self, z: Array) -> Array:
-        """∂²ℓ/∂zᵢ², or something like it."""
+        """∂²ℓ/∂zᵢ²; or something like it, if `_outer_hessian` is overridden."""
         return self.xp.ones_like(z)
+
+    def _outer_hessian(self, z: Array) -> Product:
+        """Products with the Hessian of f as a function of z."""
+        curvatures = self._weighted(self._curvatures(self._heeded(z)))
+        return lambda change: curvatures * change
+
+    def _margins(self, z: Array) -> Array | None:
+        """For a classifier whose ℓ only tends to its least value: how right each row is."""
+        return None
+
+    def _heeded(self, z: Array) -> Array:
+        """z, with 0 in the rows of no weight, where an overflow would give 0·∞."""
+        return z if self._counted is None else self.xp.where(self._counted, z, self.xp.zeros_like(z))
 
     def _fenchel_gaps(self, z: Array, u: Array) -> Array:
         """ℓ(z) + ℓ*(u) − u·z, for u between 0 and a slope of ℓ."""
@@ -94,8 +107,7 @@ class LinearModel(Loss):
 
     def _outer(self, z: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         """f, and its gradient in z."""
-        if self._counted is not None:  # or an overflow in an ignored row would give 0·∞
-            z = self.xp.where(self._counted, z, self.xp.zeros_like(z))
+        z = self._heeded(z)
         return (
             self.xp.sum(self._weighted(self._losses(z))) if value else None,
             self._weighted(self._slopes(z)) if grad else None,
@@ -238,6 +250,20 @@ class LinearModel(Loss):
             return x.dtype.type(total) if value else None, gradient
         total, slopes = self._outer(self._predict(x), value, grad)
         return total, self._pull_back(slopes) if grad else None
+
+    def _hessian_at(self, x: Array) -> Product:
+        xp, dtype = self.xp, x.dtype
+
+        def predict(v: Array) -> Array:
+            return self._predict(xp.astype(v, self._dtype, copy=False))
+
+        outer = self._weighted if self._is_quadratic else self._outer_hessian(predict(x))
+        return lambda v: xp.astype(self._pull_back(outer(predict(v))), dtype, copy=False)
+
+    def _for_float64(self) -> Loss:
+        wide = copy.copy(self)
+        wide.A = self.A._for_float64()
+        return wide
 
     def __repr__(self) -> str:
         extra = ", intercept=True" if self.intercept else ""

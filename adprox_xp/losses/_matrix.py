@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any
 
@@ -11,7 +12,7 @@ from .. import _checks, _maps
 from .._backend import arrays, factors
 from .._backend.arrays import Array
 from ..prox._spectral import adjoint, screened, symmetric_part
-from ._base import Loss
+from ._base import Loss, Product
 
 
 class Quadratic(Loss):
@@ -47,12 +48,29 @@ class Quadratic(Loss):
         same = arrays.safe_norm(skew) <= 8 * eps * arrays.safe_norm(image)
         self._symmetric = not arrays.is_traced(same) and bool(same)
 
+    def _for_float64(self) -> Loss:
+        wide = copy.copy(self)
+        wide.Q = self.Q._for_float64()
+        return wide
+
+    def _product(self, v: Array) -> Array:
+        image = self._map.apply(v)
+        return image if self._symmetric else 0.5 * (image + self._map.adjoint(v))
+
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
-        image = self._map.apply(x)
-        if not self._symmetric:
-            image = 0.5 * (image + self._map.adjoint(x))
+        image = self._product(x)
         total = arrays.inner(x, 0.5 * image + self.c) if value else None
         return total, image + self.c if grad else None
+
+    def _hessian_at(self, x: Array) -> Product:
+        return self._product
+
+    def _diagonal_at(self, x: Array) -> Any:
+        matrix = self._map.matrix
+        if matrix is None or (diagonal := matrix.diagonal()) is None:
+            return None
+        rows = self.xp.reshape(abs(diagonal), (-1,) + (1,) * (x.ndim - 1))
+        return self.xp.zeros_like(x) + rows
 
 
 class MaskedLeastSquares(Loss):
@@ -63,6 +81,8 @@ class MaskedLeastSquares(Loss):
     >>> MaskedLeastSquares([1, np.nan]).grad([3, 3])
     array([2., 0.])
     """
+
+    _is_convex = True
 
     def __init__(self, target: Any, mask: Any = None) -> None:
         if isinstance(target, np.ma.MaskedArray):
@@ -95,6 +115,12 @@ class MaskedLeastSquares(Loss):
             gradient = self.mask * residual
         return 0.5 * arrays.inner(residual, gradient) if value else None, gradient if grad else None
 
+    def _hessian_at(self, x: Array) -> Product:
+        return lambda v: self.mask * v
+
+    def _diagonal_at(self, x: Array) -> Array:
+        return self.xp.zeros_like(x) + self.mask
+
 
 class GaussianLikelihood(Loss):
     """f(X) = tr(SX) − log det X, for a covariance S. It is ∞ unless X is positive definite.
@@ -105,6 +131,8 @@ class GaussianLikelihood(Loss):
     array([[1., 0.],
            [0., 0.]])
     """
+
+    _is_convex = True
 
     def __init__(self, S: Any) -> None:
         S = arrays.detach(_checks.as_floating("S", S))
@@ -129,10 +157,26 @@ class GaussianLikelihood(Loss):
             total = arrays.inner(self.S, x) - 2 * xp.sum(xp.log(xp.abs(xp.linalg.diagonal(factor))))
             total = xp.where(definite, total, total + math.inf)
         if grad:
-            root = xp.linalg.inv(factor)
-            gradient = self.S - symmetric_part(adjoint(root) @ root)
+            gradient = self.S - _inverse(factor)
             gradient = xp.where(definite, gradient, gradient * math.nan)
         return total, gradient
+
+    def _covariance(self, x: Array) -> Array:
+        return _inverse(factors.cholesky(symmetric_part(x))[0])
+
+    def _hessian_at(self, x: Array) -> Product:
+        """f ignores X's skew part. Curvature there too keeps a Newton step from wandering in it."""
+        covariance = self._covariance(x)
+        return lambda v: covariance @ v @ covariance
+
+    def _diagonal_at(self, x: Array) -> Array:
+        variances = self.xp.linalg.diagonal(self._covariance(x))
+        return variances[:, None] * variances
+
+
+def _inverse(factor: Array) -> Array:
+    root = arrays.namespace(factor).linalg.inv(factor)
+    return symmetric_part(adjoint(root) @ root)
 
 
 def _same_shape(name: str, data: Array, x: Array) -> None:

@@ -9,6 +9,7 @@ from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, clamp
 from .._backend.links import Link
+from ._base import Product
 from ._linear import LinearModel
 
 
@@ -166,3 +167,13 @@ class LogSumExp(LinearModel):
         terms = xp.exp(exponents - top)
         total = xp.sum(terms)
         return self.smoothing * (top + xp.log(total)) if value else None, terms / total
+
+    def _curvatures(self, z: Array) -> Array:
+        return self._outer(z, False, True)[1] / self.smoothing
+
+    def _weighted(self, terms: Array) -> Array:
+        return terms  # the weights are in the target
+
+    def _outer_hessian(self, z: Array) -> Product:
+        shares = self._outer(z, False, True)[1]
+        return lambda change: shares * (change - self.xp.sum(shares * change)) / self.smoothing

@@ -7,7 +7,7 @@ from typing import Any
 from .. import _checks, _trees
 from .._backend import arrays
 from ..prox._function import as_penalty
-from ._base import Loss
+from ._base import Loss, Product
 
 
 class Ridge(Loss):
@@ -17,7 +17,7 @@ class Ridge(Loss):
     array([ 2., -6.])
     """
 
-    _takes_trees = _is_penalty = True
+    _takes_trees = _is_penalty = _is_convex = True
 
     def __init__(self, strength: Any = 1.0) -> None:
         self.strength = _checks.parameter("strength", strength, 0.0)
@@ -30,6 +30,12 @@ class Ridge(Loss):
         gradient = _trees.map_leaves(lambda leaf: self.strength * leaf, x)
         return 0.5 * _inner(x, gradient) if value else None, gradient if grad else None
 
+    def _hessian_at(self, x: Any) -> Product:
+        return lambda v: self._evaluate(v, False, True)[1]
+
+    def _diagonal_at(self, x: Any) -> Any:
+        return _trees.map_leaves(lambda leaf: _constant(self.strength, leaf), x)
+
 
 class MoreauEnvelope(Loss):
     """f(x) = min over y of g(y) + ‖x − y‖²/(2·smoothing), for a convex g.
@@ -41,7 +47,7 @@ class MoreauEnvelope(Loss):
     array([ 0.5, -1. ])
     """
 
-    _takes_trees = _is_penalty = True
+    _takes_trees = _is_penalty = _is_convex = True
 
     def __init__(self, g: Any, smoothing: float = 1.0) -> None:
         self.g = as_penalty("g", g)
@@ -63,6 +69,24 @@ class MoreauEnvelope(Loss):
             return None, gradient
         total = self.g._value(nearest) + 0.5 * self.smoothing * _inner(gradient, gradient)
         return total, gradient if grad else None
+
+    def _hessian_at(self, x: Any) -> Product | None:
+        if _trees.is_tree(x) or arrays.is_complex(x):
+            return None
+        bend, reshape = self.g._bend(x, self.smoothing), self.xp.reshape
+        return bend and (lambda v: reshape(bend(reshape(v, (1, -1))), v.shape) / self.smoothing)
+
+    def _diagonal_at(self, x: Any) -> Any:
+        """The most that it can be, or 0 where the envelope is flat all round."""
+        gradient = self._evaluate(x, False, True)[1]
+        return _trees.map_leaves(
+            lambda leaf: _constant(1 / self.smoothing, leaf) * self.xp.astype(leaf != 0, leaf.dtype),
+            gradient,
+        )
+
+
+def _constant(value: Any, like: Any) -> Any:
+    return arrays.namespace(like).zeros_like(like) + value
 
 
 def _inner(a: Any, b: Any) -> Any:

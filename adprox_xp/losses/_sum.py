@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
 from .. import _checks, _trees
 from .._backend import arrays
-from ._base import Loss
+from ._base import Loss, Product
 from ._function import as_loss
 
 
@@ -41,6 +42,25 @@ class Sum(Loss):
     def _prepare(self, x: Any) -> None:
         spared = (Leading(t) if self.intercept and t._is_penalty else t for t in self.terms)
         self.terms = [term._bound(x) for term in spared]
+        self._is_convex = all(term._is_convex for term in self.terms)
+
+    def _for_float64(self) -> Loss:
+        wide = copy.copy(self)
+        wide.terms = [term._for_float64() for term in self.terms]
+        return wide
+
+    def _combined(self, parts: list[Any]) -> Any:
+        """Σ factorᵢ·partᵢ, for parts like x."""
+        return _trees.map_leaves(
+            lambda *leaves: sum(c * leaf for c, leaf in zip(self.factors, leaves, strict=True)),
+            *parts,
+        )
+
+    def _hessian_at(self, x: Any) -> Product | None:
+        products: list[Any] = [term._hessian_at(x) for term in self.terms]
+        if None in products:
+            return None
+        return lambda v: self._combined([product(v) for product in products])
 
     def _evaluate(self, x: Any, value: bool, grad: bool) -> tuple[Any, Any]:
         total: Any = 0.0
@@ -67,7 +87,19 @@ class Leading(Loss):
 
     def _prepare(self, x: Any) -> None:
         self.f = self.f._bound(x[:-1, ...])
+        self._is_convex = self.f._is_convex
+
+    def _padded(self, leading: Any) -> Any:
+        return self.xp.concat([leading, self.xp.zeros_like(leading[:1, ...])])
 
     def _evaluate(self, x: Any, value: bool, grad: bool) -> tuple[Any, Any]:
         total, gradient = self.f._evaluate(x[:-1, ...], value, grad)
-        return total, self.xp.concat([gradient, self.xp.zeros_like(x[-1:, ...])]) if grad else None
+        return total, self._padded(gradient) if grad else None
+
+    def _hessian_at(self, x: Any) -> Product | None:
+        product = self.f._hessian_at(x[:-1, ...])
+        return product and (lambda v: self._padded(product(v[:-1, ...])))
+
+    def _diagonal_at(self, x: Any) -> Any:
+        diagonal = self.f._diagonal_at(x[:-1, ...])
+        return None if diagonal is None else self._padded(diagonal)

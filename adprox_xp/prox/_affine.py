@@ -12,6 +12,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, safe_norm
 from .._backend.matrices import is_sparse
 from ._base import Constraint
+from ._bends import Bend
 from ._moduli import epsilon
 from ._spectral import adjoint
 
@@ -76,6 +77,9 @@ class Affine(Constraint):
         twice *= xp.astype(xp.max(xp.abs(twice)) >= 0.25 * xp.max(xp.abs(once)), twice.dtype)
         twice += self._nearest
         return twice if v.ndim == 1 else xp.reshape(twice, v.shape)
+
+    def _bend(self, v: Array, step: Any) -> Bend:
+        return lambda rows: (rows @ self._columns) @ self._rows
 
     def _contains(self, x: Array) -> Array:
         x = arrays.flat(x)

@@ -10,6 +10,7 @@ from .._backend import arrays, lines
 from .._backend.arrays import Array, clamp
 from .._backend.vectors import Shrink
 from ._base import Constraint
+from ._bends import Bend, along_face, signs_of
 from ._lines import LineSet, checked_axis
 from ._moduli import epsilon, resized
 from ._thresholds import cap_sum
@@ -52,6 +53,11 @@ class L1Ball(Radial):
         sizes = self.xp.abs(v)
         return resized(v, sizes, cap_sum(sizes, self.radius))
 
+    def _normal_part(self, v: Array) -> Bend:
+        outside = self.xp.astype(self._sums(abs(v)) > self.radius, v.dtype)
+        signs = signs_of(self._nearest(v))
+        return lambda stack: outside * (stack - along_face(signs, stack))
+
     def _holds(self, x: Array) -> Array:
         return self._sums(self.xp.abs(x)) <= self.radius * (1 + self._slack)
 
@@ -76,6 +82,12 @@ class L2Ball(Radial):
         xp, norms = self.xp, lines.norms(v)
         inside, one = norms <= self.radius, xp.ones_like(norms)
         return _rescaled(v, xp.where(inside, one, norms), xp.where(inside, one, one * self.radius))
+
+    def _normal_part(self, v: Array) -> Bend:
+        xp, norms = self.xp, lines.norms(v)
+        outside = norms > self.radius
+        kept, normal = xp.where(outside, self.radius / norms, 1.0), xp.where(outside, v / norms, 0.0)
+        return lambda stack: (1 - kept) * stack + kept * normal * lines.dots(normal, stack)
 
     def _holds(self, x: Array) -> Array:
         return lines.norms(x) <= self.radius * (1 + self._slack)
@@ -127,7 +139,7 @@ class LInfBall(Constraint):
     array([ 2., -1.])
     """
 
-    _takes_complex = True
+    _takes_complex = _is_entrywise = True
 
     def __init__(self, radius: Any = 1.0) -> None:
         self.radius = _checks.parameter("radius", radius, 0.0, infinite=True)
@@ -169,6 +181,21 @@ class SecondOrderCone(LineSet):
         height = xp.where(inside, t, clamp(0.5 * norms + 0.5 * t, 0.0, None))
         ratio = xp.where(inside | (norms == 0), one, height / norms)
         return xp.concat([z * ratio, height], axis=-1)
+
+    def _normal_part(self, v: Array) -> Bend:
+        xp, z, t = self.xp, v[..., :-1], v[..., -1:]
+        norms = lines.norms(z)
+        unit, zero = z / xp.where(norms > 0, norms, 1.0), xp.zeros_like(t)
+        # The projection keeps the ray through (unit, 1), and shrinks what goes round the axis.
+        radial, ray = xp.concat([unit, zero], axis=-1), xp.concat([unit, zero + 1], axis=-1)
+        sideways = xp.concat([xp.ones_like(z), zero], axis=-1)
+
+        def action(stack: Array) -> Array:
+            around = sideways * stack - radial * lines.dots(radial, stack)
+            kept = 0.5 * (ray * lines.dots(ray, stack) + (1 + t / norms) * around)
+            return xp.where(norms < t, 0.0, xp.where(norms <= -t, stack, stack - kept))
+
+        return action
 
     def _holds(self, x: Array) -> Array:
         return lines.norms(x[..., :-1]) <= x[..., -1:] * (1 + self._slack)

@@ -8,9 +8,11 @@ from typing import Any
 from .. import _checks, _trees
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
+from .._backend.segments import Groups, Singles
 from .._backend.vectors import Shrink
 from .._space import as_variable, first_array
 from .._term import Term
+from ._bends import Bend, diagonal
 
 
 class Penalty(Term):
@@ -20,6 +22,7 @@ class Penalty(Term):
     _takes_complex = False
     # On a tuple, list or dict, g acts on each array; or, if joint, on all their entries as one.
     _joint = False
+    _is_entrywise = False  # whether `_prox` takes an array of steps, one for each entry
 
     def prox(self, v: Any, step: float = 1.0) -> Any:
         """argmin over x of g(x) + ‖x − v‖²/(2·step), in the library, device and dtype of v."""
@@ -75,6 +78,22 @@ class Penalty(Term):
         """This penalty, on real x, in the form that the fused kernels take, if it has one."""
         return None
 
+    def _bend(self, v: Array, step: Scalar) -> Bend | None:
+        """The derivative of v − prox(v) at a real v; None if differences must stand in."""
+        shrink = self._as_shrink()
+        return None if shrink is None else diagonal(shrink.bend(v, step), v)
+
+    def _parts_with_steps(self) -> Groups | None:
+        """The groups that g is a sum over, if `_prox` takes a step for each; otherwise None."""
+        return Singles() if self._is_entrywise else None
+
+    def _stretched(self, curvatures: Any) -> tuple[Any, Penalty]:
+        """Scales like x, as near curvatures^(−1/2) as this prox allows; and y ↦ g(scales·y)."""
+        groups = None if _trees.is_tree(curvatures) else self._parts_with_steps()
+        stretched = Stretched(self, groups, scales_for(groups, curvatures))
+        scales = _trees.map_leaves(lambda c: self.xp.zeros_like(c) + stretched.scales, curvatures)
+        return scales, stretched
+
     def _zero_or_infinity(self, inside: Array, x: Array) -> Array:
         """0 if `inside` holds everywhere, else ∞, with no host read."""
         xp = self.xp
@@ -107,3 +126,51 @@ class Constraint(Penalty):
 
     def _value(self, x: Array) -> Array:
         return self._zero_or_infinity(self._contains(x), x)
+
+
+class Stretched(Penalty):
+    """y ↦ g(scales·y) for a bound g, with a scale for each of its `groups`, or one for all."""
+
+    def __init__(self, g: Penalty, groups: Groups | None, scales: Any) -> None:
+        self.g, self.xp, self.convex, self._has_value = g, g.xp, g.convex, g._has_value
+        self.scales = scales if groups is None else groups.spread(scales)
+        self.squares = scales * scales
+        self._is_entrywise = isinstance(groups, Singles)
+
+    def _bound(self, x: Any) -> Any:
+        return self
+
+    def _original(self, y: Any) -> Any:
+        return _trees.map_leaves(lambda leaf: leaf * self.scales, y)
+
+    def _prox(self, v: Any, step: Scalar) -> Any:
+        x = self.g._prox(self._original(v), step * self.squares)
+        return _trees.map_leaves(lambda leaf: leaf / self.scales, x)
+
+    def _bend(self, v: Any, step: Scalar) -> Bend | None:
+        return self.g._bend(self._original(v), step * self.squares)
+
+    def _value(self, x: Any) -> Array:
+        return self.g._value(self._original(x))
+
+    def _value_at_prox(self, x: Any) -> Any:
+        return self.g._value_at_prox(self._original(x))
+
+    def _as_shrink(self) -> Shrink | None:
+        shrink, by = self.g._as_shrink(), self.scales
+        if shrink is None:
+            return None
+        shrink = shrink._replace(l1=shrink.l1 * by, l2=shrink.l2 * self.squares)
+        if not shrink.is_bounded:
+            return shrink
+        return shrink._replace(lower=shrink.lower / by, upper=shrink.upper / by)
+
+
+def scales_for(groups: Groups | None, curvatures: Any) -> Any:
+    """About 1/√(mean curvature) of each group. Powers of two keep kinks and bounds exact."""
+    if groups is None:
+        every = _trees.join(curvatures)
+        return arrays.read([scales_for(Singles(), arrays.namespace(every).mean(every))])[0]
+    xp = arrays.namespace(curvatures)
+    means = groups.sum(curvatures) / groups.sum(xp.ones_like(curvatures))
+    return 2.0 ** xp.round(-0.5 * xp.log2(means))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -11,6 +12,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, Scalar
 from .._backend.vectors import Shrink
 from ._base import Penalty
+from ._bends import Bend, Diagonal
 from ._function import as_penalty
 
 
@@ -21,7 +23,7 @@ class Zero(Penalty):
     array([ 3., -1.])
     """
 
-    _takes_complex = True
+    _takes_complex = _is_entrywise = True
 
     def __init__(self) -> None:
         """It has no parameters."""
@@ -88,10 +90,36 @@ class Blocks(Penalty):
         pieces = self._split(x)
         self._parts = {key: self.parts[key]._bound(piece) for key, piece in pieces.items()}
         self._pieces = None if self.sizes is None else pieces
+        entrywise = all(part._is_entrywise for part in self._parts.values())
+        self._is_entrywise = entrywise and self.sizes is not None
+
+    def _joined(self, like: Any, pieces: list[Any]) -> Any:
+        return _trees.rebuild(like, pieces) if self.sizes is None else self.xp.concat(pieces)
+
+    def _with_steps(self, v: Any, step: Scalar) -> Iterator[tuple[Penalty, Any, Scalar]]:
+        """Each part, its piece of v and its step."""
+        steps = self._split(step) if getattr(step, "ndim", 0) else {}
+        for key, piece in self._split(v).items():
+            yield self._parts[key], piece, steps.get(key, step)
 
     def _prox(self, v: Any, step: Scalar) -> Any:
-        done = [self._parts[key]._prox(piece, step) for key, piece in self._split(v).items()]
-        return _trees.rebuild(v, done) if self.sizes is None else self.xp.concat(done)
+        return self._joined(v, [g._prox(piece, t) for g, piece, t in self._with_steps(v, step)])
+
+    def _bend(self, v: Any, step: Scalar) -> Bend | None:
+        bends: list[Any] = [g._bend(piece, t) for g, piece, t in self._with_steps(v, step)]
+        if any(bend is None for bend in bends):
+            return None
+        if all(isinstance(bend, Diagonal) for bend in bends):
+            return Diagonal(self.xp.concat([bend.entries for bend in bends]))
+        sizes = [sum(map(arrays.size, _trees.leaves(piece))) for piece in self._split(v).values()]
+        runs = list(zip(bends, pairwise(accumulate(sizes, initial=0)), strict=True))
+        return lambda rows: self.xp.concat([bend(rows[:, a:b]) for bend, (a, b) in runs], axis=1)
+
+    def _stretched(self, curvatures: Any) -> tuple[Any, Penalty]:
+        done = {key: self._parts[key]._stretched(c) for key, c in self._split(curvatures).items()}
+        stretched = copy.copy(self)
+        stretched._parts = {key: g for key, (_, g) in done.items()}
+        return self._joined(curvatures, [scales for scales, _ in done.values()]), stretched
 
     def _value(self, x: Any) -> Array:
         return sum(self._parts[key]._value(piece) for key, piece in self._split(x).items())
@@ -126,6 +154,9 @@ class _Joined(Penalty):
 
     def _prox(self, v: Any, step: Scalar) -> Any:
         return _trees.cut(self.g._prox(_trees.join(v), step), v)
+
+    def _bend(self, v: Any, step: Scalar) -> Bend | None:
+        return self.g._bend(_trees.join(v), step)
 
     def _value(self, x: Any) -> Array:
         return self.g._value(_trees.join(x))

@@ -9,8 +9,10 @@ from typing import Any
 from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp, safe_norm
+from .._backend.segments import Groups
 from .._backend.vectors import Shrink
 from ._base import Penalty
+from ._bends import Bend, blended, chained
 from ._blocks import Zero
 from ._function import as_penalty
 from ._groups import GroupL1, SparseGroup
@@ -35,6 +37,12 @@ class Scale(Wrapper):
 
     def _prox(self, v: Any, step: Scalar) -> Any:
         return self.g._prox(v, step * self.factor)
+
+    def _bend(self, v: Any, step: Scalar) -> Bend | None:
+        return self.g._bend(v, step * self.factor)
+
+    def _parts_with_steps(self) -> Groups | None:
+        return self.g._parts_with_steps()
 
     def _value(self, x: Any) -> Array:
         return self.factor * self.g._value(x)
@@ -66,6 +74,12 @@ class Translate(Wrapper):
         x += self.shift
         return x
 
+    def _bend(self, v: Array, step: Scalar) -> Bend | None:
+        return self.g._bend(v - self.shift, step)
+
+    def _parts_with_steps(self) -> Groups | None:
+        return self.g._parts_with_steps()
+
     def _value(self, x: Array) -> Array:
         y = x - self.shift
         return self._value_near(y, 8 * epsilon(x) * (safe_norm(x) + safe_norm(y)))
@@ -89,6 +103,9 @@ class AddLinear(Wrapper):
     def _prox(self, v: Array, step: Scalar) -> Array:
         return self.g._prox(v - step * self.c, step)
 
+    def _bend(self, v: Array, step: Scalar) -> Bend | None:
+        return self.g._bend(v - step * self.c, step)
+
     def _value(self, x: Array) -> Array:
         return self.g._value(x) + arrays.inner(self.xp.zeros_like(x) + self.c, x)
 
@@ -109,12 +126,23 @@ class AddQuadratic(Wrapper):
         super()._prepare(x)
         self._fit_point("centre", x)
 
-    def _prox(self, v: Array, step: Scalar) -> Array:
+    def _drawn_in(self, v: Array, step: Scalar) -> tuple[Array, Scalar]:
+        """The argument of g's prox, and the share of the step that goes with it."""
         share = 1 / (1 + step * self.strength)
         v = v * share
         if not is_zero(self.centre):
             v += (step * self.strength * share) * self.centre
+        return v, share
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        v, share = self._drawn_in(v, step)
         return self.g._prox(v, step * share)
+
+    def _bend(self, v: Array, step: Scalar) -> Bend | None:
+        v, share = self._drawn_in(v, step)
+        weights = (step * self.strength * share, share)
+        flat = (arrays.flat(w) if arrays.is_array(w) else w for w in weights)
+        return blended(self.g._bend(v, step * share), *flat)
 
     def _value(self, x: Array) -> Array:
         away = x - self.centre
@@ -141,6 +169,10 @@ class _Sum(Penalty):
     def _prox(self, v: Array, step: Scalar) -> Array:
         return self.second._prox(self.first._prox(v, step), step)
 
+    def _bend(self, v: Array, step: Scalar) -> Bend | None:
+        middle = self.first._prox(v, step)
+        return chained(self.first._bend(v, step), self.second._bend(middle, step))
+
     def _value(self, x: Array) -> Array:
         return self.first._value(x) + self.second._value(x)
 
@@ -150,6 +182,9 @@ class _Sum(Penalty):
 
 class _ShrinkSum(_Sum):
     """A sum of two penalties that each have the form of `Shrink`, and so has it too."""
+
+    _is_entrywise = True
+    _bend = Penalty._bend
 
     def _prepare(self, x: Array) -> None:
         super()._prepare(x)

@@ -12,6 +12,7 @@ from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, safe_norm
 from .._space import ArraySpace
+from ._bends import Bend, row_by_row
 from ._moduli import epsilon
 from ._wrapper import Wrapper
 
@@ -73,10 +74,17 @@ class Compose(Wrapper):
             image, maps = x, _products(Q)
         self._forward, self._adjoint = maps
         self._slack = 16 * (2 * epsilon(x) + defect)
-        super()._prepare(image)
+        self.g = self.g._bound(image)
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         return self._adjoint(self.g._prox(self._forward(v), step))
+
+    def _bend(self, v: Array, step: Scalar) -> Bend | None:
+        image = self._forward(v)
+        inner, reshape = self.g._bend(image, step), self.xp.reshape
+        there = row_by_row(lambda row: arrays.flat(self._forward(reshape(row, v.shape))))
+        back = row_by_row(lambda row: arrays.flat(self._adjoint(reshape(row, image.shape))))
+        return inner and (lambda rows: back(inner(there(rows))))
 
     def _value(self, x: Array) -> Array:
         xp, y = self.xp, self._forward(x)

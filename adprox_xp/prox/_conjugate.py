@@ -8,9 +8,10 @@ from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp, safe_norm
-from .._backend.segments import Slices
+from .._backend.segments import Groups, Segments, Slices
 from ._balls import L1Ball, L2Ball, LInfBall
 from ._base import Constraint, Penalty
+from ._bends import Bend, blended
 from ._blocks import Zero
 from ._calculus import AddLinear, Scale, Translate
 from ._groups import GroupL1
@@ -45,11 +46,19 @@ class Conjugate(Wrapper):
         self._has_value = _closed_form(self.g)._has_value
 
     def _prepare(self, x: Array) -> None:
-        self.g._bound(x)  # so that a misfit is reported under the names that the user gave
-        self._form = _closed_form(self.g)._bound(x)
+        given = self.g
+        super()._prepare(x)  # first, so that a misfit is reported under the names that the user gave
+        self._form = _closed_form(given)._bound(x)
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         return self._form._prox(v, step)
+
+    def _bend(self, v: Array, step: Scalar) -> Bend | None:
+        return blended(self.g._bend(v / step, 1 / step), 1.0, -1.0)
+
+    def _parts_with_steps(self) -> Groups | None:
+        groups = self.g._parts_with_steps()
+        return None if isinstance(groups, Segments) else groups  # v/step must broadcast
 
     def _value(self, x: Array) -> Array:
         return self._form._value(x)

@@ -9,8 +9,9 @@ import numpy as np
 from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
-from .._backend.segments import Segments
+from .._backend.segments import Groups, Segments
 from ._base import Penalty
+from ._bends import Bend, chained, of_group_threshold, of_threshold
 from ._moduli import shrink_groups, soft_threshold
 
 _ADVICE = "give one label for each entry of x, such as [0, 0, 1, 1]"
@@ -51,6 +52,12 @@ class _OfGroups(Penalty):
     def _prox(self, v: Array, step: Scalar) -> Array:
         return shrink_groups(self._groups, v, step * self.strength)
 
+    def _bend(self, v: Array, step: Scalar) -> Bend | None:
+        return of_group_threshold(self._groups, v, step * self.strength)
+
+    def _parts_with_steps(self) -> Groups:
+        return self._groups
+
     def _value(self, x: Array) -> Array:
         return self._weighted_sum(self.strength, self._groups.norms(x))
 
@@ -81,8 +88,15 @@ class SparseGroup(_OfGroups):
         super()._prepare(x)
         self._fit("l1", x)
 
+    def _cuts(self, step: Scalar) -> Any:
+        return (self._groups.spread(step) if getattr(step, "ndim", 0) else step) * self.l1
+
     def _prox(self, v: Array, step: Scalar) -> Array:
-        return super()._prox(soft_threshold(v, step * self.l1), step)
+        return super()._prox(soft_threshold(v, self._cuts(step)), step)
+
+    def _bend(self, v: Array, step: Scalar) -> Bend | None:
+        cuts = self._cuts(step)
+        return chained(of_threshold(v, cuts), super()._bend(soft_threshold(v, cuts), step))
 
     def _value(self, x: Array) -> Array:
         return super()._value(x) + self._weighted_sum(self.l1, self.xp.abs(x))

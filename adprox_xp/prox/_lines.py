@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array
+from .._backend.segments import Groups, Slices
 from ._base import Constraint, Penalty
+from ._bends import Bend, shaped
 from ._moduli import epsilon
 
 
@@ -57,6 +60,13 @@ class Lines(Penalty):
             return self.xp.reshape(x, like.shape)
         return self.xp.moveaxis(x, -1, self.axis)
 
+    def _bend_of_lines(self, action: Callable[[Array], Array], v: Array) -> Bend:
+        """From its action on a stack of arrays like `_lines(v)`."""
+        if self.axis is None:
+            return action
+        move, axis = self.xp.moveaxis, self.axis % v.ndim + 1
+        return shaped(lambda stack: move(action(move(stack, axis, -1)), -1, axis), v)
+
     def _sums(self, x: Array) -> Array:
         return self.xp.sum(x, axis=-1, keepdims=True)
 
@@ -69,6 +79,17 @@ class LineSet(Lines, Constraint):
 
     def _holds(self, x: Array) -> Array:
         raise NotImplementedError
+
+    def _normal_part(self, v: Array) -> Callable[[Array], Array] | None:
+        """The derivative of v − `_nearest(v)`, on a stack of arrays like v."""
+        return None
+
+    def _bend(self, v: Array, step: Any) -> Bend | None:
+        action = self._normal_part(self._lines(v))
+        return action and self._bend_of_lines(action, v)
+
+    def _parts_with_steps(self) -> Groups | None:
+        return None if self.axis is None else Slices(self.axis)
 
     def _project(self, v: Array) -> Array:
         return self._restored(self._nearest(self._lines(v)), v)

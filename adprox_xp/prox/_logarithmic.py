@@ -9,6 +9,7 @@ from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
 from ._base import Penalty
+from ._bends import Bend, diagonal
 from ._moduli import epsilon, lifted, tiny
 
 # Below this, Wright's ω(z) is eᶻ to double precision.
@@ -21,6 +22,8 @@ class LogBarrier(Penalty):
     >>> LogBarrier(2).prox([1, -1])
     array([2., 1.])
     """
+
+    _is_entrywise = True
 
     def __init__(self, strength: Any = 1.0) -> None:
         self.strength = _checks.parameter("strength", strength, 0.0)
@@ -41,6 +44,9 @@ class LogBarrier(Penalty):
         x += clamp(v, self._floor, math.inf)  # stays in the domain if the first term underflows
         return x
 
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        return _bend_from(self._prox(v, step) ** 2, step * self.strength)
+
     def _value(self, x: Array) -> Array:
         xp = self.xp
         logs = xp.log(xp.where((x > 0) & (self.strength > 0), x, xp.ones_like(x)))
@@ -54,6 +60,8 @@ class NegativeEntropy(Penalty):
     >>> NegativeEntropy(1).prox([2]).round(12)
     array([1.])
     """
+
+    _is_entrywise = True
 
     def __init__(self, strength: Any = 1.0, reference: Any = 1.0) -> None:
         self.strength = _checks.parameter("strength", strength, 0.0)
@@ -74,10 +82,18 @@ class NegativeEntropy(Penalty):
         x = xp.where(z < _EXPONENTIAL, self.reference * xp.exp(ratio), x)
         return xp.where((z > top) | (weight == 0), clamp(v, 0.0, None), x)
 
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        return _bend_from(self._prox(v, step), step * self.strength)
+
     def _value(self, x: Array) -> Array:
         xp = self.xp
         logs = xp.log(clamp(x / self.reference, tiny(x), None))
         return xp.sum(self.strength * x * logs) + self._zero_or_infinity(x >= 0, x)
+
+
+def _bend_from(room: Array, weight: Array) -> Bend:
+    """Where step·g″ is weight/room."""
+    return diagonal(arrays.namespace(room).where(room > 0, weight / (room + weight), 1.0), room)
 
 
 def _wright_omega(z: Array) -> Array:

@@ -8,12 +8,13 @@ from typing import Any
 from .. import _checks
 from .._backend.arrays import Array, Scalar, clamp
 from ._base import Penalty
+from ._bends import Bend, diagonal
 from ._moduli import epsilon, lifted, resized, scaled, tiny
 
 
 class _OfModuli(Penalty):
     convex = False
-    _takes_complex = True
+    _takes_complex = _is_entrywise = True
     _parameters: tuple[str, ...] = ("strength",)
 
     def __init__(self, strength: Any = 1.0) -> None:
@@ -31,6 +32,10 @@ class _OfModuli(Penalty):
     def _prox(self, v: Array, step: Scalar) -> Array:
         size = self.xp.abs(v)
         return resized(v, size, self._shrunk(size, step))
+
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        """Its convex part. Off 0 these penalties are concave, which counts as flat."""
+        return diagonal((self._prox(v, step) == 0) & (self.strength > 0), v)
 
 
 def _excess(size: Array, cut: Any) -> Array:

@@ -7,8 +7,9 @@ from typing import Any
 from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
-from .._backend.segments import Slices
+from .._backend.segments import Groups, Slices
 from ._base import Penalty
+from ._bends import Bend, of_group_threshold, shaped, signs_of
 from ._lines import check_axis_fits, checked_axis
 from ._moduli import clip_moduli, kept_share, scaled
 
@@ -23,6 +24,9 @@ class _OfSlices(Penalty):
     @property
     def _joint(self) -> bool:  # type: ignore[override]
         return self.axis is None
+
+    def _parts_with_steps(self) -> Groups | None:
+        return None if self.axis is None else self._groups
 
     def _prepare(self, x: Array) -> None:
         """Leaves `strength` in a form that broadcasts to a reduction that keeps its axes."""
@@ -56,6 +60,9 @@ class L2(_OfSlices):
     def _prox(self, v: Array, step: Scalar) -> Array:
         share = kept_share(self._groups.norms(v), step * self.strength)
         return v * share if self.axis is None else scaled(v, share)
+
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        return of_group_threshold(self._groups, v, step * self.strength)
 
     def _value(self, x: Array) -> Array:
         return self._weighted_sum(self.strength, self._groups.norms(x))
@@ -99,6 +106,19 @@ class LInf(_OfSlices):
         spent = xp.sum(clamp(size - level, 0.0, None), axis=axis, keepdims=True)
         level = clamp(level + (spent - budget) / clamp(above, 1.0, None), 0.0, None)
         return xp.reshape(clip_moduli(w, level), v.shape)
+
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        # The clipped entries move as one, unless their whole slice is 0.
+        xp, x, groups = self.xp, self._prox(v, step), self._groups
+        signs = signs_of(v - x)
+        count = clamp(groups.sum(abs(signs)), 1.0, None)
+        dead = groups.sum(abs(v)) < step * self.strength
+
+        def action(stack: Array) -> Array:
+            common = groups.stacked(stack).sum(signs * stack) / count
+            return xp.where(dead, stack, abs(signs) * stack - signs * common)
+
+        return shaped(action, v)
 
     def _value(self, x: Array) -> Array:
         size = self.xp.abs(x)

@@ -11,6 +11,7 @@ from .. import _checks
 from .._backend import arrays, lines
 from .._backend.arrays import Array, clamp
 from ._balls import Radial, per_line
+from ._bends import Bend, along_face
 from ._lines import LineSet, checked_axis
 from ._separable import checked_bounds
 from ._thresholds import onto_simplex
@@ -31,6 +32,10 @@ class Simplex(Radial):
 
     def _nearest(self, v: Array) -> Array:
         return onto_simplex(v, self.radius)
+
+    def _normal_part(self, v: Array) -> Bend:
+        free = self.xp.astype(self._nearest(v) > 0, v.dtype)
+        return lambda stack: stack - along_face(free, stack)
 
     def _holds(self, x: Array) -> Array:
         return (x >= 0) & (self.xp.abs(self._sums(x) - self.radius) <= self._slack * self.radius)
@@ -82,6 +87,11 @@ class BoxSum(LineSet):
             return x
         # Next to a huge entry its two knots round to one. After the shift they are apart.
         return clamp(self._shifted(v), self.lower, self.upper)
+
+    def _normal_part(self, v: Array) -> Bend:
+        x = self._nearest(v)
+        free = self.xp.astype((x > self.lower) & (x < self.upper), v.dtype)
+        return lambda stack: stack - along_face(free, stack)
 
     def _shifted(self, v: Array) -> Array:
         """v − τ, where clipping it to the bounds gives the right sum."""
@@ -150,6 +160,9 @@ class _Plane(LineSet):
     def _excess(self, x: Array) -> Array:
         return lines.dots(self._normal, x) - self._offset
 
+    def _normal_part(self, v: Array) -> Bend:
+        return lambda stack: self._normal * lines.dots(self._normal, stack)
+
     def _onto_plane(self, v: Array, excess: Array) -> Array:
         xp, normal = self.xp, self._normal
         x = normal * -excess
@@ -198,6 +211,10 @@ class HalfSpace(_Plane):
             return arrays.copy(v)
         x = self._onto_plane(v, excess)
         return x if lines.surely(excess > 0) else self.xp.where(excess <= 0, v, x)
+
+    def _normal_part(self, v: Array) -> Bend:
+        across, outside = super()._normal_part(v), self._excess(v) > 0
+        return lambda stack: self.xp.where(outside, across(stack), 0.0)
 
     def _holds(self, x: Array) -> Array:
         return self._excess(x) <= self._slack * lines.norms(x)

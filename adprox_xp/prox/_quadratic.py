@@ -12,6 +12,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, Scalar
 from ._affine import dense
 from ._base import Penalty
+from ._bends import Bend
 from ._spectral import adjoint, symmetric_part
 
 
@@ -70,6 +71,10 @@ class Quadratic(Penalty):
     def _prox(self, v: Array, step: Scalar) -> Array:
         y = (self._inverse @ arrays.flat(v) - step * self._slope) / (1 + step * self._values)
         return self.xp.reshape(self._vectors @ y, v.shape)
+
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        shares = step * self._values / (1 + step * self._values)
+        return lambda rows: ((rows @ self._vectors) * shares) @ self._inverse
 
     def _value(self, x: Array) -> Array:
         y = self._inverse @ arrays.flat(x)

@@ -10,11 +10,14 @@ from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
 from .._backend.vectors import Shrink
 from ._base import Constraint, Penalty
+from ._bends import Bend, diagonal
 from ._moduli import kept_share, soft_threshold
 
 
 class _Weighted(Penalty):
     """A sum over the entries, each with its strength."""
+
+    _is_entrywise = True
 
     def __init__(self, strength: Any = 1.0) -> None:
         self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
@@ -51,7 +54,7 @@ class ElasticNet(Penalty):
     array([1., 0.])
     """
 
-    _takes_complex = True
+    _takes_complex = _is_entrywise = True
 
     def __init__(self, l1: Any, l2: Any) -> None:
         self.l1 = _checks.parameter("l1", l1, 0.0, infinite=True)
@@ -119,7 +122,7 @@ class Huber(Penalty):
     array([ 0.5, -4. ])
     """
 
-    _takes_complex = True
+    _takes_complex = _is_entrywise = True
 
     def __init__(self, strength: Any = 1.0, delta: Any = 1.0) -> None:
         self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
@@ -136,6 +139,11 @@ class Huber(Penalty):
             return v * clamp(kept_share(self.xp.abs(v), cut), share, None)
         return clamp(v * share, v - cut, v + cut)
 
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        weight = self.xp.zeros_like(v) + step * self.strength
+        curved = abs(v) <= (1 + weight) * self.delta
+        return diagonal(self.xp.where(curved, 1 / (1 + 1 / weight), 0.0), v)
+
     def _value(self, x: Array) -> Array:
         size = self.xp.abs(x)
         inner = clamp(size, None, self.delta)
@@ -149,6 +157,8 @@ class Hinge(Penalty):
     array([-1.,  1.,  3.])
     """
 
+    _is_entrywise = True
+
     def __init__(self, strength: Any = 1.0, margin: Any = 1.0) -> None:
         self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
         self.margin = _checks.parameter("margin", margin)
@@ -160,6 +170,9 @@ class Hinge(Penalty):
     def _prox(self, v: Array, step: Scalar) -> Array:
         return self.xp.maximum(v, clamp(v + step * self.strength, -math.inf, self.margin))
 
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        return diagonal((v <= self.margin) & (v + step * self.strength > self.margin), v)
+
     def _value(self, x: Array) -> Array:
         return self._weighted_sum(self.strength, clamp(self.margin - x, 0.0, None))
 
@@ -170,6 +183,8 @@ class Box(Constraint):
     >>> Box(0, [1, 2]).prox([-1, 5])
     array([0., 2.])
     """
+
+    _is_entrywise = True
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         self.lower, self.upper = checked_bounds(lower, upper)

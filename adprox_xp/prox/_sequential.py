@@ -7,6 +7,7 @@ from typing import Any
 from .. import _checks
 from .._backend import arrays, lines, sequences
 from .._backend.arrays import Array, Scalar, clamp
+from ._bends import Bend, of_runs, signs_of
 from ._lines import Lines, LineSet, checked_axis
 from ._moduli import resized
 
@@ -30,6 +31,9 @@ class Isotonic(LineSet):
     def _nearest(self, v: Array) -> Array:
         return sequences.isotonic(v, self.increasing)
 
+    def _normal_part(self, v: Array) -> Bend:
+        return of_runs(self._nearest(v))
+
     def _holds(self, x: Array) -> Array:
         before, after = x[..., :-1], x[..., 1:]
         return before <= after if self.increasing else before >= after
@@ -51,6 +55,9 @@ class TotalVariation1D(Lines):
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         return self._restored(sequences.total_variation(self._lines(v), step * self.strength), v)
+
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        return self._bend_of_lines(of_runs(self._lines(self._prox(v, step))), v)
 
     def _value(self, x: Array) -> Array:
         x = self._lines(x)
@@ -94,6 +101,18 @@ class Slope(Lines):
         pooled = sequences.isotonic(xp.take(sizes, order) - step * self.weights, increasing=False)
         shrunk = lines.unsorted(clamp(pooled, 0.0, None), order)
         return self._restored(resized(flat, sizes, shrunk), v)
+
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        xp, x = self.xp, arrays.flat(self._prox(v, step))
+        order = xp.argsort(abs(x), stable=False)
+        ranks, signs = xp.argsort(order, stable=False), signs_of(x)
+        within_clusters = of_runs(xp.take(abs(x), order))
+
+        def action(rows: Array) -> Array:
+            apart = within_clusters(xp.take(signs * rows, order, axis=1))
+            return xp.where(x == 0, rows, signs * xp.take(apart, ranks, axis=1))
+
+        return action
 
     def _value(self, x: Array) -> Array:
         xp = self.xp

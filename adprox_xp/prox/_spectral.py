@@ -9,6 +9,7 @@ from .._backend import arrays, lines
 from .._backend.arrays import Array, Scalar, clamp
 from .._backend.spectra import shrink_singular_values
 from ._base import Constraint, Penalty
+from ._bends import Bend, of_eigenvalues, of_singular_values
 from ._moduli import epsilon
 from ._separable import checked_bounds
 from ._thresholds import cap_sum
@@ -51,6 +52,9 @@ class _Spectral(Penalty):
         # The relative error of a factorization and a product, with room to spare.
         self._slack = 16 * (2 + math.sqrt(max(x.shape))) * epsilon(x)
 
+    def _svd(self, x: Array) -> tuple[Array, Array, Array]:
+        return tuple(self.xp.linalg.svd(screened(x)[0], full_matrices=False))
+
     def _singular_values(self, x: Array) -> Array:
         x, flag = screened(x)
         return flag * self.xp.linalg.svdvals(x)
@@ -86,6 +90,10 @@ class Nuclear(_Spectral):
         x *= flag
         return x
 
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        svd = self._svd(v)
+        return of_singular_values(svd, clamp(svd[1] - step * self.strength, 0.0, None), 0.0)
+
     def _value(self, x: Array) -> Array:
         return self._weighted_sum(self.strength, self._singular_values(x))
 
@@ -109,13 +117,23 @@ class LogDet(_Spectral):
     def _prox(self, v: Array, step: Scalar) -> Array:
         xp, (v, flag) = self.xp, screened(v)
         values, vectors = xp.linalg.eigh(symmetric_part(v))
-        # The positive root of x² − λx − step·strength, with no cancellation for λ < 0.
-        root, half = flag * step**0.5 * self.strength**0.5, 0.5 * xp.abs(values)
-        larger = half + xp.hypot(half, root)
-        values = xp.where(values >= 0, larger, root * (root / larger))
+        values = self._roots(values, flag * step**0.5 * self.strength**0.5)
         # An eigenvalue below the rounding of the product could come out negative.
         values = xp.maximum(values, self._slack / 8 * xp.max(values))
         return symmetric_part((vectors * values) @ adjoint(vectors))
+
+    def _roots(self, values: Array, root: Array) -> Array:
+        """The positive root of x² − λx − root², with no cancellation for λ < 0."""
+        xp, half = self.xp, 0.5 * abs(values)
+        larger = half + xp.hypot(half, root)
+        return xp.where(values >= 0, larger, root * (root / larger))
+
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        v, flag = screened(v)
+        values, vectors = self.xp.linalg.eigh(symmetric_part(v))
+        root = flag * step**0.5 * self.strength**0.5
+        images = self._roots(values, root)
+        return of_eigenvalues(values, vectors, images, 1 / (1 + (root / images) ** 2))
 
     def _value(self, x: Array) -> Array:
         xp, (values, _, symmetric) = self.xp, self._eigenvalues(x)
@@ -149,6 +167,11 @@ class SpectralBox(_MatrixSet):
         clipped = flag * clamp(values, self.lower, self.upper)
         x = symmetric_part((vectors * clipped) @ adjoint(vectors))
         return xp.where(xp.all(clipped == values), v, x)
+
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        values, vectors = self.xp.linalg.eigh(symmetric_part(screened(v)[0]))
+        clipped = clamp(values, self.lower, self.upper)
+        return of_eigenvalues(values, vectors, clipped, self.xp.astype(clipped == values, v.dtype))
 
     def _contains(self, x: Array) -> Array:
         values, slack, symmetric = self._eigenvalues(x)
@@ -190,6 +213,12 @@ class NuclearBall(_MatrixSet):
 
         x = shrink_singular_values(v, shrink, threshold)
         return flag * xp.where(totals[-1] <= self.radius, v, x)
+
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        svd = self._svd(v)
+        outside = self.xp.sum(svd[1]) > self.radius
+        on_the_face = of_singular_values(svd, cap_sum(svd[1], self.radius), 1.0)
+        return lambda rows: self.xp.where(outside, on_the_face(rows), 0.0)
 
     def _contains(self, x: Array) -> Array:
         return self.xp.sum(self._singular_values(x)) <= self.radius * (1 + self._slack)

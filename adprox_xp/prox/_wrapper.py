@@ -35,6 +35,7 @@ class Wrapper(Penalty):
 
     def _prepare(self, x: Array) -> None:
         self.g = self.g._bound(x)
+        self._is_entrywise = self.g._is_entrywise
 
     def _fit_point(self, name: str, x: Array) -> None:
         """`_fit`, for a parameter that may be complex where x is."""

@@ -69,39 +69,31 @@ class Matrix:
         entries = arrays.size(self.entries)
         return Costs(2.5e-9 * entries, math.inf, entries)
 
+    def diagonal(self) -> Array | None:
+        """None if the library has no cheap way to it."""
+        return None
+
+    def flipped(self) -> Matrix:
+        """The transpose of a prepared matrix."""
+        return type(self)(self.transposed, self.raw)
+
+    def widened(self) -> Matrix:
+        """`prepared` in float64, for a real matrix, with no copy of a large dense one."""
+        return self.prepared(arrays.namespace(self.entries).float64)
+
     def spreads(self, weights: Array | None, centre: bool) -> tuple[Array, Array | None]:
         """Σ wᵢ·(aᵢⱼ − meanⱼ)² for each column, and the weighted means; 0 and None if not `centre`.
 
         A column that is constant up to rounding gets its sum of squares.
         """
-        weights = self._ones() if weights is None else weights
-        squares = self._weighted_squares(weights)
-        if not centre:
-            return squares, None
-        xp = arrays.namespace(squares)
-        sums = self.adjoint(weights)
-        means = sums / xp.sum(weights)
-        spreads = squares - means * sums
-        return xp.where(spreads > 100 * xp.finfo(self.dtype).eps * squares, spreads, squares), means
+        raise NotImplementedError
 
     def gram(self, weights: Array | None, means: Array | None, sums: bool) -> tuple[Array, Any]:
         """Σ wᵢ·cᵢ·cᵢᵀ for the rows cᵢ = aᵢ − means, and Σ wᵢ·cᵢ if `sums`."""
-        weights = self._ones() if weights is None else weights
-        gram, total = self._weighted_gram(weights), self.adjoint(weights) if sums else None
-        if means is not None:
-            gram -= total[:, None] * means  # type: ignore[index]
-            total = total - means * arrays.namespace(means).sum(weights)
-            gram -= means[:, None] * total
-        return gram, total
+        raise NotImplementedError
 
     def _ones(self) -> Array:
         like = self.entries
         return arrays.namespace(like).ones(
             self.shape[0], dtype=self.dtype, device=arrays.device(like)
         )
-
-    def _weighted_squares(self, weights: Array) -> Array:
-        raise NotImplementedError
-
-    def _weighted_gram(self, weights: Array) -> Array:
-        raise NotImplementedError

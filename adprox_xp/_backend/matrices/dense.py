@@ -15,6 +15,7 @@ from .base import Costs, Matrix
 
 KERNEL_SIZE = 8_000_000  # entries from which a fused kernel beats two products by the BLAS
 BLOCK_ENTRIES = 1 << 17  # of a temporary, in passes over a matrix on the host
+CONVERSION_COST = 3.0  # of a product that converts its blocks, over one that need not
 
 
 class Dense(Matrix):
@@ -24,6 +25,18 @@ class Dense(Matrix):
         if flags is not None and not (flags.c_contiguous or flags.f_contiguous):
             A = A.copy()  # once, or the BLAS wrapper would do it for every product
         return Dense(A, _Transposed(A) if arrays.library(A) == "jax" else A.T)
+
+    def diagonal(self) -> Array:
+        return arrays.namespace(self.raw).linalg.diagonal(self.raw)
+
+    def flipped(self) -> Matrix:
+        return Dense(self.raw.T).prepared(self.dtype)
+
+    def widened(self) -> Matrix:
+        narrow = self.prepared(self.dtype)
+        if arrays.size(self.raw) <= BLOCK_ENTRIES or self.dtype == arrays.namespace(self.raw).float64:
+            return super().widened()
+        return Widened(narrow.raw)
 
     def kernels(self) -> Any:
         # In a Dask task the BLAS has one thread too, and is beaten sooner.
@@ -50,10 +63,10 @@ class Dense(Matrix):
         """
         A, (n, p), xp = self.raw, self.shape, arrays.namespace(self.raw)
         rows = max(least, BLOCK_ENTRIES // p if arrays.is_host(A) else -(-n // 8))
-        buffer = np.empty_like(A[:rows]) if arrays.is_host(A) else None
+        buffer = np.empty_like(A[:rows], self.dtype) if arrays.is_host(A) else None
         for start in range(0, n, rows):
             stop = min(start + rows, n)
-            block, roots = A[start:stop, :], None
+            block, roots = xp.astype(A[start:stop, :], self.dtype, copy=False), None
             into = {} if buffer is None else {"out": buffer[: stop - start]}
             if means is not None:
                 block = xp.subtract(block, means, **into)
@@ -87,6 +100,43 @@ class Dense(Matrix):
                 total += xp.sum(block, axis=0) if roots is None else roots @ block
             gram += block.T @ block
         return gram, total
+
+
+class Widened(Dense):
+    """A float32 matrix that computes in float64, converting a block of rows at a time."""
+
+    def __init__(self, raw: Array) -> None:
+        super().__init__(raw)
+        self.dtype = arrays.namespace(raw).float64
+
+    def apply(self, x: Array) -> Array:
+        return arrays.namespace(x).concat([block @ x for block, _ in self._blocks(None, None)])
+
+    def adjoint(self, y: Array) -> Array:
+        total: Any = 0.0
+        start = 0
+        for block, _ in self._blocks(None, None):
+            total += _Transposed(block) @ y[start : (start := start + block.shape[0]), ...]
+        return total
+
+    def kernels(self) -> Any:
+        return None
+
+    def flipped(self) -> Matrix:
+        return Widened(self.raw.T)
+
+    def columns(self, index: Array) -> Matrix:
+        return Dense(self.raw).columns(index).widened()
+
+    def costs(self) -> Costs:
+        gradient, hessian, entries = super().costs()
+        return Costs(CONVERSION_COST * gradient, hessian + gradient, entries // 2)
+
+    def spreads(self, weights: Array | None, centre: bool) -> tuple[Array, Array | None]:
+        return super().spreads(self._ones() if weights is None else weights, centre)
+
+    def gram(self, weights: Array | None, means: Array | None, sums: bool) -> tuple[Array, Any]:
+        return super().gram(self._ones() if weights is None else weights, means, sums)
 
 
 def _squares(A: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 import warnings
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +12,67 @@ from .. import arrays
 from ..arrays import Array
 from ..optional import cpu_kernels
 from .base import Costs, Matrix
+from .dense import Dense
 
 KERNEL_SIZE = 100_000  # stored entries from which a fused kernel beats two products by SciPy
+OFFSET_SHARE = 0.99  # beyond it, centring after squaring would lose over two digits
 
 
-class Sparse(Matrix):
+class _Compressed(Matrix):
+    """Centres its columns after squaring them, which keeps them sparse.
+
+    That cancels where a mean dwarfs the spread, as for years. Such a column has hardly any zeros,
+    so it is taken out, made dense and centred first.
+    """
+
+    def spreads(self, weights: Array | None, centre: bool) -> tuple[Array, Array | None]:
+        weights = self._ones() if weights is None else weights
+        squares = self._weighted_squares(weights)
+        if not centre:
+            return squares, None
+        sums = self.adjoint(weights)
+        means = sums / arrays.namespace(sums).sum(weights)
+        spreads = squares - means * sums
+        for index, block in self._offset_columns(means * sums, squares):
+            spreads[index], means[index] = Dense(block, block.T).spreads(weights, True)
+        return spreads, means
+
+    def gram(self, weights: Array | None, means: Array | None, sums: bool) -> tuple[Array, Any]:
+        weights = self._ones() if weights is None else weights
+        gram, total = self._weighted_gram(weights), self.adjoint(weights) if sums else None
+        if means is None or total is None:
+            return gram, total
+        xp = arrays.namespace(means)
+        offset = self._offset_columns(means * total, xp.linalg.diagonal(gram) + 0.0)
+        gram -= total[:, None] * means
+        total = total - means * xp.sum(weights)
+        gram -= means[:, None] * total
+        for index, block in offset:
+            block = (block - means[index]) * weights[:, None]
+            total[index] = xp.sum(block, axis=0)
+            products = self.adjoint(block) - means[:, None] * total[index]
+            gram[:, index], gram[index, :] = products, products.T
+        return gram, total
+
+    def _offset_columns(self, of_means: Array, squares: Array) -> Iterator[tuple[Array, Array]]:
+        """The columns whose means make up most of their squares: some positions, and a block."""
+        index = arrays.namespace(squares).nonzero(of_means > OFFSET_SHARE * squares)[0]
+        width = max(1, arrays.size(self.entries) // (4 * self.shape[0]))
+        for start in range(0, index.shape[0], width):
+            some = index[start : start + width]
+            yield some, self.columns(some)._dense()
+
+    def _dense(self) -> Array:
+        raise NotImplementedError
+
+    def _weighted_squares(self, weights: Array) -> Array:
+        raise NotImplementedError
+
+    def _weighted_gram(self, weights: Array) -> Array:
+        raise NotImplementedError
+
+
+class Sparse(_Compressed):
     """SciPy's or CuPy's, compressed by rows or by columns."""
 
     _from_large = False  # Numba is loaded already, and then its kernels pay at any size
@@ -36,6 +93,9 @@ class Sparse(Matrix):
             return Sparse(A, A.T)
         A = (A if A.has_canonical_format else A.copy()).tocsr()
         return Sparse(A, A.T.tocsr())  # cuSPARSE's transposed product is slow
+
+    def diagonal(self) -> Array:
+        return self.raw.diagonal()
 
     def kernels(self) -> Any:
         return self._kernels
@@ -70,6 +130,9 @@ class Sparse(Matrix):
         pairs = entries * (2 + entries / n) * (1.5e-9 if self._kernels else 1.5e-8)
         return Costs(2e-9 * entries, pairs + 4e-9 * p * p + 4e-9 * entries, entries)
 
+    def _dense(self) -> Array:
+        return self.raw.toarray()
+
     def _weighted_squares(self, weights: Array) -> Array:
         if self._kernels:
             return self._kernels.squares(weights)
@@ -84,7 +147,7 @@ class Sparse(Matrix):
         return (weighted @ self.raw).toarray()
 
 
-class TorchSparse(Matrix):
+class TorchSparse(_Compressed):
     """PyTorch's, in any layout. It is kept compressed by rows, and so is its transpose."""
 
     def __init__(self, raw: Any, transposed: Any = None) -> None:
@@ -100,6 +163,9 @@ class TorchSparse(Matrix):
 
     def columns(self, index: Array) -> Matrix:
         return TorchSparse(self.raw.to_sparse_coo().index_select(1, index)).prepared(self.dtype)
+
+    def _dense(self) -> Array:
+        return self.raw.to_dense()
 
     def _weighted_squares(self, weights: Array) -> Array:
         return (self.transposed * self.transposed) @ weights

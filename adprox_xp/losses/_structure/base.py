@@ -51,6 +51,10 @@ class LossStructure:
     def hessian(self, x: Array) -> Array:
         raise NotImplementedError
 
+    def separates(self, x: Array) -> bool:
+        """Whether f is a classifier's loss that falls towards 0 for ever as x is scaled up."""
+        return False
+
     def has_gap(self, g: PenaltyStructure) -> bool:
         return False
 

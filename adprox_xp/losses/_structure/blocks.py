@@ -47,6 +47,9 @@ class BlockModel(Model):
     def _sum_gaps(self, x: Array, z: Array, masses: Any, s: Array) -> Array:
         return self.loss.over_blocks(_predicted, x, Model._sum_gaps, masses, s)
 
+    def _sum_mistakes(self, x: Array) -> float:
+        return self.loss.over_blocks(_mistakes, x)
+
     def size(self) -> float:
         return self.loss.over_blocks(_constant, self.loss.zeros(), Model.size)
 
@@ -56,6 +59,10 @@ class BlockModel(Model):
 
 def _hessian(loss: LinearModel, x: Array) -> Array:
     return Model(loss).hessian(x)
+
+
+def _mistakes(loss: LinearModel, x: Array) -> float:
+    return Model(loss)._sum_mistakes(x)
 
 
 def _constant(loss: LinearModel, x: Array, method: Any) -> Any:

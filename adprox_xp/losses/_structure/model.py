@@ -65,10 +65,18 @@ class Model(LossStructure):
         loss, xp = self.loss, self.xp
         weights = loss.weights
         if not loss._is_quadratic:
-            bends = loss._curvatures(self.predictions(x))
-            weights = loss._weighted(bends + floor * xp.mean(bends) if floor else bends)
+            z = self.predictions(x)
+            bends = loss._curvatures(loss._heeded(z))
+            weights = loss._weighted(bends + floor * self._typical_curvature(z, bends) if floor else bends)
             weights = xp.where(xp.isfinite(weights), weights, 0.0)
         return weights if weights is None or weights.ndim == 1 else xp.mean(weights, axis=1)
+
+    def _typical_curvature(self, z: Array, bends: Array) -> Array:
+        """Where ℓ is saturated and has none, that of a parabola with its slope and this width."""
+        loss, xp = self.loss, self.xp
+        slopes = xp.sum(abs(loss._outer(z, False, True)[1]))
+        widths = xp.sum(loss._weighted(abs(z) + abs(xp.where(xp.isfinite(loss.target), loss.target, 0.0))))
+        return xp.maximum(xp.mean(bends), slopes / widths)
 
     def balanced(self, x: Array, free: bool) -> tuple[LossStructure, Array | None, Array | None]:
         # Scaling would change which minimizer an underdetermined problem ends at.
@@ -121,6 +129,17 @@ class Model(LossStructure):
             edge = xp.concat([sums, xp.ones_like(sums[:1]) * self._total(weights)])
             hessian = xp.concat([xp.concat([hessian, sums[None, :]]), edge[:, None]], axis=1)
         return xp.astype(hessian, x.dtype, copy=False)
+
+    def separates(self, x: Array) -> bool:
+        return self._is_real and self._sum_mistakes(x) == 0
+
+    def _sum_mistakes(self, x: Array) -> float:
+        """How many rows are not on the right side; ∞ if ℓ has no such side."""
+        loss, xp = self.loss, self.xp
+        if type(loss)._margins is LinearModel._margins:
+            return math.inf
+        wrong = xp.astype(~(loss._margins(self.predictions(x)) > 0), loss._dtype)
+        return arrays.read([xp.sum(loss._weighted(wrong))])[0]
 
     def has_gap(self, g: PenaltyStructure) -> bool:
         if not (self._is_real and self.model._has_dual and (weight := g.least_weight()) > 0):

@@ -1,0 +1,145 @@
+"""The derivative of v ↦ v − prox(v), called a bend, and the forms that several penalties share.
+
+A bend is symmetric, with eigenvalues in [0, 1]: 0 along directions in which g is flat, and 1 across
+a kink or out of a set. Divided by the step, it is the Hessian of g's Moreau envelope. It maps each
+row of a matrix, and a row holds the entries of a real array like v, laid flat.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from .._backend import arrays
+from .._backend.arrays import Array, clamp
+
+Bend = Callable[[Array], Array]
+
+
+class Diagonal(NamedTuple):
+    """The bend of a g that acts on each entry alone."""
+
+    entries: Array
+
+    def __call__(self, rows: Array) -> Array:
+        return rows * self.entries
+
+
+def diagonal(entries: Array, like: Array) -> Diagonal:
+    """From numbers or booleans in the shape of `like`."""
+    return Diagonal(arrays.flat(arrays.namespace(like).astype(entries, like.dtype, copy=False)))
+
+
+def shaped(action: Callable[[Array], Array], v: Array) -> Bend:
+    """From its action on a stack of arrays like v."""
+    xp, shape = arrays.namespace(v), tuple(v.shape)
+    return lambda rows: xp.reshape(action(xp.reshape(rows, (rows.shape[0], *shape))), rows.shape)
+
+
+def row_by_row(action: Callable[[Array], Array]) -> Bend:
+    return lambda rows: arrays.namespace(rows).stack(
+        [action(rows[i, :]) for i in range(rows.shape[0])]
+    )
+
+
+def blended(bend: Bend | None, constant: Any, factor: Any) -> Bend | None:
+    """constant + factor·bend. Each is a number, or a flat array if `bend` is diagonal."""
+    if isinstance(bend, Diagonal):
+        return Diagonal(constant + factor * bend.entries)
+    return bend and (lambda rows: constant * rows + factor * bend(rows))
+
+
+def chained(first: Bend | None, second: Bend | None) -> Bend | None:
+    """That of one prox after another."""
+    if first is None or second is None:
+        return None
+    return lambda rows: (held := first(rows)) + second(rows - held)
+
+
+def of_threshold(v: Array, cut: Any) -> Diagonal:
+    return diagonal(abs(v) < cut, v)
+
+
+def of_group_threshold(groups: Any, v: Array, cut: Any) -> Bend:
+    xp, norms = arrays.namespace(v), groups.norms(v)
+    alive = norms > cut
+    direction = v * groups.spread(xp.where(alive, 1 / norms, 0.0))
+    share = groups.spread(xp.where(alive, cut / norms, xp.astype(norms < cut, v.dtype)))
+
+    def action(stack: Array) -> Array:
+        stacked = groups.stacked(stack)
+        return share * (stack - direction * stacked.spread(stacked.sum(direction * stack)))
+
+    return shaped(action, v)
+
+
+def along_face(signs: Array, stack: Array) -> Array:
+    """The part of `stack` that is 0 where `signs` is, and orthogonal to it on the last axis."""
+    xp, free = arrays.namespace(stack), abs(signs)
+    count = clamp(xp.sum(free, axis=-1, keepdims=True), 1.0, None)
+    return free * stack - signs * (xp.sum(signs * stack, axis=-1, keepdims=True) / count)
+
+
+def signs_of(x: Array) -> Array:
+    xp = arrays.namespace(x)
+    return xp.astype(x > 0, x.dtype) - xp.astype(x < 0, x.dtype)
+
+
+def of_runs(x: Array) -> Callable[[Array], Array]:
+    """For a prox that pools neighbours: take away the mean of each run along x's last axis."""
+    xp = arrays.namespace(x)
+    first = xp.ones_like(x[..., :1], dtype=xp.bool)
+    opens = arrays.flat(xp.concat([first, x[..., 1:] != x[..., :-1]], axis=-1))
+    run = xp.cumulative_sum(xp.astype(opens, xp.int32))
+    start, stop = xp.searchsorted(run, run), xp.searchsorted(run, run, side="right")
+    length = xp.astype(stop - start, x.dtype)
+
+    def action(stack: Array) -> Array:
+        rows = xp.reshape(stack, (stack.shape[0], -1))
+        sums = xp.cumulative_sum(rows, axis=1, include_initial=True)
+        means = (xp.take(sums, stop, axis=1) - xp.take(sums, start, axis=1)) / length
+        return xp.reshape(xp.where(length > 1, rows - means, 0.0), stack.shape)
+
+    return action
+
+
+def _divided_differences(values: Array, images: Array, slopes: Array) -> Array:
+    """Between each two values, with the mean slope where they are too close to divide."""
+    xp = arrays.namespace(values)
+    apart = values[:, None] - values
+    close = abs(apart) <= xp.finfo(values.dtype).eps ** 0.5 * abs(values)
+    return xp.where(close, 0.5 * (slopes[:, None] + slopes), (images[:, None] - images) / apart)
+
+
+def of_eigenvalues(values: Array, vectors: Array, images: Array, slopes: Array) -> Bend:
+    """For a prox that maps the eigenvalues of v's symmetric part to `images`, at these slopes."""
+    weights = _divided_differences(values, images, slopes)
+
+    def action(stack: Array) -> Array:
+        inner = vectors.mT @ (0.5 * (stack + stack.mT)) @ vectors
+        return stack - vectors @ (weights * inner) @ vectors.mT
+
+    return shaped(action, vectors)
+
+
+def of_singular_values(svd: tuple[Array, Array, Array], images: Array, tied: Any) -> Bend:
+    """For a prox that lowers singular values to `images`. If `tied`, their sum stays as it is."""
+    left, values, right = svd
+    xp = arrays.namespace(values)
+    kept = xp.astype(images > 0, values.dtype)
+    symmetric = _divided_differences(values, images, kept)
+    sums = values[:, None] + values
+    skew = xp.where(sums > 0, (images[:, None] + images) / sums, 0.0)
+    ratio = xp.where(values > 0, images / values, 0.0)
+    level = xp.eye(values.shape[0], dtype=values.dtype, device=arrays.device(values)) * kept
+    share = tied / clamp(xp.sum(kept, keepdims=True), 1.0, None)
+
+    def action(stack: Array) -> Array:
+        rows, columns = left.mT @ stack, stack @ right.mT
+        inner = rows @ right.mT
+        core = 0.5 * (symmetric * (inner + inner.mT) + skew * (inner - inner.mT))
+        core = core - level * (share * xp.sum(level * inner, axis=(1, 2), keepdims=True))
+        within = (left @ core + (columns - left @ inner) * ratio) @ right
+        return stack - within - (left * ratio) @ (rows - inner @ right)
+
+    return shaped(action, left @ right)
