@@ -77,7 +77,7 @@ def minimize(
         history=bool(history),
         progress=bool(progress),
     )
-    problem, x, snapshot = _defined(f, x0, g, jac, h)
+    problem, x, snapshot = _defined(f, x0, g, jac, h, K)
     if checkpoint_interval is not None:
         checkpoint_interval = _checks.number(
             "checkpoint_interval", checkpoint_interval, infinite=True
@@ -85,7 +85,7 @@ def minimize(
     with arrays.on_device(x), arrays.quiet():
         if checkpoint is not None:
             options.checkpoint = Checkpoint(checkpoint, checkpoint_interval, problem.space)
-        chosen = choose(problem, method, x, step0, options.tol, h, K)
+        chosen = choose(problem, method, x, step0, options.tol)
         if problem.traced:
             return _compiled.solve(chosen, x, options)
         if options.checkpoint is not None and (saved := options.checkpoint.load(x)) is not None:
@@ -112,20 +112,22 @@ def iterate(
     >>> next(iterate(None, [4.0], jac=lambda x: x, step0=0.25)).x
     array([3.])
     """
-    problem, x, snapshot = _defined(f, x0, g, jac, h)
+    problem, x, snapshot = _defined(f, x0, g, jac, h, K)
     if problem.traced:
         raise ValueError("iterate cannot be used under jax.jit or jax.vmap; use minimize there.")
     with arrays.on_device(x), arrays.quiet():
-        chosen = choose(problem, method, x, step0, 0.0, h, K)
+        chosen = choose(problem, method, x, step0, 0.0)
         return _driver.states(chosen, begin(chosen, x, snapshot))
 
 
-def _defined(f: Any, x0: Any, g: Any, jac: Any, h: Any) -> tuple[Problem, Any, Snapshot | None]:
+def _defined(
+    f: Any, x0: Any, g: Any, jac: Any, h: Any, K: Any
+) -> tuple[Problem, Any, Snapshot | None]:
     if f is None and jac is None and h is not None:
         f = losses.Ridge(0.0)
     if isinstance(x0, Result):
         raise TypeError("x0 is a Result; pass result.state to go on with its run, or result.x.")
     if not isinstance(x0, State):
-        return (*define(f, x0, g, jac), None)
-    problem, x = define(f, x0.x, g, jac)
+        return (*define(f, x0, g, jac, h, K), None)
+    problem, x = define(f, x0.x, g, jac, h, K)
     return problem, x, x0._snapshot or Snapshot(x0.k, x, x, None, x0.residual)

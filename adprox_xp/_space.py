@@ -32,6 +32,16 @@ def first_array(x: Any) -> Array:
     return next(_trees.leaves(x))
 
 
+def longest_step(precision: Any) -> float:
+    """With room to spare before overflow. Its inverse is the shortest."""
+    return float(precision.max) / 1e4
+
+
+def _vanishing_step(precision: Any) -> float:
+    """A step at which a prox only projects onto its term's domain."""
+    return longest_step(precision) ** -0.75
+
+
 class ArraySpace:
     """The shape, library, device and dtype of one array. Complex entries pack as two reals."""
 
@@ -42,6 +52,7 @@ class ArraySpace:
         self.is_flat = x.ndim == 1 and not self.is_complex
         self.size = math.prod(self.shape) * (1 + self.is_complex)
         self.precision = self.xp.finfo(arrays.real_dtype(x))
+        self.vanishing_step = _vanishing_step(self.precision)
         self._like = self.xp.zeros((), dtype=x.dtype, device=arrays.device(x))
         self._on_host = arrays.is_host(x)
 
@@ -91,6 +102,8 @@ class TreeSpace:
         precisions = [part.precision for part in self.parts.values() if part.size]
         self.precision: Any = max(precisions, key=lambda p: p.eps, default=None)
         self.xp: Any = next((part.xp for part in self.parts.values() if part.size), None)
+        self.is_complex: bool = any(part.is_complex for part in self.parts.values())
+        self.vanishing_step = self.precision and _vanishing_step(self.precision)
 
     def layout(self) -> Any:
         return [[str(key), part.layout()] for key, part in self.parts.items()]

@@ -84,3 +84,15 @@ def is_native(term: object, base: type, *methods: str) -> bool:
         getattr(type(term), name) is getattr(base, name) and name not in vars(term)
         for name in methods
     )
+
+
+def runs_user_code(value: object) -> bool:
+    """Whether a term, a map or a container of them calls any function that is not ours."""
+    if isinstance(value, (list, tuple, dict)):
+        return any(map(runs_user_code, value.values() if isinstance(value, dict) else value))
+    if not isinstance(value, Node):
+        return any(
+            hasattr(value, name) for name in ("__call__", "prox", "grad", "matvec")
+        ) and not (arrays.is_array(value))
+    foreign = not type(value).__module__.startswith(f"{__package__}.")
+    return foreign or runs_user_code([v for name, v in vars(value).items() if name[0] != "_"])

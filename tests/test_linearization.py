@@ -7,6 +7,7 @@ from .catalogue import ENTRIES
 from .support import host
 from .test_losses import TABLE
 
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")  # solves silence NumPy too
 REAL = [entry for entry in ENTRIES if not entry.complex]
 
 

@@ -19,7 +19,6 @@ LAYERS = [
     {"prox", "operators"},
     {"losses"},
     {"_problem"},
-    {"_coupling"},
     {"_methods"},
     {"_snapshot"},
     {"_checkpoint", "_start"},

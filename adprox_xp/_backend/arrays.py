@@ -282,6 +282,25 @@ def safe_norm(x: Array) -> Array:
     return largest * xp.sqrt(inner(unit, unit))
 
 
+def norm(x: Array) -> Scalar:
+    """`safe_norm`, read to the host."""
+    if is_host(x) and x.dtype.kind == "f" and 1e-15 < (size := math.sqrt(inner(x, x))) < 1e15:
+        return size  # no square can have been lost, and this needs no temporary
+    return read([safe_norm(x)])[0]
+
+
+def identity(x: Array) -> Array:
+    """The matrix, for vectors like x."""
+    return namespace(x).eye(x.shape[0], dtype=x.dtype, device=device(x))
+
+
+def is_free_to_read(x: Array) -> bool:
+    """Whether x is in the host's memory, whatever its library."""
+    if compat.is_jax_array(x):
+        return not is_traced(x) and all(place.platform == "cpu" for place in x.devices())
+    return isinstance(x, (np.ndarray, np.generic)) or getattr(x, "is_cpu", False)
+
+
 def has_float64(x: Array) -> bool:
     """Whether x's device has it. JAX by default, and some GPUs, do not."""
     if is_host(x):

@@ -7,9 +7,7 @@ import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numpy as np
-
-from .arrays import Scalar, is_traced, namespace
+from .arrays import Array, Scalar, is_free_to_read, is_traced
 from .pytrees import while_loop
 
 Outcome = TypeVar("Outcome")
@@ -75,14 +73,15 @@ def loop(go_on: Callable[[Plan], Any], body: Callable[[Plan], Plan], carry: Plan
     return carry if going is False else while_loop(go_on, body, carry)
 
 
-def repeat(body: Callable[[Plan], Plan], carry: Plan, done: Callable[[Plan], Any], most: int) -> Plan:
-    """`loop` for at most `most` rounds, over a record of arrays, with no transfer to the host.
+def repeat(
+    body: Callable[[Plan], Plan], carry: Plan, done: Callable[[Plan], Array], most: int
+) -> Plan:
+    """`loop` for at most `most` rounds, with no transfer to the host.
 
-    A device cannot tell the host for free that it is done, so it runs every round and keeps the
-    record as it was from then on.
+    A device cannot tell the host for free that it is done, so it runs every round. Rounds past the
+    end must do no harm.
     """
-    finished = done(carry)
-    if is_traced(finished):
+    if is_traced(done(carry)):
         counted = while_loop(
             lambda state: (state[0] < most) & ~done(state[1]),
             lambda state: (state[0] + 1, body(state[1])),
@@ -90,14 +89,9 @@ def repeat(body: Callable[[Plan], Plan], carry: Plan, done: Callable[[Plan], Any
         )
         return counted[1]
     for _ in range(most):
-        if not isinstance(finished, (np.ndarray, np.generic)):
-            keep, fields = namespace(finished).where, zip(carry, body(carry), strict=True)  # type: ignore[call-overload]
-            carry = type(carry)(*(keep(finished, old, new) for old, new in fields))
-        elif finished:
+        if is_free_to_read(finished := done(carry)) and finished:
             break
-        else:
-            carry = body(carry)
-        finished = done(carry)
+        carry = body(carry)
     return carry
 
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array
-from .._coupling import Coupling
-from .._problem import Problem
+from .._problem import Coupling, Problem
 from .first_step import search_first_step
 from .point import Point
 
@@ -75,7 +74,7 @@ def first_curvature(problem: Problem, start: Point) -> float:
         return 0.0
     # Denoising starts at f's own minimizer, from which no gradient step moves.
     near = problem.into_domain(0.999 * start.x)
-    change, move = _norm(problem.evaluate(near, False)[1]), _norm(near - start.x)
+    change, move = arrays.norm(problem.evaluate(near, False)[1]), arrays.norm(near - start.x)
     return change / move if move > 100 * problem.eps * start.x_norm and change < math.inf else 0.0
 
 
@@ -85,22 +84,18 @@ def first_balance(problem: Problem, h: Coupling, start: Point) -> float:
 
     def moved_by_h(x: Array, step: float) -> float:
         sigma = 1 / (step * h.norm**2)
-        return _norm(h.dual_prox(sigma * h.apply(x), sigma)) / sigma / h.norm
+        return arrays.norm(h.dual_prox(sigma * h.apply(x), sigma)) / sigma / h.norm
 
     size = start.x_norm + moved_by_h(start.x, longest / h.norm**2)
     size = size if 0 < size < math.inf else 1.0
     typical = arrays.random_like(start.x, np.random.default_rng(0))
-    typical *= size / _norm(typical)
+    typical *= size / arrays.norm(typical)
     steps = [
         size / start.grad_norm if start.grad_norm else math.inf,
-        _half_way(lambda step: _norm(problem.prox(typical, step) - typical), longest),
+        _half_way(lambda step: arrays.norm(problem.prox(typical, step) - typical), longest),
         _half_way(lambda step: moved_by_h(typical, step / h.norm**2), longest) / h.norm**2,
     ]
     return min(steps) if min(steps) < math.inf else 1 / h.norm**2
-
-
-def _norm(v: Array) -> float:
-    return arrays.read([arrays.safe_norm(v)])[0]
 
 
 def _half_way(moved: Callable[[float], float], longest: float) -> float:

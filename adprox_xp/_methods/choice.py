@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import Any
 
 from .. import _checks, rules
-from .._coupling import Coupling
 from .._problem import Problem
 from .._space import ArraySpace
 from ..losses._structure import loss_structure
@@ -25,20 +24,10 @@ NAMED_RULES: dict[str, rules.Rule] = {
 }
 
 
-def choose(
-    problem: Problem,
-    method: Any,
-    x: Any,
-    step0: Any,
-    tol: float | None,
-    h: Any = None,
-    K: Any = None,
-) -> Method:
-    if h is not None or K is not None:
-        if problem.traced:
-            raise ValueError("h cannot be used under jax.jit or jax.vmap; call minimize outside.")
+def choose(problem: Problem, method: Any, x: Any, step0: Any, tol: float | None) -> Method:
+    if problem.h is not None:
         mixes = _checks.choice("with h, method", method, ("auto", "adproxgd")) == "auto"
-        return PrimalDual(problem, Coupling(h, K, problem, x), x, _checked_step(step0), tol, mixes)
+        return PrimalDual(problem, problem.h, x, _checked_step(step0), tol, mixes)
     if isinstance(method, str) and method == "auto" and not problem.traced:
         step0 = _checked_step(step0)
         return _structured(problem, x, step0, tol) or Accelerated(problem, step0, tol)

@@ -15,8 +15,7 @@ from typing import Any, NamedTuple
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
 from .._backend.splitting import splitting_for, square
-from .._coupling import Coupling
-from .._problem import Problem
+from .._problem import Coupling, Problem
 from .._result import Status
 from . import anderson
 from .balance import REACH, Plan, first_balance, first_curvature
@@ -55,7 +54,6 @@ class PrimalDual(Method):
         if tol is None and problem.eps < 1e-10:
             self.stopping.tol, self.stopping.fallback = DEFAULT_TOL, 10 * DEFAULT_TOL
         self.h, self.step0, self.tol, self.mixes = h, step0, self.stopping.tol, mixes
-        problem.has_objective = problem.has_objective and h.has_value
 
     def signature(self) -> str:
         return f"primal-dual {self.h.sizes}{', mixed' * self.mixes}"
@@ -206,7 +204,7 @@ class PrimalDual(Method):
         return self.problem.penalty(point.x) + self.h.value(point.x)
 
     def duals(self, point: Point) -> tuple[Any, float | None]:
-        return self.h.unpack(point.memory.dual), point.memory.dual_residual
+        return self.h.unpack(self.h.subgradients(point.memory.dual)), point.memory.dual_residual
 
     def residual_holds(self, whole: Point, residual: float, finished: bool) -> bool:
         return True  # any (p, y) is a sound start for any g, h and K

@@ -99,7 +99,9 @@ class LinearModel(Loss):
 
     def _heeded(self, z: Array) -> Array:
         """z, with 0 in the rows of no weight, where an overflow would give 0·∞."""
-        return z if self._counted is None else self.xp.where(self._counted, z, self.xp.zeros_like(z))
+        return (
+            z if self._counted is None else self.xp.where(self._counted, z, self.xp.zeros_like(z))
+        )
 
     def _fenchel_gaps(self, z: Array, u: Array) -> Array:
         """ℓ(z) + ℓ*(u) − u·z, for u between 0 and a slope of ℓ."""

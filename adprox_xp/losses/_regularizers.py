@@ -80,7 +80,9 @@ class MoreauEnvelope(Loss):
         """The most that it can be, or 0 where the envelope is flat all round."""
         gradient = self._evaluate(x, False, True)[1]
         return _trees.map_leaves(
-            lambda leaf: _constant(1 / self.smoothing, leaf) * self.xp.astype(leaf != 0, leaf.dtype),
+            lambda leaf: (
+                _constant(1 / self.smoothing, leaf) * self.xp.astype(leaf != 0, leaf.dtype)
+            ),
             gradient,
         )
 

@@ -86,7 +86,10 @@ class L2Ball(Radial):
     def _normal_part(self, v: Array) -> Bend:
         xp, norms = self.xp, lines.norms(v)
         outside = norms > self.radius
-        kept, normal = xp.where(outside, self.radius / norms, 1.0), xp.where(outside, v / norms, 0.0)
+        kept, normal = (
+            xp.where(outside, self.radius / norms, 1.0),
+            xp.where(outside, v / norms, 0.0),
+        )
         return lambda stack: (1 - kept) * stack + kept * normal * lines.dots(normal, stack)
 
     def _holds(self, x: Array) -> Array:

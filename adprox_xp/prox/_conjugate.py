@@ -47,7 +47,9 @@ class Conjugate(Wrapper):
 
     def _prepare(self, x: Array) -> None:
         given = self.g
-        super()._prepare(x)  # first, so that a misfit is reported under the names that the user gave
+        super()._prepare(
+            x
+        )  # first, so that a misfit is reported under the names that the user gave
         self._form = _closed_form(given)._bound(x)
 
     def _prox(self, v: Array, step: Scalar) -> Array:

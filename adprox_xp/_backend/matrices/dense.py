@@ -34,7 +34,10 @@ class Dense(Matrix):
 
     def widened(self) -> Matrix:
         narrow = self.prepared(self.dtype)
-        if arrays.size(self.raw) <= BLOCK_ENTRIES or self.dtype == arrays.namespace(self.raw).float64:
+        if (
+            arrays.size(self.raw) <= BLOCK_ENTRIES
+            or self.dtype == arrays.namespace(self.raw).float64
+        ):
             return super().widened()
         return Widened(narrow.raw)
 

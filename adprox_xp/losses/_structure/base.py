@@ -44,6 +44,14 @@ class LossStructure:
         """
         return self, None, None
 
+    def curvatures(self, x: Array) -> tuple[Array | None, Array | None]:
+        """The last two of `balanced`, for any g."""
+        return self.balanced(x, False)[1:]
+
+    def centred_hessian(self, x: Array, means: Array | None) -> Array | None:
+        """`hessian` after these means have moved into the intercept; None if there is none."""
+        return self.hessian(x) if means is None and self.costs() is not None else None
+
     def costs(self) -> Costs | None:
         """None if there is no `hessian`."""
         return None

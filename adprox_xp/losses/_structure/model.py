@@ -67,7 +67,9 @@ class Model(LossStructure):
         if not loss._is_quadratic:
             z = self.predictions(x)
             bends = loss._curvatures(loss._heeded(z))
-            weights = loss._weighted(bends + floor * self._typical_curvature(z, bends) if floor else bends)
+            weights = loss._weighted(
+                bends + floor * self._typical_curvature(z, bends) if floor else bends
+            )
             weights = xp.where(xp.isfinite(weights), weights, 0.0)
         return weights if weights is None or weights.ndim == 1 else xp.mean(weights, axis=1)
 
@@ -75,7 +77,9 @@ class Model(LossStructure):
         """Where ℓ is saturated and has none, that of a parabola with its slope and this width."""
         loss, xp = self.loss, self.xp
         slopes = xp.sum(abs(loss._outer(z, False, True)[1]))
-        widths = xp.sum(loss._weighted(abs(z) + abs(xp.where(xp.isfinite(loss.target), loss.target, 0.0))))
+        widths = xp.sum(
+            loss._weighted(abs(z) + abs(xp.where(xp.isfinite(loss.target), loss.target, 0.0)))
+        )
         return xp.maximum(xp.mean(bends), slopes / widths)
 
     def balanced(self, x: Array, free: bool) -> tuple[LossStructure, Array | None, Array | None]:
@@ -121,6 +125,15 @@ class Model(LossStructure):
         hessian = self._sum_hessian(x)
         self._hessian = hessian if self.is_quadratic else None
         return hessian
+
+    def centred_hessian(self, x: Array, means: Array | None) -> Array | None:
+        costs = self.costs()
+        if costs is None or costs.hessian == math.inf:
+            return None
+        if means is None or not self.loss.intercept:
+            return super().centred_hessian(x, means)
+        centred = self.xp.concat([x[:-1], x[-1:] + means @ x[:-1]])
+        return type(self)(self.loss._with(self.matrix, means)).hessian(centred)
 
     def _sum_hessian(self, x: Array) -> Array:
         xp, weights, means = self.xp, self._row_weights(x, 0.0), self.loss._means

@@ -1,49 +1,73 @@
-"""f and g in any accepted form, as counted oracles on flat vectors."""
+"""The terms of an objective, as counted oracles on flat vectors."""
 
 from __future__ import annotations
 
+import copy
 import math
-from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-from . import _checks, _trees
-from ._backend import arrays, pytrees
-from ._backend.arrays import Array, Scalar
-from ._backend.vectors import Shrink, vectors_for
-from ._space import ArraySpace, Space, as_variable, first_array, space_of
-from .losses._base import Loss
-from .losses._function import as_loss
-from .prox._base import Penalty
-from .prox._blocks import leading
-from .prox._function import as_penalty
-
-
-@dataclass
-class Counts:
-    nfev: int = 0
-    njev: int = 0
-    nprox: int = 0
+from .._backend import arrays, pytrees
+from .._backend.arrays import Array, Scalar
+from .._backend.vectors import Shrink, vectors_for
+from .._space import ArraySpace, Space, longest_step
+from ..losses._base import Loss
+from ..prox._base import Penalty
+from .coupling import Coupling
+from .terms import Counts, Term
 
 
 class Problem:
-    """Minimize f + g, two bound terms on `space`, over flat vectors like x. Counts every call."""
+    """Minimize f + g + h, bound terms on `space`, over flat vectors like x. Counts every call."""
 
-    def __init__(self, f: Loss, g: Penalty | None, space: Space, x: Array, counts: Counts) -> None:
-        self.f, self.g, self.space, self.counts = f, g, space, counts
+    sources: Any = None  # what the terms were bound from, if that is the user's problem
+
+    def __init__(
+        self,
+        f: Loss,
+        g: Penalty | None,
+        space: Space,
+        x: Array,
+        counts: Counts,
+        h: Coupling | None = None,
+    ) -> None:
+        self.f, self.g, self.h, self.space, self.counts = f, g, h, space, counts
         self.xp = arrays.namespace(x)
         self.f_has_value, self.g_has_value = f._has_value, g is None or g._has_value
-        self.has_objective = self.f_has_value and self.g_has_value
+        self.has_objective = self.f_has_value and self.g_has_value and (h is None or h.has_value)
         self.wants_value = False  # f at every point
         self.wants_objective = False  # and g too
         self.vectors = vectors_for(x)
         self._shrink = self.as_shrink() if self.vectors.fused else None
         self.traced = pytrees.is_tracing(x)
         precision = space.precision
-        self.eps = float(precision.eps)
-        self.huge = float(precision.max) / 1e4  # the longest step; 1/huge is the shortest
-        self.vanishing_step = self.huge**-0.75  # at which a prox projects onto its term's domain
+        self.eps = self.f_eps = float(precision.eps)  # f may compute in less than x holds
+        self.huge = longest_step(precision)
         # Outside this range a sum of squares may overflow, or lose small terms.
         self.safe_range = (10 * math.sqrt(precision.smallest_normal) / self.eps, self.huge**0.4)
+
+    def with_terms(self, f: Loss, g: Penalty | None, h: Coupling | None) -> Problem:
+        """Other terms on the same space, with values where these have them."""
+        problem = copy.copy(self)
+        problem.f, problem.g, problem.h, problem.sources = f, g, h, None
+        problem._shrink = problem.as_shrink() if self.vectors.fused else None
+        vars(problem).pop("is_confined", None)
+        return problem
+
+    @property
+    def g_term(self) -> Term | None:
+        return None if self.g is None else Term(self.g, self.space, self.counts)
+
+    @cached_property
+    def is_confined(self) -> bool:
+        """Whether g's domain may be less than the whole space."""
+        shrink = self.as_shrink()
+        return self.g is not None and (shrink is None or shrink.is_bounded)
+
+    def as_f_sees(self, x: Array) -> Array:
+        if self.f_eps == self.eps:
+            return x
+        return self.xp.astype(self.xp.astype(x, self.xp.float32), x.dtype)
 
     def evaluate(self, x: Array, value: bool, grad: bool = True) -> tuple[Any, Any]:
         """At least what is asked for, and perhaps None for the rest."""
@@ -93,29 +117,25 @@ class Problem:
     def penalty_at_prox(self, x: Array) -> Any:
         return 0.0 if self.g is None else self.g._value_at_prox(self.space.unpack(x))
 
+    def nonsmooth_value(self, x: Array) -> Any:
+        """g + h, at a point of g's domain."""
+        return self.penalty_at_prox(x) + (0.0 if self.h is None else self.h.value(x))
+
+    def objective(self, x: Array) -> Scalar | None:
+        """F at a point of g's domain, if it has values."""
+        if not self.has_objective:
+            return None
+        value, penalty = arrays.read([self.evaluate(x, True, False)[0], self.nonsmooth_value(x)])
+        return value + penalty
+
+    def projected(self, x: Array) -> Array:
+        """The nearest point of g's domain."""
+        return self.prox(x, self.space.vanishing_step)
+
     def into_domain(self, x: Array) -> Array:
         """x, projected onto g's domain if it is outside, or may be."""
         if self.g is None:
             return x
         if self.g_has_value and not self.traced and arrays.read([self.penalty(x)])[0] < math.inf:
             return x
-        return self.prox(x, self.vanishing_step)
-
-
-def define(f: Any, x0: Any, g: Any, jac: Any) -> tuple[Problem, Array]:
-    """Validate the user's arguments; the problem, and x0 as an array that may be the user's."""
-    loss = as_loss(f, jac)
-    penalty = None if g is None else as_penalty("g", g)
-    start = _trees.map_leaves(arrays.detach, as_variable("x0", x0, loss._data()))
-    with arrays.on_device(first_array(start)), arrays.quiet():
-        space = space_of(start)
-        if space.size == 0:
-            raise ValueError(
-                f"x0 is empty ({_checks.describe(start)}); give it at least one entry."
-            )
-        x = space.pack(start)
-        _checks.finite("x0", x)
-        loss = loss._bound(start)
-        if penalty is not None:
-            penalty = (leading(penalty, start) if loss.intercept else penalty)._bound(start)
-        return Problem(loss, penalty, space, x, Counts()), x
+        return self.projected(x)

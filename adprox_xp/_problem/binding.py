@@ -1,0 +1,127 @@
+"""From the user's arguments to a `Problem`, in their precision or in float64."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, NamedTuple
+
+from .. import _checks, _maps, _trees
+from .._backend import arrays, pytrees
+from .._backend.arrays import Array
+from .._space import as_variable, first_array, space_of
+from .._term import runs_user_code
+from ..losses._base import Loss
+from ..losses._function import as_loss
+from ..prox._base import Penalty
+from ..prox._blocks import leading
+from ..prox._function import as_penalty
+from .coupling import Coupling
+from .problem import Problem
+from .terms import Composed, Counts
+
+
+class Sources(NamedTuple):
+    """The terms before they are fitted to x."""
+
+    f: Loss
+    g: Penalty | None
+    pairs: list[tuple[Any, Any]]  # each h and its K
+    is_list: bool
+
+
+def define(
+    f: Any, x0: Any, g: Any, jac: Any, h: Any = None, K: Any = None
+) -> tuple[Problem, Array]:
+    """Validate the user's arguments; the problem, and x0 as an array that may be the user's."""
+    loss = as_loss(f, jac)
+    penalty = None if g is None else as_penalty("g", g)
+    start = _trees.map_leaves(arrays.detach, as_variable("x0", x0, loss._data()))
+    with arrays.on_device(first_array(start)), arrays.quiet():
+        space = space_of(start)
+        if space.size == 0:
+            raise ValueError(
+                f"x0 is empty ({_checks.describe(start)}); give it at least one entry."
+            )
+        x = space.pack(start)
+        _checks.finite("x0", x)
+        if (h is not None or K is not None) and pytrees.is_tracing(x):
+            raise ValueError("h cannot be used under jax.jit or jax.vmap; call minimize outside.")
+        sources = Sources(loss, penalty, _paired(h, K), isinstance(h, (list, tuple)))
+        return _bind(sources, start, x, Counts()), x
+
+
+def _paired(h: Any, K: Any) -> list[tuple[Any, Any]]:
+    if h is None and K is not None:
+        raise TypeError(f"K is {_checks.describe(K)} but h is None; pass the penalty of Kx as h.")
+    if not isinstance(h, (list, tuple)):
+        return [] if h is None else [(h, K)]
+    K = [None] * len(h) if K is None else K
+    if not h or not isinstance(K, (list, tuple)) or len(K) != len(h):
+        raise ValueError(
+            f"h is a list of {len(h)} but K is {_checks.describe(K)}; give a list with one "
+            "K for each h, and None for the identity."
+        )
+    return list(zip(h, K, strict=True))
+
+
+def _bind(sources: Sources, start: Any, x: Array, counts: Counts) -> Problem:
+    space, f, g = space_of(start), sources.f._bound(start), sources.g
+    if g is not None:
+        g = (leading(g, start) if f.intercept else g)._bound(start)
+    terms = [
+        Composed(f"[{i}]" * sources.is_list, h, K, space, f.intercept, x)
+        for i, (h, K) in enumerate(sources.pairs)
+    ]
+    problem = Problem(
+        f, g, space, x, counts, Coupling(terms, sources.is_list, x) if terms else None
+    )
+    problem.sources = sources
+    return problem
+
+
+def widened(problem: Problem, x: Array) -> Problem | None:
+    """A float32 problem in float64; None if it is none, or cannot be.
+
+    The user's own code is only ever given the user's precision. An f of theirs is called at the
+    rounded point. A prox or a map of theirs rules out the whole idea.
+    """
+    if problem.space.precision.bits == 64 or problem.traced or not arrays.has_float64(x):
+        return None
+    sources, narrow = problem.sources, problem.space.unpack(x)
+    pairs = [
+        (as_penalty("h", h), None if K is None else _maps.as_map("K", K, first_array(narrow)))
+        for h, K in sources.pairs
+    ]
+    if runs_user_code([sources.g, pairs]):
+        return None
+    # Copies, because a term remembers the last array that it was fitted to.
+    sources = sources._replace(
+        f=_Narrow(problem.f, narrow) if runs_user_code(sources.f) else sources.f._for_float64(),
+        g=copy.copy(sources.g),
+        pairs=[(copy.copy(h), K and K._for_float64()) for h, K in pairs],
+    )
+    start = _trees.map_leaves(arrays.widened, narrow)
+    wide = _bind(sources, start, space_of(start).pack(start), problem.counts)
+    wide.wants_value, wide.wants_objective = problem.wants_value, problem.wants_objective
+    if isinstance(sources.f, _Narrow):
+        wide.f_eps = problem.eps
+    return wide
+
+
+class _Narrow(Loss):
+    """A bound f of a narrower variable, as a function of a wide one."""
+
+    def __init__(self, f: Loss, like: Any) -> None:
+        self.f, self.xp, self.intercept, self._has_value = f, f.xp, f.intercept, f._has_value
+        self._like = _trees.map_leaves(lambda leaf: arrays.flat(leaf)[:0], like)
+
+    def _bound(self, x: Any) -> Loss:
+        return self
+
+    def _rounded(self, x: Any) -> Any:
+        return _trees.map_leaves(lambda a, like: self.xp.astype(a, like.dtype), x, self._like)
+
+    def _evaluate(self, x: Any, value: bool, grad: bool) -> tuple[Any, Any]:
+        total, gradient = self.f._evaluate(self._rounded(x), value, grad)
+        total = arrays.widened(total) if arrays.is_array(total) else total and float(total)
+        return total, None if gradient is None else _trees.map_leaves(arrays.widened, gradient)

@@ -1,0 +1,245 @@
+"""How curved the problem is along each entry of x, and the variables in which that is even."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any, NamedTuple
+
+from .._backend import arrays
+from .._backend.arrays import Array, Scalar, clamp
+from .._backend.scalars import divide, loop, minimum, negate, where
+from .._backend.segments import Singles
+from ..losses._base import Loss
+from ..losses._structure import declared_curvatures, usable
+from ..prox._base import Stretched, scales_for
+from .linearization import Site, probe_length
+from .problem import Problem
+
+EVEN = 100.0  # the ratio of curvatures within which scaling gains too little to be worth its cost
+PROBES_A_ROUND, MOST_ROUNDS = 3, 10
+LEAST_RESPONSE = 0.01  # of the largest, for probes to call the entries even
+MOST_CHANGE = 1e4  # of a curvature in one round, since a probe may be far too long or short
+BALANCING_ROUNDS = 4
+
+
+class Metric(NamedTuple):
+    curvatures: Any  # about the Hessian's diagonal after centring; one number if that is even
+    means: Array = None  # of the model's columns, which centring moves into the intercept
+    gradients: Any = 0  # that it took to measure
+
+    @property
+    def is_even(self) -> bool:
+        return not getattr(self.curvatures, "ndim", 0)
+
+
+def measure(problem: Problem, site: Site, guess: Any, probe: bool = True) -> Metric | None:
+    """As f declares it, or else from probes, if allowed. `guess` is a rough curvature."""
+    space, declared = problem.space, None
+    if not space.is_complex:
+        declared = declared_curvatures(problem.f, space.unpack(site.x))
+    if declared is None:
+        metric = _probed(problem, site, guess) if probe else None
+    else:
+        metric = Metric(space.pack(declared[0]), declared[1], 1)
+    if metric is None:
+        return None
+    if problem.h is not None:
+        metric = metric._replace(
+            curvatures=_filled_from_k(problem, site.x, metric.curvatures, guess)
+        )
+    return metric if metric.is_even else _evened(problem, metric, guess)
+
+
+def _evened(problem: Problem, metric: Metric, guess: Any) -> Metric:
+    """With no zeros; and as one number, if the entries are all about alike."""
+    xp, curvatures, means = problem.xp, metric.curvatures, metric.means
+    curvatures = usable(xp.where(xp.any(curvatures > 0), curvatures, guess))
+    if problem.traced:
+        return metric._replace(curvatures=curvatures)
+    extremes = [xp.min(curvatures), xp.max(curvatures), xp.mean(curvatures), 0.0]
+    if means is not None:
+        rows = xp.reshape(curvatures, (means.shape[0] + 1, -1))[:, 0]
+        extremes[-1] = xp.sum(means * means * (rows[-1] / rows[:-1]))
+    least, most, mean, lift = arrays.read(extremes)
+    if most * (1 + lift) <= EVEN * least:
+        return Metric(mean, None, metric.gradients)
+    return metric._replace(curvatures=curvatures)
+
+
+def _filled_from_k(problem: Problem, x: Array, curvatures: Any, guess: Any) -> Array:
+    """Where f has no curvature, K's columns set the scale: by Ruiz's alternating equilibration."""
+    assert problem.h is not None
+    xp, terms = problem.xp, problem.h.terms
+    own = xp.zeros_like(x) + curvatures
+    curved = own > 0
+    if arrays.holds(curved):
+        return curvatures
+    filled = xp.ones_like(x)
+    for _ in range(BALANCING_ROUNDS if any(term.matrix for term in terms) else 1):
+        scales = filled**-0.5
+        columns = usable(sum(t.column_squares(t.rescaled(scales).row_scales) for t in terms))
+        # The two kinds of entry are matched where both are known.
+        matched = xp.sum(xp.where(curved, own / columns, 0.0)) / xp.sum(xp.astype(curved, x.dtype))
+        factor = xp.where(xp.any(curved), matched, xp.exp(xp.mean(xp.log(guess / columns))))
+        filled = xp.where(curved, own, factor * columns)
+    return filled
+
+
+class _Probing(NamedTuple):
+    curvatures: Any
+    squares: Any = 0.0  # of this round's responses
+    probes: Any = 0  # in this round
+    rounds: Any = 0
+    draws: Any = 0
+    shortening: Scalar = 1.0  # since a probe left f's domain
+    was_even: Any = True  # in the last round
+    done: Any = False
+
+
+def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
+    """Scale until each entry of the gradient answers alike to a small random move of x.
+
+    That equilibrates the Hessian's rows. A round halves the imbalance in the logarithm, or better.
+    """
+    xp, x, size = problem.xp, site.x, site.x.shape[0]
+    # Among so many entries, chance alone makes some responses this small.
+    by_chance = max(min(LEAST_RESPONSE, (LEAST_RESPONSE / size) ** (1 / PROBES_A_ROUND) / 3), 5e-4)
+
+    def probe(state: _Probing) -> _Probing:
+        curvatures, probes = state.curvatures, state.probes + 1
+        length = state.shortening * probe_length(problem, site, curvatures, 1 / 3) / size**0.5
+        change = problem.evaluate(
+            _jittered(problem, x, length * curvatures**-0.5, state.draws), False
+        )[1]
+        change -= site.grad
+        change *= curvatures**-0.5 / length
+        change *= change
+        squares = change
+        squares += state.squares
+        # An entry that f does not feel and that nothing moves has no scale to find.
+        heard = (squares > 0) | site.moving
+        most, mean = xp.max(squares), xp.mean(squares)
+        least, most, mean = arrays.read([xp.min(xp.where(heard, squares, most)), most, mean])
+        failed, full = negate(most < math.inf), probes == PROBES_A_ROUND
+        even = least >= where(full, by_chance, LEAST_RESPONSE) ** 2 * most
+        over = negate(failed) & (full | (even & (state.rounds == 0)))
+        draws = state.draws + 1
+        done = (over & even & state.was_even) | (draws >= PROBES_A_ROUND * MOST_ROUNDS)
+        if not problem.traced and over and even and not state.rounds and type(curvatures) is float:
+            return state._replace(
+                curvatures=curvatures * (mean / probes) ** 0.5, draws=draws, done=True
+            )
+        if problem.traced or over:
+            response = clamp(xp.where(heard, squares, mean), most / MOST_CHANGE**2, None) / probes
+            curvatures = xp.where(
+                xp.asarray(over, device=arrays.device(x)), curvatures * response**0.5, curvatures
+            )
+        return _Probing(
+            curvatures=curvatures,
+            squares=where(over | failed, 0.0, squares),
+            probes=where(over | failed, 0, probes),
+            rounds=state.rounds + where(over, 1, 0),
+            draws=draws,
+            shortening=where(
+                failed,
+                state.shortening / 100,
+                where(over, minimum(10 * state.shortening, 1.0), state.shortening),
+            ),
+            was_even=where(over, even, state.was_even),
+            done=done | (over & (most == 0)),
+        )
+
+    first = _Probing(guess)
+    if problem.traced:
+        first = _Probing(xp.zeros_like(x) + guess, xp.zeros_like(x))
+    last = loop(lambda state: negate(state.done), probe, first)
+    return Metric(last.curvatures, None, last.draws)
+
+
+def _jittered(problem: Problem, x: Array, lengths: Any, draw: Any) -> Array:
+    """x moved at random, and mirrored back where that leaves g's domain."""
+    moved = arrays.jitter(x, draw)
+    moved *= lengths
+    moved += x
+    if not problem.is_confined:
+        return moved
+    inside = problem.projected(moved)
+    moved -= inside
+    inside -= moved
+    del moved
+    return problem.projected(inside)
+
+
+class Scaling:
+    """The variables y with x = T·y: centred, and scaled as evenly as g's prox allows.
+
+    `problem` is the problem in y, and `curvatures` what is left of the metric there.
+    """
+
+    def __init__(self, problem: Problem, metric: Metric, like: Array) -> None:
+        space, xp, g = problem.space, problem.xp, problem.g
+        curvatures = xp.zeros_like(like) + metric.curvatures
+        self.space, self.xp, self.means = space, xp, metric.means
+        if g is None:
+            self.scales = scales_for(Singles(), curvatures)
+        elif space.is_complex:
+            g = Stretched(g, None, scales_for(None, curvatures))
+            self.scales = xp.zeros_like(like) + g.scales
+        else:
+            scales, g = g._stretched(space.unpack(curvatures))
+            self.scales = space.pack(scales)
+        self.curvatures = curvatures * self.scales * self.scales
+        h = None if problem.h is None else problem.h.rescaled(self.scales)
+        self.problem = problem.with_terms(_InMetric(problem.f, copy.copy(self)), g, h)
+
+    def _sheared(self, x: Array, sign: float) -> Array:
+        if self.means is None:
+            return x
+        x = self.space.unpack(x)
+        intercept = x[-1:, ...] + sign * (self.means @ x[:-1, ...])
+        return self.space.pack(self.xp.concat([x[:-1, ...], intercept]))
+
+    def original(self, y: Array) -> Array:
+        return self._sheared(self.scales * y, -1.0)
+
+    def scaled(self, x: Array) -> Array:
+        return self._sheared(x, 1.0) / self.scales
+
+    def scaled_gradient(self, grad: Array) -> Array:
+        if self.means is not None:
+            grad = self.space.unpack(grad)
+            means = self.xp.reshape(self.means, (-1,) + (1,) * (grad.ndim - 1))
+            grad = self.xp.concat([grad[:-1, ...] - means * grad[-1:, ...], grad[-1:, ...]])
+            grad = self.space.pack(grad)
+        return self.scales * grad
+
+
+class _InMetric(Loss):
+    """y ↦ f(T·y)."""
+
+    def __init__(self, f: Loss, scaling: Scaling) -> None:
+        self.f, self.scaling, self.space = f, scaling, scaling.space
+        self.intercept, self._has_value, self._is_convex = f.intercept, f._has_value, f._is_convex
+
+    def _original(self, y: Any) -> Any:
+        return self.space.unpack(self.scaling.original(self.space.pack(y)))
+
+    def _pulled_back(self, gradient: Any) -> Any:
+        return self.space.unpack(self.scaling.scaled_gradient(self.space.pack(gradient)))
+
+    def _evaluate(self, y: Any, value: bool, grad: bool) -> tuple[Any, Any]:
+        total, gradient = self.f._evaluate(self._original(y), value, grad)
+        return total, None if gradient is None else self._pulled_back(gradient)
+
+    def _hessian_at(self, y: Any) -> Any:
+        product = self.f._hessian_at(self._original(y))
+        return product and (lambda v: self._pulled_back(product(self._original(v))))
+
+
+def unevenness(curvatures: Any) -> float:
+    """The largest over the least."""
+    if not getattr(curvatures, "ndim", 0):
+        return 1.0
+    xp = arrays.namespace(curvatures)
+    return divide(*arrays.read([xp.max(curvatures), xp.min(curvatures)]))

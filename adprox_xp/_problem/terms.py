@@ -1,0 +1,229 @@
+"""A nonsmooth term on flat vectors: g(x), or one h(Kx)."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _maps, _trees
+from .._backend import arrays
+from .._backend.arrays import Array, Scalar, clamp, safe_norm
+from .._space import ArraySpace, Space, space_of
+from ..losses._structure import usable
+from ..prox._base import Penalty, Stretched, scales_for
+from ..prox._bends import Bend, Diagonal, row_by_row
+from ..prox._conjugate import Conjugate
+from ..prox._function import as_penalty
+
+POWER_ITERATIONS = 15
+MARGIN = 1.05  # the power iteration approaches the norm from below
+NORM_PROBES = 12  # products that give every row's or column's norm within a factor of about 3
+HELD_ENTRIES = 1 << 18  # of a K that is small enough to write out
+
+
+@dataclass
+class Counts:
+    nfev: int = 0
+    njev: int = 0
+    nprox: int = 0
+
+
+def power_norm(
+    apply: Callable[[Array], Array], adjoint: Callable[[Array], Array], x: Array
+) -> float:
+    """About the norm of a map of flat vectors like x, for one host read; 1 if that is 0."""
+    u = arrays.random_like(x, np.random.default_rng(0))
+    for _ in range(POWER_ITERATIONS):
+        image = apply(u / safe_norm(u))
+        u = adjoint(image / safe_norm(image))
+    norm = arrays.norm(u)
+    return MARGIN * norm if norm > 0 else 1.0
+
+
+class Term:
+    """A bound penalty of x itself, which lies in `space`."""
+
+    def __init__(self, penalty: Penalty, space: Space, counts: Counts) -> None:
+        self.penalty, self.space, self.counts, self.xp = penalty, space, counts, space.xp
+        self.eps = float(space.precision.eps)
+
+    def apply(self, x: Array) -> Array:
+        return x
+
+    def adjoint(self, y: Array) -> Array:
+        return y
+
+    def prox(self, v: Array, step: Scalar) -> Array:
+        self.counts.nprox += 1
+        return self.space.pack(self.penalty._prox(self.space.unpack(v), step))
+
+    def nearest(self, z: Array) -> Array:
+        """The nearest point of the domain."""
+        return self.prox(z, self.space.vanishing_step)
+
+    def value(self, z: Array) -> Any:
+        """At a point that a prox gave."""
+        return self.penalty._value_at_prox(self.space.unpack(z))
+
+    def known_bend(self, v: Array, step: Scalar) -> Bend | None:
+        return None if self.space.is_complex else self.penalty._bend(self.space.unpack(v), step)
+
+    def bend(self, v: Array, step: Scalar) -> Bend:
+        """The derivative of v − prox(v), from differences if it has no formula."""
+        if (known := self.known_bend(v, step)) is not None:
+            return known
+        taken, length = v - self.prox(v, step), self.eps**0.5 * safe_norm(v)
+
+        def difference(row: Array) -> Array:
+            share = length / safe_norm(row)
+            share = self.xp.where((share > 0) & (share < math.inf), share, 1.0)
+            moved = v + share * row
+            return (moved - self.prox(moved, step) - taken) / share
+
+        return row_by_row(difference)
+
+    def bend_for_matrix(self, v: Array, step: float) -> Bend:
+        """`bend`, to be applied to many rows. A Newton system would magnify errors near 0."""
+        if (known := self.known_bend(v, step)) is not None or v.shape[0] ** 2 > HELD_ENTRIES:
+            return known or self.bend(v, step)
+        xp, taken = self.xp, v - self.prox(v, step)
+        lengths = self.eps**0.5 * (abs(v) + 0.01 * xp.mean(abs(v)))
+        lengths = xp.where(lengths > 0, lengths, self.eps)
+        moved = v + arrays.identity(v) * lengths
+        rows = row_by_row(lambda w: w - self.prox(w, step) - taken)(moved) / lengths[:, None]
+        values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(rows), 0.5 * (rows + rows.T), 0.0))
+        values = xp.where(values > self.eps ** (1 / 3), clamp(values, None, 1.0), 0.0)
+        return lambda rows: ((rows @ vectors) * values) @ vectors.T
+
+    def gram(self, bend: Bend, x: Array) -> Array:
+        """Kᵀ·bend·K, as a matrix."""
+        return bend(arrays.identity(x))
+
+
+class Composed(Term):
+    """h(Kx). `space` is that of Kx. In a metric, the map is y ↦ K(scales·y)/row_scales."""
+
+    scales: Array = None
+    row_scales: Array = None
+
+    def __init__(
+        self, label: str, h: Any, K: Any, domain: Space, intercept: bool, x: Array
+    ) -> None:
+        self.domain, self.intercept = domain, intercept
+        penalty = as_penalty(f"h{label}", h)
+        if not penalty.convex:
+            raise ValueError(
+                f"h{label} is {h!r}, which is not convex; pass it as g, if K is absent."
+            )
+        image = self._operand(x)
+        self.map, self.norm = None, 1.0
+        if K is not None:
+            if _trees.is_tree(image):
+                raise TypeError(f"K{label} acts on one array, but x0 is {_trees.outline(image)}.")
+            linear = _maps.as_map(f"K{label}", K, image)
+            self.map, self._is_real = linear._bind(image), not arrays.is_complex(image)
+            image = self.map.apply(image)
+        super().__init__(penalty._bound(image), space_of(image), Counts())
+        self.conjugate = Conjugate(penalty)._bound(image)
+        self._written_out: Array = None
+        if K is not None:
+            bound = getattr(linear, "norm_bound", lambda: None)()
+            self.norm = power_norm(self.apply, self.adjoint, x) if bound is None else bound or 1.0
+
+    def _operand(self, x: Array) -> Any:
+        x = self.domain.unpack(x)
+        return x[:-1, ...] if self.intercept else x
+
+    def _padded(self, x: Any) -> Array:
+        """The adjoint of `_operand`."""
+        xp = self.xp
+        return self.domain.pack(xp.concat([x, xp.zeros_like(x[:1, ...])]) if self.intercept else x)
+
+    def apply(self, x: Array) -> Array:
+        x = self._operand(x if self.scales is None else self.scales * x)
+        z = self.space.pack(
+            _trees.map_leaves(arrays.copy, x) if self.map is None else self.map.apply(x)
+        )
+        if self.row_scales is not None:
+            z /= self.row_scales
+        return z
+
+    def adjoint(self, y: Array) -> Array:
+        x = self.space.unpack(y if self.row_scales is None else y / self.row_scales)
+        if self.map is not None:
+            x = self.map.adjoint(x)
+            x = self.xp.real(x) if self._is_real and arrays.is_complex(x) else x
+        return self._padded(x) if self.scales is None else self.scales * self._padded(x)
+
+    def dual_prox(self, w: Array, step: float) -> Array:
+        return self.space.pack(self.conjugate._prox(self.space.unpack(w), step))
+
+    def value_near(self, x: Array) -> Array:
+        """h(Kx); or h at the nearest point of its domain, which Kx reaches only in the limit."""
+        z = self.apply(x)
+        direct, nearest = self.penalty._value(self.space.unpack(z)), self.value(self.nearest(z))
+        if not arrays.is_array(direct) and not isinstance(direct, np.generic):
+            return direct if direct < math.inf else nearest
+        return self.xp.where(direct < math.inf, direct, nearest)
+
+    @property
+    def matrix(self) -> Any:
+        """K's entries, if they are stored and act on a real vector."""
+        spaces = (self.space, self.domain)
+        flat = all(isinstance(space, ArraySpace) and space.is_flat for space in spaces)
+        return self.map.matrix if flat and self.map is not None else None
+
+    def row_squares(self, scales: Array) -> Array:
+        """The squared norm of each row of K·diag(scales)."""
+        if self.matrix is None:
+            return _mean_squares(self.apply, scales)
+        return self.matrix.flipped().spreads(self._operand(scales) ** 2, False)[0]
+
+    def column_squares(self, row_scales: Array) -> Array:
+        """The squared norm of each column of K over `row_scales`."""
+        if self.matrix is None:
+            return _mean_squares(self.adjoint, 1 / row_scales)
+        return self._padded(self.matrix.spreads(row_scales**-2, False)[0])
+
+    def rescaled(self, scales: Array) -> Composed:
+        """In the variables x/scales, with rows as even as h allows. Its `norm` is out of date."""
+        term, space = copy.copy(self), self.space
+        curvatures = 1 / usable(self.row_squares(scales))
+        groups = None
+        if isinstance(space, ArraySpace) and not space.is_complex:
+            groups = self.conjugate._parts_with_steps()
+        each = scales_for(groups, curvatures if groups is None else space.unpack(curvatures))
+        term.penalty = stretched = Stretched(self.penalty, groups, each)
+        term.conjugate = Stretched(self.conjugate, groups, 1 / each)
+        term.scales, term._written_out = scales, None
+        term.row_scales = self.xp.zeros_like(curvatures) + (
+            each
+            if groups is None
+            else space.pack(self.xp.zeros_like(space.unpack(curvatures)) + stretched.scales)
+        )
+        return term
+
+    def gram(self, bend: Bend, x: Array) -> Array:
+        if x.shape[0] * self.space.size <= HELD_ENTRIES:
+            if self._written_out is None:
+                self._written_out = row_by_row(self.apply)(arrays.identity(x))
+            return bend(self._written_out) @ self._written_out.T
+        matrix = self.matrix
+        if isinstance(bend, Diagonal) and matrix and matrix.costs().hessian < math.inf:
+            gram = matrix.gram(bend.entries / self.row_scales**2, None, False)[0]
+            if self.intercept:
+                gram = self.xp.concat([gram, self.xp.zeros_like(gram[:1, :])])
+                gram = self.xp.concat([gram, self.xp.zeros_like(gram[:, :1])], axis=1)
+            return self.scales * gram * self.scales[:, None]
+        columns = row_by_row(lambda unit: self.adjoint(bend(self.apply(unit)[None, :])[0, :]))
+        return columns(arrays.identity(x))
+
+
+def _mean_squares(apply: Callable[[Array], Array], scales: Array) -> Array:
+    images = (apply(scales * arrays.jitter(scales, draw)) for draw in range(NORM_PROBES))
+    return sum(image * image for image in images) / NORM_PROBES
