@@ -10,7 +10,7 @@ from typing import Any
 from . import _checks, _compiled, _driver, losses, rules
 from ._backend import arrays
 from ._checkpoint import Checkpoint
-from ._methods.choice import choose
+from ._methods.choice import Choice
 from ._problem import Problem, define
 from ._result import Result, State
 from ._snapshot import Snapshot
@@ -85,7 +85,7 @@ def minimize(
     with arrays.on_device(x), arrays.quiet():
         if checkpoint is not None:
             options.checkpoint = Checkpoint(checkpoint, checkpoint_interval, problem.space)
-        chosen = choose(problem, method, x, step0, options.tol)
+        chosen = Choice(problem, method, x, step0, options.tol)
         if problem.traced:
             return _compiled.solve(chosen, x, options)
         if options.checkpoint is not None and (saved := options.checkpoint.load(x)) is not None:
@@ -116,8 +116,8 @@ def iterate(
     if problem.traced:
         raise ValueError("iterate cannot be used under jax.jit or jax.vmap; use minimize there.")
     with arrays.on_device(x), arrays.quiet():
-        chosen = choose(problem, method, x, step0, 0.0)
-        return _driver.states(chosen, begin(chosen, x, snapshot))
+        chosen = Choice(problem, method, x, step0, 0.0)
+        return _driver.states(begin(chosen, x, snapshot))
 
 
 def _defined(

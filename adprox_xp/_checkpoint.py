@@ -67,6 +67,8 @@ class Checkpoint:
 
         def place(array: np.ndarray) -> Array:
             dtype = like.dtype if array.dtype.kind == "f" else arrays.index_dtype(like)
+            if array.dtype == np.float64 and arrays.has_float64(like):  # as a wide stage holds
+                dtype = arrays.namespace(like).float64
             return arrays.from_host(array, like, dtype)
 
         try:

@@ -16,40 +16,16 @@ import numpy as np
 from ._backend import arrays
 from ._backend.arrays import Array
 from ._checkpoint import Checkpoint
+from ._messages import MESSAGES, message_of
 from ._methods.base import Method
+from ._methods.choice import Choice
 from ._methods.point import Point
 from ._methods.stopping import RUNNING, Watch
+from ._methods.supervisor import Course, Ending, Ledger, Supervisor
 from ._progress import ConvergenceBar
 from ._result import ConvergenceWarning, LazyState, Result, State, Status
 from ._snapshot import Snapshot
-from ._start import Start, begin, fresh
-
-MESSAGES = {
-    Status.CONVERGED: "Converged.",
-    Status.MAX_ITER: (
-        "Reached max_iter before converging. Raise max_iter, loosen tol, or scale the variables "
-        "more evenly."
-    ),
-    Status.MAX_TIME: "Reached max_time before converging. Raise max_time or loosen tol.",
-    Status.CALLBACK: "Stopped by the callback before converging. Return None from it to go on.",
-    Status.STALLED: (
-        "No further progress is possible in this precision. Loosen tol or use float64; if the "
-        "residual is large, check that f is smooth, that jac is its gradient and that a fixed "
-        "step is not too small."
-    ),
-    Status.NON_FINITE: (
-        "f, its gradient or the prox gave a non-finite value, and shorter steps did not help; x "
-        "is the last good point. Check them near x, or keep x in f's domain with a constraint g."
-    ),
-    Status.UNBOUNDED: (
-        "The problem looks unbounded: x grows without limit. Add a constraint or a penalty, "
-        "check the gradient's sign, or shorten a fixed step."
-    ),
-    Status.INTERRUPTED: "Interrupted before converging. Pass result.state as x0 to go on.",
-}
-UNMET = " If dual_residual stays large, the constraints in g and h may have no common point."
-AT_PRECISION = "Converged as far as this precision allows."
-
+from ._start import begin, fresh
 
 _warns = ContextVar("warns", default=True)
 
@@ -81,64 +57,78 @@ class Options:
         return [name for name, value in given.items() if value is not None and value is not False]
 
 
-def snapshot_of(method: Method, at: Start, whole: Point) -> Snapshot:
+def snapshot_of(at: Course, whole: Point) -> Snapshot:
     """`whole` is the point in the caller's variables."""
-    point = at.point if at.watch.verdict == RUNNING else method.lightened(at.point)
-    own = (method.signature(), method.stopping.tol, method.problem.wants_value, point, at.watch)
-    k = at.earlier + point.k
-    return Snapshot(k, whole.x, whole.grad, whole.objective, whole.residual, *own)
+    method = at.method
+    return Snapshot(
+        k=at.earlier + at.point.k,
+        x=whole.x,
+        grad=whole.grad,
+        objective=whole.objective,
+        residual=whole.residual,
+        signature=method.signature(),
+        tol=method.stopping.tol,
+        wants_value=method.problem.wants_value,
+        point=at.point if at.watch.verdict == RUNNING else method.lightened(at.point),
+        watch=at.watch,
+        ledger=at.ledger,
+    )
 
 
-def state_of(method: Method, at: Start, whole: Point | None = None) -> State:
+def state_of(at: Course, whole: Point | None = None) -> State:
     """What the caller sees. Where `whole` would take work, that waits until it is asked for."""
-    unpack, point = method.problem.space.unpack, at.point
-    k, step = at.earlier + point.k, point.step if point.k else 0.0
+    method, point = at.method, at.point
+    unpack, k, step = (
+        method.problem.space.unpack,
+        at.earlier + point.k,
+        point.step if point.k else 0.0,
+    )
     if whole is not None or type(method).expanded is Method.expanded:
         whole = whole or point
         state = State(k, unpack(whole.x), unpack(whole.grad), step, whole.residual)
-        vars(state)["_snapshot"] = snapshot_of(method, at, whole)
+        vars(state)["_snapshot"] = snapshot_of(at, whole)
         return state
 
     def fill(name: str) -> dict[str, Any]:
         with arrays.on_device(point.x), arrays.quiet():
             if name == "x":
                 return {"x": unpack(method.position(point))}
-            return vars(state_of(method, at, method.expanded(point)))
+            return vars(state_of(at, method.expanded(point)))
 
     return LazyState(k, step, fill)
 
 
-def states(method: Method, at: Start) -> Iterator[State]:
+def states(at: Course) -> Iterator[State]:
     """The iterates after `at`, until one cannot be made finite."""
-    point, watch = at.point, at.watch._replace(verdict=RUNNING)
+    at = at._replace(watch=at.watch._replace(verdict=RUNNING))
     while True:
-        with arrays.on_device(point.x), arrays.quiet():
-            point = method.advance(point)
-        if not point.ok:
+        with arrays.on_device(at.point.x), arrays.quiet():
+            at = at._replace(point=at.method.advance(at.point))
+        if not at.point.ok:
             warnings.warn(MESSAGES[Status.NON_FINITE], ConvergenceWarning, stacklevel=2)
             return
-        yield state_of(method, Start(point, watch, at.earlier))
+        yield state_of(at)
 
 
 class Run:
     """One call of `minimize`."""
 
-    def __init__(self, method: Method, options: Options, started: float) -> None:
-        self.method, self.problem, self.options = method, method.problem, options
+    def __init__(self, choice: Choice, options: Options, started: float) -> None:
+        self.choice, self.problem, self.options = choice, choice.problem, options
+        self.supervisor = Supervisor(choice)
         self.started, self.warns = started, _warns.get()
         _warns.set(True)  # a solve inside the user's f keeps its voice
-        # The point, the watch and the count, in one field that Ctrl-C cannot tear.
-        self.now: tuple[Point, Watch, int] | None = None
-        self.earlier = 0
+        # The fields of a `Course` and the count, in one attribute that Ctrl-C cannot tear.
+        self.now: tuple[Method, Point, Watch, Ledger, int, int] | None = None
         self.rows: list[tuple[float, ...]] = []
         self.bar: ConvergenceBar | None = None
         if options.history and self.problem.has_objective:
             self.problem.wants_value = self.problem.wants_objective = True
 
     @property
-    def at(self) -> Start:
+    def at(self) -> Course:
         assert self.now is not None
-        return Start(*self.now[:2], self.earlier)
+        return Course(*self.now[:-1])
 
     def solve(self, x: Array, snapshot: Snapshot | None) -> Result:
         self.bar = ConvergenceBar() if self.options.progress else None
@@ -148,7 +138,9 @@ class Run:
             self._save(result.state._snapshot)
         except KeyboardInterrupt as interrupt:
             if result is None and self.now is not None:
-                result = self._result(Status.INTERRUPTED, self.method.expanded(self.now[0]))
+                result = self._result(
+                    Ending(Status.INTERRUPTED), self.at.method.expanded(self.at.point)
+                )
             interrupt.result = result  # type: ignore[attr-defined]
             if result is not None:
                 self._save(result.state._snapshot)
@@ -161,49 +153,63 @@ class Run:
         return result
 
     def _solve(self, x: Array, snapshot: Snapshot | None) -> Result:
-        status = self._loop(begin(self.method, x, snapshot), 0)
-        watched, whole = self.at.point.value is not None, self._with_objective()
+        self.now = (*begin(self.choice, x, snapshot), 0)
+        ending = self._loop()
+        watched, whole = self.at.point.value is not None, self._with_objective(ending)
         outside = whole.objective is not None and not whole.objective < math.inf
-        if outside and not watched and not self.method.rechecks and status is not Status.CALLBACK:
+        if (
+            outside
+            and not watched
+            and self.problem.h is None
+            and ending.status is not Status.CALLBACK
+        ):
             # The run left f's domain unnoticed. Go again, this time watching f.
             self.problem.wants_value = True
-            start = fresh(self.method, x, self.earlier + whole.k)
-            status, whole = self._loop(start, self._nit()), self._with_objective()
-        return self._result(status, whole)
+            self.now = (*fresh(self.choice, x, self.at.earlier + whole.k), self._nit())
+            ending = self._loop()
+            whole = self._with_objective(ending)
+        return self._result(ending, whole)
 
-    def _loop(self, start: Start, nit: int) -> Status:
-        method, options, checkpoint = self.method, self.options, self.options.checkpoint
-        point, watch, self.earlier = start
-        self.now = (point, watch, nit)
-        del start  # its arrays would stay for the whole run
-        if watch.verdict != RUNNING:
-            return Status(watch.verdict)
-        while nit < options.max_iter:
+    def _loop(self) -> Ending:
+        options, checkpoint, supervisor = self.options, self.options.checkpoint, self.supervisor
+        assert self.now is not None
+        method, point, watch, ledger, earlier, nit = self.now
+        limit = None
+        while True:
+            if watch.verdict != RUNNING or (point.k >= ledger.review_at and supervisor.reviews):
+                outcome = supervisor.settled(self.at)
+                if self.rows:  # the evidence is part of this iteration's cost
+                    self.rows[-1] = (*self.rows[-1][:3], *self._costs())
+                if isinstance(outcome, Ending):
+                    return outcome
+                method, point, watch, ledger, earlier = outcome
+                self.now = (*outcome, nit)
+                del outcome  # its arrays would stay until the next review
+            if limit is not None or nit >= options.max_iter:
+                return Ending(Status.MAX_ITER if limit is None else limit)
+            if checkpoint is not None and nit and checkpoint.is_due():
+                started = time.perf_counter()
+                checkpoint.save(snapshot_of(self.at, method.expanded(point)), started)
+
             new = method.advance(point)
             if not new.ok:
-                return Status.NON_FINITE
-            self.now = point, watch, nit = new, method.observe(watch, point, new), nit + 1
+                return Ending(Status.NON_FINITE)
+            point, watch, nit = new, method.observe(watch, point, new), nit + 1
+            self.now = (method, point, watch, ledger, earlier, nit)
             if options.history:
                 self._record(point)
             if self.bar is not None:
-                goal, k = method.goal(point), self.earlier + point.k
+                goal, k = method.goal(point), earlier + point.k
                 self.bar.show(
                     k, point.residual, point.step, goal, (not goal) * nit / options.max_iter
                 )
-            stop = options.callback is not None and self._callback_stops(options.callback)
-            if watch.verdict != RUNNING:
-                return Status(watch.verdict)
-            if stop:
-                return Status.CALLBACK
-            if options.max_time is not None and self._elapsed() >= options.max_time:
-                return Status.MAX_TIME
-            if checkpoint is not None and checkpoint.is_due():
-                started = time.perf_counter()
-                checkpoint.save(snapshot_of(method, self.at, method.expanded(point)), started)
-        return Status.MAX_ITER
+            if options.callback is not None and self._callback_stops(options.callback):
+                limit = Status.CALLBACK
+            elif options.max_time is not None and self._elapsed() >= options.max_time:
+                limit = Status.MAX_TIME
 
     def _nit(self) -> int:
-        return 0 if self.now is None else self.now[2]
+        return 0 if self.now is None else self.now[-1]
 
     def _save(self, snapshot: Snapshot) -> None:
         if self.options.checkpoint is not None:
@@ -214,7 +220,7 @@ class Run:
 
     def _callback_stops(self, callback: Callable[[State], Any]) -> bool:
         try:
-            answer = callback(state_of(self.method, self.at))
+            answer = callback(state_of(self.at))
         except StopIteration:
             return True
         # Only a boolean stops the run: a logging callback may return anything.
@@ -222,11 +228,13 @@ class Run:
             return arrays.namespace(answer).isdtype(answer.dtype, "bool") and bool(answer)
         return answer is True or answer is np.True_
 
-    def _record(self, point: Point) -> None:
+    def _costs(self) -> tuple[float, ...]:
         counts = self.problem.counts
+        return self._elapsed(), counts.nfev, counts.njev, counts.nprox
+
+    def _record(self, point: Point) -> None:
         objective = math.nan if point.objective is None else point.objective
-        tally = (counts.nfev, counts.njev, counts.nprox)
-        self.rows.append((objective, point.residual, point.step, self._elapsed(), *tally))
+        self.rows.append((objective, point.residual, point.step, *self._costs()))
 
     def _history(self) -> dict[str, np.ndarray] | None:
         if not self.options.history:
@@ -237,13 +245,16 @@ class Run:
             for i, name in enumerate(names)
         }
 
-    def _with_objective(self) -> Point:
+    def _with_objective(self, ending: Ending) -> Point:
         """The last point, in the caller's variables, and with f and g if they have values."""
-        problem, point = self.problem, self.method.expanded(self.at.point)
+        problem, method = self.problem, self.at.method
+        point = method.expanded(self.at.point)
         if not problem.has_objective or point.objective is not None:
             return point
+        if ending.objective is not None:
+            return point._replace(value=ending.objective, penalty=0.0)
         value = problem.evaluate(point.x, True, False)[0] if point.value is None else point.value
-        value, penalty = arrays.read([value, self.method.penalty(point)])
+        value, penalty = arrays.read([value, method.penalty(point)])
         return point._replace(value=value, penalty=penalty)
 
     def _warn(self, result: Result) -> None:
@@ -252,20 +263,21 @@ class Run:
             reached = f" (After {result.nit} iterations the residual is {result.residual:.3g}.)"
             warnings.warn(result.message + reached, ConvergenceWarning, stacklevel=4)
 
-    def _result(self, status: Status, whole: Point) -> Result:
-        method, at, counts, message = self.method, self.at, self.problem.counts, MESSAGES[status]
-        if status is Status.STALLED and method.good_enough(at.watch, at.point, whole.objective):
-            status, message = Status.CONVERGED, AT_PRECISION
-        state, gap = state_of(method, at, whole), method.gap(at.point)
-        dual, dual_residual = method.duals(at.point)
-        if dual is not None and status in (Status.MAX_ITER, Status.STALLED, Status.NON_FINITE):
-            message += UNMET
+    def _result(self, ending: Ending, whole: Point) -> Result:
+        at, counts, status = self.at, self.problem.counts, ending.status
+        state, gap = state_of(at, whole), at.method.gap(at.point)
+        dual, dual_residual = at.method.duals(at.point)
+        x, objective = state.x, whole.objective
+        if status not in (Status.CONVERGED, Status.INTERRUPTED):
+            first = self.supervisor.start_below(at.ledger, objective)
+            if first is not None:
+                x, objective = self.problem.space.unpack(arrays.copy(at.ledger.start)), first
         return Result(
-            x=state.x,
-            fun=whole.objective,
+            x=x,
+            fun=objective,
             success=status is Status.CONVERGED,
             status=status,
-            message=message,
+            message=message_of(ending, dual is not None),
             nit=self._nit(),
             nfev=counts.nfev,
             njev=counts.njev,
@@ -276,4 +288,5 @@ class Run:
             state=state,
             dual=dual,
             dual_residual=dual_residual,
+            certificate=ending.certificate,
         )

@@ -27,6 +27,8 @@ class Status(IntEnum):
     NON_FINITE = 5
     UNBOUNDED = 6
     INTERRUPTED = 7
+    SEPARABLE = 8
+    INFEASIBLE = 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +73,7 @@ class Result(Node):
     Attributes:
         x: The last iterate, with the structure, library, device and floating dtype of `x0`.
         fun: The objective, or None if one of its terms has no value.
-        success: Whether x passed the convergence test.
+        success: Whether a certificate vouches for x.
         status: How the run ended.
         message: The same in words, with what to try.
         nit: Iterations taken.
@@ -84,6 +86,7 @@ class Result(Node):
         state: The last `State`.
         dual: With a third term, a subgradient y of h near Kx; a list, if h is one.
         dual_residual: With a third term, a bound on the distance from Kx to where y is one.
+        certificate: What vouches for x: "duality gap", "Newton step" or "fixed point"; or None.
     """
 
     x: Any
@@ -101,6 +104,7 @@ class Result(Node):
     state: State
     dual: Any = None
     dual_residual: float | None = None
+    certificate: str | None = None
 
     def __repr__(self) -> str:
         def short(value: Any) -> str:

@@ -9,10 +9,21 @@ import numpy as np
 
 from ._backend import arrays
 from ._backend.arrays import Array
-from ._methods import accelerated, anderson, balance, newton, primal_dual, working_set
+from ._methods import (
+    accelerated,
+    anderson,
+    balance,
+    newton,
+    primal_dual,
+    proximal_newton,
+    working_set,
+)
 from ._methods.point import Point
 from ._methods.secants import Secants
+from ._methods.stages import Stage
 from ._methods.stopping import Watch
+from ._methods.supervisor import Ledger
+from ._problem.metric import Metric
 
 # These names are in users' files. A record whose name or fields are unknown gives a warm start.
 RECORDS: dict[str, Any] = {
@@ -26,8 +37,15 @@ RECORDS: dict[str, Any] = {
     "primal-dual": primal_dual.Memory,
     "plan": balance.Plan,
     "anderson": anderson.History,
+    "ledger": Ledger,
+    "stage": Stage,
+    "metric": Metric,
+    "proximal newton": proximal_newton.Memory,
+    "curvature": proximal_newton.Curvature,
+    "multipliers": proximal_newton.Iterate,
 }
 _NAMES = {record: name for name, record in RECORDS.items()}
+_RETIRED = {"watch": {"stiffness", "peak", "longest"}}  # fields that nothing needs any more
 
 
 class Snapshot(NamedTuple):
@@ -42,6 +60,7 @@ class Snapshot(NamedTuple):
     wants_value: bool = False
     point: Any = None
     watch: Any = None
+    ledger: Any = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return decode, encode(self)
@@ -80,7 +99,9 @@ def decode(
         if not isinstance(value, dict):
             return value
         if "record" in value:
-            return RECORDS[value["record"]](**{k: built(v) for k, v in value["fields"].items()})
+            kind, fields = value["record"], value["fields"]
+            kept = fields.keys() - _RETIRED.get(kind, set())
+            return RECORDS[kind](**{name: built(fields[name]) for name in kept})
         if "host array" in value:
             return stored[value["host array"]]
         if (name := value["array"]) not in placed:
@@ -89,6 +110,8 @@ def decode(
 
     public = [built(data[name]) for name in Snapshot._fields[:5]]
     try:
-        return Snapshot._make([*public, *(built(data[name]) for name in Snapshot._fields[5:])])
+        return Snapshot._make(
+            [*public, *(built({"ledger": None, **data}[name]) for name in Snapshot._fields[5:])]
+        )
     except (KeyError, TypeError):
         return Snapshot(*public)

@@ -3,43 +3,59 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 from ._backend import arrays
 from ._backend.arrays import Array, safe_norm
 from ._methods.base import Method
+from ._methods.certificates.demand import zero_for
+from ._methods.choice import Choice
 from ._methods.point import Point
-from ._methods.stopping import RUNNING, Watch
+from ._methods.stages import Stage
+from ._methods.stopping import RUNNING
+from ._methods.supervisor import Course, Ledger
 from ._snapshot import Snapshot
 
 
-class Start(NamedTuple):
-    point: Point
-    watch: Watch
-    earlier: int  # iterations of earlier runs that `point.k` does not count
-
-
-def fresh(method: Method, x: Array, earlier: int = 0) -> Start:
-    point = method.start(arrays.copy(x))
+def first_point(method: Method, x: Array) -> Point:
+    point = method.start(x)
     if point.ok is False:
         raise ValueError(
             "f or its gradient is not finite at x0; start inside f's domain, and check f's data "
             "for NaN and infinity."
         )
-    return Start(point, method.watch(point), earlier)
+    return point
 
 
-def begin(method: Method, x: Array, snapshot: Snapshot | None) -> Start:
+def fresh(choice: Choice, x: Array, earlier: int = 0) -> Course:
+    problem = choice.problem
+    x = problem.into_domain(arrays.copy(x))
+    ledger = Ledger(choice.first_stage(x), arrays.norm(x))
+    method = choice.method(ledger.stage, zero_for(ledger.start_norm))
+    point = first_point(method, x)
+    if choice.is_auto and problem.has_objective:
+        objective = problem.strict_objective(x) if point.objective is None else point.objective
+        ledger = ledger._replace(start=x, start_objective=objective)
+    return Course(method, point, method.watch(point), ledger, earlier)
+
+
+def begin(choice: Choice, x: Array, snapshot: Snapshot | None) -> Course:
     if snapshot is None:
-        return fresh(method, x)
-    return _resumed(method, x, snapshot) or fresh(method, x, snapshot.k)
+        return fresh(choice, x)
+    return _resumed(choice, x, snapshot) or fresh(choice, x, snapshot.k)
 
 
-def _resumed(method: Method, x: Array, snapshot: Snapshot) -> Start | None:
+def _resumed(choice: Choice, x: Array, snapshot: Snapshot) -> Course | None:
     """None unless f and g, looked at again, are at x what they were."""
-    if snapshot.signature != method.signature() or not snapshot.point.k:
+    if snapshot.point is None:
         return None
-    problem, watch = method.problem, snapshot.watch
+    problem, watch = choice.problem, snapshot.watch
+    ledger = snapshot.ledger or Ledger(Stage(), watch.start_norm)
+    stage = ledger.stage
+    if not (snapshot.point.k or stage.number) or not choice.can_take(stage):
+        return None
+    method = choice.method(stage, zero_for(ledger.start_norm))
+    if snapshot.signature != method.signature():
+        return None
     point, whole = method.revisited(snapshot.point, snapshot.objective is not None)
     sizes = [safe_norm(v) for v in (whole.x - x, whole.grad - snapshot.grad, x, snapshot.grad)]
     moved, changed, x_norm, grad_norm = arrays.read(sizes)
@@ -61,4 +77,4 @@ def _resumed(method: Method, x: Array, snapshot: Snapshot) -> Start | None:
     if not method.residual_holds(whole, snapshot.residual, finished):
         return None
     problem.wants_value |= snapshot.wants_value
-    return Start(point, watch, snapshot.k - point.k)
+    return Course(method, point, watch, ledger, snapshot.k - point.k)

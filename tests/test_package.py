@@ -20,7 +20,7 @@ LAYERS = [
     {"losses"},
     {"_problem"},
     {"_methods"},
-    {"_snapshot"},
+    {"_messages", "_snapshot"},
     {"_checkpoint", "_start"},
     {"_driver"},
     {"_compiled"},

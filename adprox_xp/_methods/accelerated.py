@@ -18,7 +18,7 @@ from .base import Method
 from .point import Point, passed_over, rounding_of_objective, values_at
 from .proximal_gradient import ProximalGradient
 from .secants import Secants, capacity
-from .stopping import RUNNING, Watch
+from .stopping import Watch
 
 WINDOW = 5  # a trial must beat the worst of this many objectives
 BACKTRACK = 0.3
@@ -38,11 +38,26 @@ class Memory(NamedTuple):
 
 
 class Accelerated(ProximalGradient):
-    def __init__(self, problem: Problem, step0: float | None, tol: float | None) -> None:
+    def __init__(
+        self, problem: Problem, step0: float | None, tol: float, ceiling: float | None = None
+    ) -> None:
+        """No step may lift F above `ceiling`."""
         super().__init__(problem, rules.AdProxGD(), step0, tol)
+        self.ceiling = ceiling
+        if ceiling is not None:
+            problem.wants_value = problem.wants_objective = True
+
+    def _is_too_high(self, point: Point) -> bool:
+        return self.ceiling is not None and point.objective > self.ceiling
+
+    def _trial(self, old: Point, step: float) -> Point:
+        point = super()._trial(old, step)
+        return point._replace(ok=False) if self._is_too_high(point) else point
 
     def first(self, start: Point) -> Point:
         point = super().first(start)
+        if self._is_too_high(point):
+            point = self._finite_step(start, point.step)._replace(theta=point.theta)
         return point._replace(memory=Memory(point.residual))
 
     def step(self, point: Point) -> Point:
@@ -63,16 +78,10 @@ class Accelerated(ProximalGradient):
         return new._replace(memory=_noting_progress(Memory(*memory[:3]), new))
 
     def observe(self, watch: Watch, old: Point, point: Point) -> Watch:
-        """The usual tests, but no success while the objective is still falling."""
-        watch = super().observe(watch, old, point)
-        objective, stopping = point.objective, self.stopping
+        objective = point.objective
         if objective is not None and objective < -self.problem.huge:
             return watch._replace(verdict=int(Status.UNBOUNDED))
-        if watch.verdict == Status.CONVERGED and objective is not None and point.move > 0:
-            tol, fall = stopping.tol, max(point.memory.window, default=0.0)
-            if fall > tol * (abs(objective) + tol * watch.peak * watch.longest):
-                return watch._replace(verdict=RUNNING)
-        return watch
+        return super().observe(watch, old, point)
 
     def signature(self) -> str:
         return "accelerated"
@@ -123,6 +132,7 @@ class Accelerated(ProximalGradient):
         scalars = (step, step / point.step, curvature, residual, move, x_norm, grad_norm)
         new = Point(point.k + 1, x, grad, *scalars, value, penalty, point.trials + 1, ok)
 
+        ok = ok and not self._is_too_high(new)
         if not ok:
             if not secants.pairs:
                 problem.wants_value |= problem.f_has_value

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 from .._backend import arrays
-from .._backend.arrays import Array, Scalar
+from .._backend.arrays import Array
 from .._problem import Problem
-from .._result import Status
 from .point import Point
-from .stopping import RESTING, RUNNING, Stopping, Watch
+from .standing import Standing, standing_at
+from .stopping import Stopping, Watch
 
 
 class Method:
@@ -17,11 +17,16 @@ class Method:
 
     rechecks = False  # whether a finished run that is taken up must pass its tests again
 
-    def __init__(self, problem: Problem, tol: float | None) -> None:
+    def __init__(self, problem: Problem, tol: float) -> None:
         self.problem, self.stopping = problem, Stopping(problem, tol)
 
     def start(self, x: Array) -> Point:
+        """From a point of g's domain."""
         raise NotImplementedError
+
+    def taking_over(self, at: Standing) -> Point:
+        """From where another method stands."""
+        return self.start(at.x)
 
     def advance(self, point: Point) -> Point:
         """The next iterate. If no step gives a finite one, its `ok` is false."""
@@ -31,21 +36,25 @@ class Method:
         return self.stopping.start(start)
 
     def observe(self, watch: Watch, old: Point, point: Point) -> Watch:
-        """The watch after one more iteration; its `verdict` ends the run."""
+        """The watch after one more iteration; its `verdict` proposes an ending."""
         if point.x is old.x:  # a trial that was turned down
             return watch
-        watch = self.stopping.update(watch, old, point)
-        if not self.problem.traced and watch.verdict == RESTING:
-            fixed = self.stopping.is_fixed(point)
-            return watch._replace(verdict=int(Status.CONVERGED) if fixed else RUNNING)
-        return watch
+        return self.stopping.update(watch, old, point)
+
+    def going_on(self, watch: Watch, point: Point) -> Point:
+        """The point from which to go on under this watch, after its proposal was refuted."""
+        return point
 
     def goal(self, point: Point) -> float:
         """About the residual at which the run will end."""
         return self.stopping.tol * (point.grad_norm + point.curvature * point.x_norm)
 
-    def good_enough(self, watch: Watch, point: Point, objective: Scalar | None) -> Any:
-        return self.stopping.good_enough(watch, point, objective)
+    def certificate(self, point: Point, lenience: float) -> str | None:
+        """The name of the method's own evidence, if that bounds the error by lenience·tol."""
+        return None
+
+    def standing(self, point: Point) -> Standing:
+        return standing_at(self.problem, point)
 
     # Taking up another run's point.
 
@@ -85,7 +94,8 @@ class Method:
 
     def penalty(self, point: Point) -> Any:
         """F − f at an expanded point."""
-        return self.problem.penalty(point.x)
+        problem = self.problem
+        return problem.penalty(point.x) + (0.0 if problem.h is None else problem.h.value(point.x))
 
     def duals(self, point: Point) -> tuple[Any, float | None]:
         """The dual variable and the dual residual, if there is a third term."""

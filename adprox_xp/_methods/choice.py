@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 from .. import _checks, rules
-from .._problem import Problem
-from .._space import ArraySpace
-from ..losses._structure import loss_structure
-from ..prox._structure import penalty_structure
+from .._backend import arrays
+from .._backend.arrays import Array
+from .._problem import Problem, widened
+from .._problem.metric import measure, needs_scaling
 from .accelerated import Accelerated
 from .base import Method
+from .framed import Framed
 from .primal_dual import PrimalDual
 from .proximal_gradient import LineSearch, ProximalGradient
+from .proximal_newton import ProximalNewton
+from .stages import Stage
+from .stopping import default_tol
+from .survey import surveyor_for
 from .working_set import WorkingSet
 
 NAMED_RULES: dict[str, rules.Rule] = {
@@ -24,17 +30,77 @@ NAMED_RULES: dict[str, rules.Rule] = {
 }
 
 
-def choose(problem: Problem, method: Any, x: Any, step0: Any, tol: float | None) -> Method:
-    if problem.h is not None:
-        mixes = _checks.choice("with h, method", method, ("auto", "adproxgd")) == "auto"
-        return PrimalDual(problem, problem.h, x, _checked_step(step0), tol, mixes)
-    if isinstance(method, str) and method == "auto" and not problem.traced:
-        step0 = _checked_step(step0)
-        return _structured(problem, x, step0, tol) or Accelerated(problem, step0, tol)
-    return plain_method(problem, method, step0, tol)
+class Choice:
+    """The caller's method. A named one has only the `plain` form; `auto` has one for each stage."""
+
+    def __init__(
+        self, problem: Problem, method: Any, x: Array, step0: Any, tol: float | None
+    ) -> None:
+        self.problem, self.given_tol = problem, tol
+        self.like = problem.xp.broadcast_to(problem.xp.zeros_like(x[:1]), x.shape)
+        self.tol = default_tol(problem) if tol is None else tol
+        if problem.h is not None:
+            _checks.choice("with h, method", method, ("auto", "adproxgd"))
+        self.is_auto = isinstance(method, str) and method == "auto" and not problem.traced
+        self.step0 = _checked_step(step0)
+        if self.is_auto or problem.h is not None:
+            self.plain = self._first_order(problem, Stage(), self.step0)
+        else:
+            self.plain = plain_method(problem, method, step0, self.tol)
+
+    @cached_property
+    def widest(self) -> Problem:
+        """The problem in float64, if it can be had."""
+        return widened(self.problem, self.like) or self.problem
+
+    def first_stage(self, x: Array) -> Stage:
+        """With a metric, if f or K declares an uneven one that no working set takes care of."""
+        problem, plain = self.problem, self.plain
+        if not self.is_auto or (isinstance(plain, WorkingSet) and plain.evens_scales):
+            return Stage()
+        metric = measure(problem, x, None)
+        return (
+            Stage(metric) if metric is not None and needs_scaling(problem, metric, x) else Stage()
+        )
+
+    def can_take(self, stage: Stage) -> bool:
+        """Whether another run's stage is one that this run could be in."""
+        if stage.metric is None and not stage.number:
+            return True
+        if (
+            stage.metric is not None
+            and stage.metric.means is not None
+            and not self.problem.f.intercept
+        ):
+            return False
+        return self.is_auto and (not stage.is_wide or self.widest is not self.problem)
+
+    def method(self, stage: Stage, zero: float) -> Method:
+        """`zero` is the norm below which x counts as 0."""
+        if stage.metric is None and not stage.number:
+            return self.plain
+
+        def inner(problem: Problem) -> Method:
+            if stage.is_newton:
+                return ProximalNewton(problem, self.tol, zero)
+            return self._first_order(problem, stage, None)
+
+        working = self.widest if stage.is_wide else self.problem
+        like = arrays.widened(self.like[:1]) if stage.is_wide else self.like[:1]
+        like = working.xp.broadcast_to(like, self.like.shape)
+        return Framed(self.problem, working, stage.metric, like, inner)
+
+    def _first_order(self, problem: Problem, stage: Stage, step0: float | None) -> Method:
+        if problem.h is not None:
+            return PrimalDual(problem, problem.h, self.like, step0, self.tol, self.is_auto)
+        if stage.metric is None and stage.ceiling is None:
+            like = arrays.widened(self.like) if stage.is_wide else self.like
+            if (surveyor := surveyor_for(problem, like)) is not None:
+                return WorkingSet(problem, surveyor, step0, self.tol)
+        return Accelerated(problem, step0, self.tol, stage.ceiling)
 
 
-def plain_method(problem: Problem, method: Any, step0: Any, tol: float | None) -> ProximalGradient:
+def plain_method(problem: Problem, method: Any, step0: Any, tol: float) -> ProximalGradient:
     rule = NAMED_RULES.get(method) if isinstance(method, str) else method
     if isinstance(rule, type) or not isinstance(rule, rules.Rule):
         raise ValueError(
@@ -47,15 +113,3 @@ def plain_method(problem: Problem, method: Any, step0: Any, tol: float | None) -
 
 def _checked_step(step0: Any) -> float | None:
     return None if step0 is None else _checks.number("step0", step0, strict=True)
-
-
-def _structured(problem: Problem, x: Any, step0: float | None, tol: float | None) -> Method | None:
-    space = problem.space
-    if not (isinstance(space, ArraySpace) and space.shape and problem.has_objective):
-        return None
-    if space.is_complex or (f := loss_structure(problem.f)) is None:
-        return None
-    g = penalty_structure(problem.g, space.unpack(x), f.loss.intercept, f.ridge)
-    if g is None or not f.helps_with(g):
-        return None
-    return WorkingSet(problem, f, g, step0, tol)

@@ -13,7 +13,7 @@ import math
 from typing import Any, NamedTuple
 
 from .._backend import arrays
-from .._backend.arrays import Array, Scalar
+from .._backend.arrays import Array
 from .._backend.splitting import splitting_for, square
 from .._problem import Coupling, Problem
 from .._result import Status
@@ -21,9 +21,9 @@ from . import anderson
 from .balance import REACH, Plan, first_balance, first_curvature
 from .base import Method
 from .point import Point, origin, passed_over
+from .standing import Standing
 from .stopping import RUNNING, Watch
 
-DEFAULT_TOL = 1e-7  # in float64; the splitting converges sublinearly on many problems
 MOST_FAILURES = 40
 
 
@@ -46,13 +46,11 @@ class PrimalDual(Method):
     rechecks = True
 
     def __init__(
-        self, problem: Problem, h: Coupling, x: Array, step0: Any, tol: float | None, mixes: bool
+        self, problem: Problem, h: Coupling, x: Array, step0: Any, tol: float, mixes: bool
     ) -> None:
         super().__init__(problem, tol)
         self.splitting = splitting_for(x)
         self.depth = anderson.depth(x.shape[0] + sum(h.sizes)) if mixes else 0
-        if tol is None and problem.eps < 1e-10:
-            self.stopping.tol, self.stopping.fallback = DEFAULT_TOL, 10 * DEFAULT_TOL
         self.h, self.step0, self.tol, self.mixes = h, step0, self.stopping.tol, mixes
 
     def signature(self) -> str:
@@ -60,7 +58,7 @@ class PrimalDual(Method):
 
     def start(self, x: Array) -> Point:
         problem, xp = self.problem, self.problem.xp
-        point = origin(problem, problem.into_domain(x))._replace(value=None, penalty=None)
+        point = origin(problem, x)._replace(value=None, penalty=None)
         curvature = first_curvature(problem, point) if point.ok else 0.0
         step = self.step0 or (
             REACH / curvature if curvature else first_balance(problem, self.h, point)
@@ -68,6 +66,22 @@ class PrimalDual(Method):
         y = xp.zeros(sum(self.h.sizes), dtype=x.dtype, device=arrays.device(x))
         plan = Plan(step, curvature, point.x, y)
         return point._replace(memory=Memory(point.x, y, xp.zeros_like(x), step, y, plan))
+
+    def taking_over(self, at: Standing) -> Point:
+        point, y = self.start(at.x), self.h.dual_from(at.duals)
+        memory = point.memory
+        pull = self.h.adjoint(y)
+        # With this p, the first prox leaves a solution where it is.
+        p = at.x if self.problem.g is None else at.x - memory.step * (point.grad + pull)
+        return point._replace(
+            memory=memory._replace(p=p, y=y, pull=pull, dual=y, plan=memory.plan._replace(y=y))
+        )
+
+    def standing(self, point: Point) -> Standing:
+        duals = self.h.subgradients(point.memory.dual)
+        return Standing(
+            self.problem, point.x, point.grad, point.objective, 1 / point.memory.step, duals
+        )
 
     def advance(self, old: Point) -> Point:
         problem, h, splitting, memory = self.problem, self.h, self.splitting, old.memory
@@ -94,7 +108,7 @@ class PrimalDual(Method):
         sums += y_sums
         if revising := plan.is_over(old.k + 1):
             sums += [measure(x - plan.x), measure(dual - plan.y)]
-        values = [value, self._penalty(x)] if problem.wants_objective else []
+        values = [value, problem.nonsmooth_value(x)] if problem.wants_objective else []
         read = arrays.read([*sums, work, *values])
         norms, (work, *values) = read[: len(sums)], read[len(sums) :]
         norms = list(map(math.sqrt, norms)) if safe else norms
@@ -126,9 +140,6 @@ class PrimalDual(Method):
         if revising:
             plan = plan.revised(problem, h.norm, self.tol, point, dual, [y_norm, *travel])
         return point._replace(memory=memory._replace(plan=plan))
-
-    def _penalty(self, x: Array) -> Any:
-        return self.problem.penalty_at_prox(x) + self.h.value(x)
 
     def _relaxation(self, plan: Plan) -> float:
         most = 1.5 if self.depth or not plan.curvature else 1.9
@@ -172,7 +183,8 @@ class PrimalDual(Method):
         if slopes <= tiny * self.tol * norm * y_peak:  # the dual solution is 0
             slopes = max(slopes, tiny * norm * y_peak)
         slopes = max(slopes, tiny * curvature * point.x_norm)
-        extent = norm * max(point.x_norm, tiny * length)
+        # If x* is 0, the length of a step is the only one there is.
+        extent = norm * max(point.x_norm, tiny * length, tiny * memory.step * slopes)
         # The dual residual times ‖y‖ is about what it adds to the objective.
         energy = 3 * (work + point.grad_norm * length)
         allowed = max(min(extent, energy / y_norm), tiny * extent) if y_norm else extent
@@ -185,7 +197,7 @@ class PrimalDual(Method):
         best, idle = (error, 0) if error < 0.9 * watch.best else (watch.best, watch.idle + 1)
         verdict = RUNNING
         if point.x is not old.x or not point.memory.failures:
-            if error <= self.tol:
+            if error <= self.tol * watch.strictness:
                 verdict = int(Status.CONVERGED)
             elif point.x_norm > max(self.problem.huge**0.3, 1e3 * watch.start_norm):
                 verdict = int(Status.UNBOUNDED)
@@ -193,15 +205,9 @@ class PrimalDual(Method):
                 verdict = int(Status.STALLED)
         return watch._replace(verdict=verdict, best=best, idle=idle)
 
-    def good_enough(self, watch: Watch, point: Point, objective: Scalar | None) -> Any:
-        return point.memory.error <= self.stopping.fallback
-
     def goal(self, point: Point) -> float:
         error = point.memory.error
         return point.residual * self.tol / error if error else 0.0
-
-    def penalty(self, point: Point) -> Any:
-        return self.problem.penalty(point.x) + self.h.value(point.x)
 
     def duals(self, point: Point) -> tuple[Any, float | None]:
         return self.h.unpack(self.h.subgradients(point.memory.dual)), point.memory.dual_residual

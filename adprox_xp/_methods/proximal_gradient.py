@@ -19,15 +19,13 @@ MAX_RETRIES = 30
 
 
 class ProximalGradient(Method):
-    def __init__(
-        self, problem: Problem, rule: Any, step0: Scalar | None, tol: float | None
-    ) -> None:
+    def __init__(self, problem: Problem, rule: Any, step0: Scalar | None, tol: float) -> None:
         super().__init__(problem, tol)
         self.rule = rule
         self.step0 = rule.step if step0 is None and isinstance(rule, rules.Fixed) else step0
 
     def start(self, x: Array) -> Point:
-        return origin(self.problem, self.problem.into_domain(x))
+        return origin(self.problem, x)
 
     def advance(self, point: Point) -> Point:
         return self.step(point) if point.k else self.first(point)
@@ -64,16 +62,19 @@ class ProximalGradient(Method):
         huge = self.problem.huge
         return where(step > 1 / huge, minimum(step, huge), minimum(point.step, 1 / huge))
 
+    def _trial(self, old: Point, step: Scalar) -> Point:
+        return take_step(self.problem, old, step)
+
     def _finite_step(self, old: Point, step: Scalar) -> Point:
         """A step, retried shorter while it leaves f's domain."""
         problem = self.problem
-        point = take_step(problem, old, step)
+        point = self._trial(old, step)
         if point.ok is True and not (problem.f_has_value and self._left_domain(old, point)):
             return point
 
         def shorter(plan: tuple[Point, int]) -> tuple[Point, int]:
             last, retries = plan
-            tried = take_step(problem, old._replace(trials=last.trials), last.step * RETRY_FACTOR)
+            tried = self._trial(old._replace(trials=last.trials), last.step * RETRY_FACTOR)
             return tried, retries + 1
 
         def failing(plan: tuple[Point, int]) -> Any:
@@ -104,9 +105,7 @@ class LineSearch(ProximalGradient):
 
     rule: rules.Armijo
 
-    def __init__(
-        self, problem: Problem, rule: Any, step0: Scalar | None, tol: float | None
-    ) -> None:
+    def __init__(self, problem: Problem, rule: Any, step0: Scalar | None, tol: float) -> None:
         if not problem.f_has_value:
             raise ValueError(
                 "method 'armijo' needs values of f, but f is None; pass f, or use 'adproxgd'."

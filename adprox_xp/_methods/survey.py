@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 from .._backend import arrays, indexing
 from .._backend.arrays import Array
 from .._problem import Problem
-from ..losses._structure import LossStructure
-from ..prox._structure import PenaltyStructure
+from .._space import ArraySpace
+from ..losses._structure import LossStructure, loss_structure
+from ..prox._structure import PenaltyStructure, penalty_structure
 from .point import Point
 
 
@@ -68,6 +69,9 @@ class Surveyor:
         gap = arrays.read([gap])[0]
         # The terms of the gap are rounded as those of the objective are.
         gap = max(gap, 0.0) + 4 * self.problem.eps * abs(survey.objective)
+        lost = float(self.problem.space.precision.smallest_normal) / self.problem.eps
+        if gap < lost and not arrays.holds(survey.grad == 0):  # its terms may have underflowed
+            gap = lost
         return survey._replace(gap=math.inf if math.isnan(gap) else gap)
 
     def closes(self, survey: Survey, tol: float) -> bool:
@@ -91,3 +95,14 @@ class Surveyor:
         return like._replace(
             x=x, grad=grad, residual=residual, value=value, penalty=survey.objective - value
         )
+
+
+def surveyor_for(problem: Problem, x: Array) -> Surveyor | None:
+    """None unless f and g declare a structure that is of use."""
+    space = problem.space
+    if not (isinstance(space, ArraySpace) and space.shape and problem.has_objective):
+        return None
+    if problem.h is not None or space.is_complex or (f := loss_structure(problem.f)) is None:
+        return None
+    g = penalty_structure(problem.g, space.unpack(x), f.loss.intercept, f.ridge)
+    return Surveyor(problem, f, g) if g is not None and f.helps_with(g) else None

@@ -10,15 +10,16 @@ import math
 from typing import Any, NamedTuple
 
 from .._backend import arrays, indexing
-from .._backend.arrays import Array, Scalar
+from .._backend.arrays import Array
 from .._problem import Problem
 from .._result import Status
-from ..losses._structure import LossStructure
 from ..prox._structure import PenaltyStructure
 from . import newton
 from .accelerated import Accelerated, with_secants
 from .base import Method
+from .certificates import GAP
 from .point import Point, origin
+from .standing import Standing, standing_at
 from .stopping import RUNNING, STREAK, Watch
 from .subproblem import Subproblem
 from .survey import Survey, Surveyor
@@ -55,20 +56,16 @@ class Memory(NamedTuple):
 
 def _renewed(watch: Watch, streak: int) -> Watch:
     """For a fresh inner method: only the scales of the whole run stay."""
-    return Watch(watch.start_norm, streak=streak, peak=watch.peak, first=watch.first)
+    return Watch(watch.start_norm, streak=streak, first=watch.first, strictness=watch.strictness)
 
 
 class WorkingSet(Method):
     def __init__(
-        self,
-        problem: Problem,
-        f: LossStructure,
-        g: PenaltyStructure,
-        step0: float | None,
-        tol: float | None,
+        self, problem: Problem, surveyor: Surveyor, step0: float | None, tol: float
     ) -> None:
         super().__init__(problem, tol)
-        self.surveyor = Surveyor(problem, f, g)
+        self.surveyor = surveyor
+        self.evens_scales = type(surveyor.g) is not PenaltyStructure
         self.step0, self.tol = step0, self.stopping.tol
         # Where the gap decides, the inner tests serve only to notice a stall.
         self._inner_tol = min(self.tol, problem.eps / 100) if self.surveyor.has_gap else tol
@@ -77,7 +74,7 @@ class WorkingSet(Method):
         self._surveyed: tuple[Any, Any] = (None, None)
 
     def start(self, x: Array) -> Point:
-        x = self.problem.space.unpack(self.problem.into_domain(x))
+        x = self.problem.space.unpack(x)
         survey = self.surveyor.survey(x, None, self.step0)
         if not survey.ok:
             return origin(self.problem, self.problem.space.pack(x))._replace(ok=False)
@@ -95,8 +92,7 @@ class WorkingSet(Method):
         k, method = point.k + 1, self._inner_method(round_)
         if self._prefers_newton(round_, old, watch, k):
             round_, inner = self._newton_step(round_, old, method.problem)
-            peak = max(watch.peak, old.residual)
-            watch = _renewed(watch, STREAK - 1)._replace(peak=peak, first=watch.first or peak)
+            watch = _renewed(watch, STREAK - 1)._replace(first=watch.first or old.residual)
         else:
             if isinstance(old.memory, newton.Memory):
                 old = old._replace(k=0, memory=None)
@@ -110,6 +106,25 @@ class WorkingSet(Method):
 
     def observe(self, watch: Watch, old: Point, point: Point) -> Watch:
         return point.memory.watch
+
+    def going_on(self, watch: Watch, point: Point) -> Point:
+        round_ = point.memory.round._replace(strictness=watch.strictness, strikes=0)
+        return self._begin_round(round_, self._survey(point), point.k, watch)._replace(
+            step=point.step
+        )
+
+    def certificate(self, point: Point, lenience: float) -> str | None:
+        if self.gap(point) is None:
+            return None
+        return GAP if self.surveyor.closes(self._survey(point), lenience * self.tol) else None
+
+    def standing(self, point: Point) -> Standing:
+        survey, pack = self._survey(point), self.problem.space.pack
+        x, grad = pack(survey.x), pack(survey.grad)
+        if self.surveyor.f.ridge is not None:
+            grad = self.problem.evaluate(x, False)[1]
+        curvature = standing_at(self.problem, point).curvature
+        return Standing(self.problem, x, grad, survey.objective, curvature)
 
     def signature(self) -> str:
         surveyor = self.surveyor
@@ -357,9 +372,3 @@ class WorkingSet(Method):
             return None
         self._surveyed = (point.x, self.surveyor.with_gap(self._survey(point)))
         return self._surveyed[1].gap
-
-    def good_enough(self, watch: Watch, point: Point, objective: Scalar | None) -> Any:
-        if self.surveyor.has_gap:
-            survey = self.surveyor.with_gap(self._survey(point))
-            return self.surveyor.closes(survey, self.stopping.fallback)
-        return self._inner_method(point.memory.round).good_enough(watch, point, objective)

@@ -73,24 +73,27 @@ class Coupling:
         images = [(term, term.apply(x)) for term in self.terms]
         return arrays.safe_norm(self.xp.concat([z - term.nearest(z) for term, z in images]))
 
+    def relative_violation(self, x: Array) -> Array:
+        return self.violation(x) / arrays.safe_norm(x) / max(self.norms)
+
+    def dual_residual(self, x: Array, subgradients: Sequence[Array]) -> float:
+        """About the distance from Kx to where these are subgradients."""
+        moves = []
+        for term, dual in zip(self.terms, subgradients, strict=True):
+            image = term.apply(x)
+            step = (arrays.norm(image) or 1.0) / (arrays.norm(dual) or 1.0)
+            moves.append(image - term.prox(image + step * dual, step))
+        return arrays.norm(self.xp.concat(moves))
+
     def subgradients(self, y: Array) -> tuple[Array, ...]:
         """From the dual variable, a flat subgradient of each hᵢ, in the caller's units."""
-        return tuple(
-            (part if c == 1 else c * part)
-            if term.row_scales is None
-            else c * part / term.row_scales
-            for term, c, part in self._parts(y)
-        )
+        parts = self._parts(y)
+        return tuple(term.subgradient_from(part if c == 1 else c * part) for term, c, part in parts)
 
     def dual_from(self, subgradients: Sequence[Array]) -> Array:
         """The inverse of `subgradients`."""
         triples = zip(self.terms, self._weights, subgradients, strict=True)
-        return self.xp.concat(
-            [
-                u / c if term.row_scales is None else u * term.row_scales / c
-                for term, c, u in triples
-            ]
-        )
+        return self.xp.concat([term.dual_from(u) / c for term, c, u in triples])
 
     def unpack(self, subgradients: Sequence[Array]) -> Any:
         """As the caller knows them."""

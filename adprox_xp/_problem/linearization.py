@@ -52,6 +52,12 @@ def probe_length(problem: Problem, site: Site, curvatures: Any, power: float) ->
     return where(length > 0, length, eps**power)
 
 
+def difference_error(problem: Problem, site: Site, curvatures: Array) -> float:
+    """What rounding may add to a curvature from differences, where the metric is 1."""
+    size = arrays.norm(site.x * curvatures**0.5)
+    return 10 * problem.f_eps * size / probe_length(problem, site, curvatures, 1 / 3)
+
+
 def hessian_products(problem: Problem, site: Site, curvatures: Any) -> Callable[[Array], Array]:
     """v ↦ ∇²f·v, which reads nothing to the host and counts as a gradient."""
     space, xp, x = problem.space, problem.xp, site.x

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backend import arrays
@@ -27,27 +28,36 @@ class Metric(NamedTuple):
     curvatures: Any  # about the Hessian's diagonal after centring; one number if that is even
     means: Array = None  # of the model's columns, which centring moves into the intercept
     gradients: Any = 0  # that it took to measure
+    is_declared: bool = False
 
     @property
     def is_even(self) -> bool:
         return not getattr(self.curvatures, "ndim", 0)
 
+    def in_precision(self, dtype: Any) -> Metric:
+        def cast(values: Any) -> Any:
+            is_array = arrays.is_array(values)
+            return arrays.namespace(values).astype(values, dtype) if is_array else values
 
-def measure(problem: Problem, site: Site, guess: Any, probe: bool = True) -> Metric | None:
-    """As f declares it, or else from probes, if allowed. `guess` is a rough curvature."""
+        return self._replace(curvatures=cast(self.curvatures), means=cast(self.means))
+
+
+def measure(
+    problem: Problem, x: Array, guess: Any, site: Callable[[], Site] | None = None
+) -> Metric | None:
+    """As f declares it; or else from probes, if a `site` is given. `guess` is a rough curvature."""
     space, declared = problem.space, None
+    guess = 1.0 if guess is None else guess
     if not space.is_complex:
-        declared = declared_curvatures(problem.f, space.unpack(site.x))
+        declared = declared_curvatures(problem.f, space.unpack(x))
     if declared is None:
-        metric = _probed(problem, site, guess) if probe else None
+        metric = site and _probed(problem, site(), guess)
     else:
-        metric = Metric(space.pack(declared[0]), declared[1], 1)
+        metric = Metric(space.pack(declared[0]), declared[1], is_declared=True)
     if metric is None:
         return None
     if problem.h is not None:
-        metric = metric._replace(
-            curvatures=_filled_from_k(problem, site.x, metric.curvatures, guess)
-        )
+        metric = metric._replace(curvatures=_filled_from_k(problem, x, metric.curvatures, guess))
     return metric if metric.is_even else _evened(problem, metric, guess)
 
 
@@ -63,7 +73,7 @@ def _evened(problem: Problem, metric: Metric, guess: Any) -> Metric:
         extremes[-1] = xp.sum(means * means * (rows[-1] / rows[:-1]))
     least, most, mean, lift = arrays.read(extremes)
     if most * (1 + lift) <= EVEN * least:
-        return Metric(mean, None, metric.gradients)
+        return metric._replace(curvatures=mean, means=None)
     return metric._replace(curvatures=curvatures)
 
 
@@ -128,7 +138,7 @@ def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
         done = (over & even & state.was_even) | (draws >= PROBES_A_ROUND * MOST_ROUNDS)
         if not problem.traced and over and even and not state.rounds and type(curvatures) is float:
             return state._replace(
-                curvatures=curvatures * (mean / probes) ** 0.5, draws=draws, done=True
+                curvatures=curvatures * ((mean / probes) ** 0.5 or 1.0), draws=draws, done=True
             )
         if problem.traced or over:
             response = clamp(xp.where(heard, squares, mean), most / MOST_CHANGE**2, None) / probes
@@ -171,11 +181,52 @@ def _jittered(problem: Problem, x: Array, lengths: Any, draw: Any) -> Array:
     return problem.projected(inside)
 
 
-class Scaling:
-    """The variables y with x = T·y: centred, and scaled as evenly as g's prox allows.
+class Frame:
+    """The variables y in which a metric is even. Where it is so already, these are x itself.
 
     `problem` is the problem in y, and `curvatures` what is left of the metric there.
     """
+
+    def __init__(self, problem: Problem, curvatures: Any) -> None:
+        self.problem, self.curvatures = problem, curvatures
+
+    def original(self, y: Array) -> Array:
+        return y
+
+    def scaled(self, x: Array) -> Array:
+        return x
+
+    def scaled_gradient(self, grad: Array) -> Array:
+        return grad
+
+    def original_gradient(self, grad: Array) -> Array:
+        return grad
+
+    def extent(self, x: Array) -> Array:
+        """y, were no terms to cancel in it: the scale of its rounding."""
+        return x
+
+    def shortest_length(self) -> Scalar:
+        """In the metric, of a unit move of x."""
+        return self.curvatures**0.5
+
+
+def needs_scaling(problem: Problem, metric: Metric, like: Array) -> bool:
+    if not metric.is_even or problem.h is None:
+        return not metric.is_even
+    ones = problem.xp.ones_like(like)
+    stored = (term for term in problem.h.terms if term.matrix is not None)
+    return any(unevenness(usable(term.row_squares(ones))) > EVEN for term in stored)
+
+
+def frame_for(problem: Problem, metric: Metric, like: Array) -> Frame:
+    if needs_scaling(problem, metric, like):
+        return Scaling(problem, metric, like)
+    return Frame(problem, metric.curvatures)
+
+
+class Scaling(Frame):
+    """x = T·y: centred, and scaled as evenly as g's prox allows."""
 
     def __init__(self, problem: Problem, metric: Metric, like: Array) -> None:
         space, xp, g = problem.space, problem.xp, problem.g
@@ -206,13 +257,33 @@ class Scaling:
     def scaled(self, x: Array) -> Array:
         return self._sheared(x, 1.0) / self.scales
 
+    def extent(self, x: Array) -> Array:
+        if self.means is None:
+            return x / self.scales
+        x = self.space.unpack(abs(x))
+        intercept = x[-1:, ...] + abs(self.means) @ x[:-1, ...]
+        return self.space.pack(self.xp.concat([x[:-1, ...], intercept])) / self.scales
+
+    def shortest_length(self) -> Scalar:
+        return arrays.read([self.xp.min(self.curvatures**0.5 / self.scales)])[0]
+
+    def in_y(self, f: Loss) -> Problem:
+        """`problem`, with another bound f of x."""
+        return self.problem.with_terms(_InMetric(f, self), self.problem.g, self.problem.h)
+
+    def _centred(self, grad: Array, sign: float) -> Array:
+        if self.means is None:
+            return grad
+        grad = self.space.unpack(grad)
+        means = sign * self.xp.reshape(self.means, (-1,) + (1,) * (grad.ndim - 1))
+        grad = self.xp.concat([grad[:-1, ...] - means * grad[-1:, ...], grad[-1:, ...]])
+        return self.space.pack(grad)
+
     def scaled_gradient(self, grad: Array) -> Array:
-        if self.means is not None:
-            grad = self.space.unpack(grad)
-            means = self.xp.reshape(self.means, (-1,) + (1,) * (grad.ndim - 1))
-            grad = self.xp.concat([grad[:-1, ...] - means * grad[-1:, ...], grad[-1:, ...]])
-            grad = self.space.pack(grad)
-        return self.scales * grad
+        return self.scales * self._centred(grad, 1.0)
+
+    def original_gradient(self, grad: Array) -> Array:
+        return self._centred(grad / self.scales, -1.0)
 
 
 class _InMetric(Loss):

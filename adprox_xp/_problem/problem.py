@@ -128,6 +128,11 @@ class Problem:
         value, penalty = arrays.read([self.evaluate(x, True, False)[0], self.nonsmooth_value(x)])
         return value + penalty
 
+    def strict_objective(self, x: Array) -> Scalar:
+        """F, which is ∞ if Kx is outside h's domain."""
+        third = sum(term.strict_value(x) for term in (self.h.terms if self.h else ()))
+        return sum(arrays.read([self.evaluate(x, True, False)[0], self.penalty(x), third]))
+
     def projected(self, x: Array) -> Array:
         """The nearest point of g's domain."""
         return self.prox(x, self.space.vanishing_step)

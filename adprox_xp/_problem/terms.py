@@ -12,7 +12,7 @@ import numpy as np
 
 from .. import _maps, _trees
 from .._backend import arrays
-from .._backend.arrays import Array, Scalar, clamp, safe_norm
+from .._backend.arrays import Array, Scalar, clamp, inner, safe_norm
 from .._space import ArraySpace, Space, space_of
 from ..losses._structure import usable
 from ..prox._base import Penalty, Stretched, scales_for
@@ -24,6 +24,7 @@ POWER_ITERATIONS = 15
 MARGIN = 1.05  # the power iteration approaches the norm from below
 NORM_PROBES = 12  # products that give every row's or column's norm within a factor of about 3
 HELD_ENTRIES = 1 << 18  # of a K that is small enough to write out
+GRAIN = 16.0  # units in the last place
 
 
 @dataclass
@@ -69,6 +70,21 @@ class Term:
     def value(self, z: Array) -> Any:
         """At a point that a prox gave."""
         return self.penalty._value_at_prox(self.space.unpack(z))
+
+    def slack(self, image: Array, z: Array, dual: Array, inside: bool = False) -> tuple[Any, Any]:
+        """For a subgradient `dual` at z: how far the term is above its tangent at `image`, and how
+        far that is from the domain, unless it is known to be `inside`."""
+        nearest, price, distance = image, 0.0, 0.0
+        if not inside:
+            nearest = self.nearest(image)
+            away = abs(image - nearest)
+            price, distance = inner(abs(dual), away), safe_norm(away)
+            del away
+        move = nearest - z
+        if not self.penalty._has_value:
+            return price + abs(inner(dual, move)), distance
+        above = self.value(nearest) - self.value(z) - inner(dual, move)
+        return price + abs(above), distance
 
     def known_bend(self, v: Array, step: Scalar) -> Bend | None:
         return None if self.space.is_complex else self.penalty._bend(self.space.unpack(v), step)
@@ -162,6 +178,29 @@ class Composed(Term):
 
     def dual_prox(self, w: Array, step: float) -> Array:
         return self.space.pack(self.conjugate._prox(self.space.unpack(w), step))
+
+    def dual_from(self, subgradient: Array) -> Array:
+        """A subgradient in the caller's units, in those of the rows."""
+        return subgradient if self.row_scales is None else subgradient * self.row_scales
+
+    def subgradient_from(self, dual: Array) -> Array:
+        return dual if self.row_scales is None else dual / self.row_scales
+
+    def strict_value(self, x: Array) -> Any:
+        """h(Kx), which is ∞ outside the domain."""
+        return self.penalty._value(self.space.unpack(self.apply(x)))
+
+    def grain(self, x: Array) -> Any:
+        """About what the rounding of x adds to h where that has a kink at every entry."""
+        if not self.penalty._has_value:
+            return 0.0
+        moved = arrays.jitter(x, 0)
+        moved *= GRAIN * self.eps
+        moved += 1
+        moved *= x
+        return abs(
+            self.value(self.nearest(self.apply(moved))) - self.value(self.nearest(self.apply(x)))
+        )
 
     def value_near(self, x: Array) -> Array:
         """h(Kx); or h at the nearest point of its domain, which Kx reaches only in the limit."""

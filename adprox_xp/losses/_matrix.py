@@ -170,7 +170,9 @@ class GaussianLikelihood(Loss):
         return lambda v: covariance @ v @ covariance
 
     def _diagonal_at(self, x: Array) -> Array:
-        variances = self.xp.linalg.diagonal(self._covariance(x))
+        # The model's variances, raised towards the data's where a step would leave the cone.
+        xp, own = self.xp, self.xp.linalg.diagonal(self._covariance(x))
+        variances = xp.sqrt(own) * xp.sqrt(xp.maximum(own, xp.linalg.diagonal(self.S)))
         return variances[:, None] * variances
 
 

@@ -16,6 +16,7 @@ class LossStructure:
     is_quadratic = False
     is_convex = True
     is_sparse = False
+    has_margins = False  # whether `separates` can be true
     ridge: Any = None  # the strength of a ridge that `loss` leaves out, for g to take over
 
     def __init__(self, loss: Any) -> None:

@@ -28,6 +28,7 @@ class Model(LossStructure):
         by_rows = model.weights is None or arrays.size(model.weights) == model.target.shape[0]
         self.is_quadratic = self.restricts and model._is_quadratic and by_rows
         self.is_sparse = isinstance(self.matrix, Sparse)
+        self.has_margins = self._is_real and type(model)._margins is not LinearModel._margins
         self._balanced: Any = None
         self._hessian: Array = None
 
@@ -144,13 +145,11 @@ class Model(LossStructure):
         return xp.astype(hessian, x.dtype, copy=False)
 
     def separates(self, x: Array) -> bool:
-        return self._is_real and self._sum_mistakes(x) == 0
+        return self.has_margins and self._sum_mistakes(x) == 0
 
     def _sum_mistakes(self, x: Array) -> float:
-        """How many rows are not on the right side; ∞ if ℓ has no such side."""
+        """How many rows are not on the right side."""
         loss, xp = self.loss, self.xp
-        if type(loss)._margins is LinearModel._margins:
-            return math.inf
         wrong = xp.astype(~(loss._margins(self.predictions(x)) > 0), loss._dtype)
         return arrays.read([xp.sum(loss._weighted(wrong))])[0]
 

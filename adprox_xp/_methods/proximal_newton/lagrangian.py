@@ -1,0 +1,206 @@
+"""The model plus g and h, minimized by the method of multipliers with semismooth Newton steps.
+
+Each nonsmooth term φ(Kw) is replaced by its Moreau envelope at v = Kw + u/σ, for a multiplier u and
+a weight σ. That has the gradient Kᵀ·σ(v − prox(v)), and the Hessian σ·KᵀNK for the prox's bend N.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from ..._backend import arrays, factors
+from ..._backend.arrays import Array, inner, safe_norm
+from ..._problem.metric import Scaling
+from ..certificates.demand import Sizes, allowed_error, allowed_violation, is_penalized
+from ..standing import Standing
+from .model import Curvature, terms_of
+from .search import level_length
+
+
+class Iterate(NamedTuple):
+    move: Array  # w less the model's centre
+    duals: tuple[Array, ...]  # u
+    weights: tuple[float, ...]  # σ
+    damping: float  # times the metric, added to the Hessian
+
+
+class Reading(NamedTuple):
+    """What an iterate shows. The errors bound the height above the model's minimum."""
+
+    trial: Array  # w, put in g's domain by its prox
+    duals: tuple[Array, ...]  # subgradients near w
+    fall: float  # the centre's error, were w exact
+    slip: float  # the trial's, likewise
+    inexact: float  # what w adds to both
+    unseen: float  # what the centre's may be, if the least curvatures are really 0
+    is_at_rounding: bool  # whether the gradient at w is all noise
+    slips: list[float]  # ‖Kw − prox(v)‖ for each term
+    ratios: list[float]  # ‖u‖/‖v‖ for each
+
+
+class Lagrangian:
+    def __init__(
+        self, at: Standing, frame: Scaling, curvature: Curvature, tol: float, zero: float
+    ) -> None:
+        self.frame, self.curvature, self.tol = frame, curvature, tol
+        problem = self.problem = frame.problem
+        xp, self.terms, self.roots = problem.xp, terms_of(problem), frame.curvatures**0.5
+        self.x, self.grad = frame.scaled(at.x), frame.scaled_gradient(at.grad)
+        self.images = [term.apply(self.x) for term in self.terms]
+        self.hessian = (curvature.vectors * curvature.values) @ curvature.vectors.T
+        self.third = len(self.terms) - (problem.g is not None)  # how many of the terms are h's
+        grain = sum(term.grain(self.x) for term in self.terms[: self.third])  # type: ignore[attr-defined]
+        along = (self.x * self.roots) @ curvature.vectors
+        sums = [inner(along, curvature.values * along), xp.sum(abs(self.grad * self.x)), grain]
+        quadratic, linear, grain, extent = arrays.read(
+            [*sums, safe_norm(frame.extent(at.x) * self.roots)]
+        )
+        objective = None if at.objective is None else abs(at.objective)
+        self.sizes = Sizes(
+            objective,
+            quadratic,
+            linear,
+            extent,
+            0.0,
+            zero * frame.shortest_length(),
+            grain,
+            is_penalized(at),
+        )
+
+    def curved(self, move: Array, damping: float) -> Array:
+        """(∇²f + damping)·move."""
+        move = move * self.roots
+        return (self.hessian @ move + damping * move) * self.roots
+
+    def _arguments(self, state: Iterate) -> list[Array]:
+        parts = zip(self.terms, self.images, state.duals, state.weights, strict=True)
+        return [image + (term.apply(state.move) + u / weight) for term, image, u, weight in parts]
+
+    def _gradient(
+        self, state: Iterate, arguments: list[Array]
+    ) -> tuple[Array, Array, list[Array], list[Array]]:
+        """It; the size of its rounding errors; and each term's prox and subgradient."""
+        xp, curved = self.problem.xp, self.curved(state.move, state.damping)
+        gradient, points, duals = self.grad + curved, [], []
+        noise = safe_norm(self.grad / self.roots) + xp.max(self.curvature.values) * safe_norm(
+            state.move * self.roots
+        )
+        for term, v, weight in zip(self.terms, arguments, state.weights, strict=True):
+            points.append(term.prox(v, 1 / weight))
+            duals.append(weight * (v - points[-1]))
+            gradient = gradient + term.adjoint(duals[-1])
+            lost = xp.where(duals[-1] != 0, v, 0.0) * arrays.jitter(v, 0)
+            noise = noise + weight * safe_norm(term.adjoint(lost) / self.roots)
+        return gradient, 4 * self.problem.eps * noise, points, duals
+
+    def stepped(self, state: Iterate) -> Iterate:
+        """After one Newton step on w, with a line search. Reads nothing to the host."""
+        xp, arguments, roots = self.problem.xp, self._arguments(state), self.roots
+        gradient, noise, _, _ = self._gradient(state, arguments)
+        if not self.terms:
+            values, vectors = self.curvature.values, self.curvature.vectors
+            direction = vectors @ (((gradient / roots) @ vectors) / (values + state.damping))
+            return state._replace(move=state.move - direction / roots)
+        matrix = self.hessian
+        for term, v, weight in zip(self.terms, arguments, state.weights, strict=True):
+            gram = term.gram(term.bend_for_matrix(v, 1 / weight), self.x)
+            matrix = matrix + (weight / roots) * gram / roots[:, None]
+        diagonal = abs(xp.linalg.diagonal(matrix))
+        ridge = state.damping + 4 * self.problem.eps * diagonal  # what rounding may have taken
+        direction = -factors.solve_on(matrix, ridge, diagonal >= 0, gradient / roots) / roots
+        useful = xp.all(xp.isfinite(direction)) & (safe_norm(gradient / roots) > noise)
+        direction = xp.where(useful, direction, 0.0)
+        length = self._length(state, arguments, direction, inner(gradient, direction))
+        return state._replace(move=state.move + length * direction)
+
+    def _length(
+        self, state: Iterate, arguments: list[Array], direction: Array, first: Array
+    ) -> Array:
+        smooth = inner(direction, self.grad + self.curved(state.move, state.damping))
+        rise = inner(direction, self.curved(direction, state.damping))
+        changes = [term.apply(direction) for term in self.terms]
+
+        def slope_at(t: Array) -> Array:
+            slope = smooth + t * rise
+            for term, v, change, weight in zip(
+                self.terms, arguments, changes, state.weights, strict=True
+            ):
+                moved = v + t * change
+                slope = slope + weight * inner(moved - term.prox(moved, 1 / weight), change)
+            return slope
+
+        return level_length(slope_at, first)
+
+    def read(self, state: Iterate) -> tuple[Reading, float]:
+        """And the error that tol allows; in one host read."""
+        roots, arguments = self.roots, self._arguments(state)
+        gradient, noise, points, duals = self._gradient(state, arguments)
+        w = self.x + state.move
+        trial = w if self.problem.g is None else points[-1]
+        apart = trial - w
+        along = (gradient / roots) @ self.curvature.vectors
+        values = self.curvature.values
+        balanced = ((state.move * roots) @ self.curvature.vectors) * (values + state.damping)
+        unresolved = self.problem.xp.where(values < self.curvature.resolution, balanced, 0.0)
+        numbers: list[Any] = [
+            0.5 * inner(state.move, self.curved(state.move, state.damping)),
+            0.5 * inner(apart, self.curved(apart, state.damping)),
+            0.5 * inner(along, along / (values + state.damping)),
+            safe_norm(along),
+            noise,
+            safe_norm(unresolved),
+            safe_norm(state.move * roots),
+        ]
+        for i, (term, image, z, u, v) in enumerate(
+            zip(self.terms, self.images, points, duals, arguments, strict=True)
+        ):
+            is_h = i < self.third
+            numbers += term.slack(image, z, u, inside=not is_h)
+            numbers += term.slack(term.apply(trial), z, u) if is_h else (0.0, 0.0)
+            numbers += [safe_norm(term.apply(w) - z), safe_norm(u), safe_norm(v), safe_norm(image)]
+            numbers.append(inner(abs(u), abs(z)) if is_h else 0.0)
+        fall, slip, decrement, pull, noise, slope, length, *rest = arrays.read(numbers)
+        rows = [
+            _TermReading(*rest[i : i + len(_TermReading._fields)])
+            for i in range(0, len(rest), len(_TermReading._fields))
+        ]
+
+        sizes = self.sizes._replace(
+            linear=self.sizes.linear + sum(row.work for row in rows),
+            slopes=sum(row.dual for row in rows),
+        )
+        allowed = allowed_error(sizes, self.tol, self.problem.f_eps)
+        for row in rows:
+            # A constraint that is just met well enough counts as an error that is just allowed.
+            scale = allowed_violation(sizes, row.image, self.tol, self.problem.eps)
+            price = allowed / scale if scale else math.inf
+            fall += row.centre_slack + (row.centre_distance and price * row.centre_distance)
+            slip += row.trial_slack + (row.trial_distance and price * row.trial_distance)
+        reading = Reading(
+            trial=trial,
+            duals=tuple(duals),
+            fall=fall,
+            slip=slip,
+            # Where the model is flat, kinks stop a fall within about the length of x.
+            inexact=min(decrement, pull * (sizes.extent + length))
+            if rows and length
+            else decrement,
+            unseen=slope * sizes.extent,
+            is_at_rounding=pull <= noise,
+            slips=[row.slip for row in rows],
+            ratios=[row.dual / row.argument if row.argument else 0.0 for row in rows],
+        )
+        return reading, allowed
+
+
+class _TermReading(NamedTuple):
+    centre_slack: float
+    centre_distance: float
+    trial_slack: float
+    trial_distance: float
+    slip: float
+    dual: float
+    argument: float
+    image: float
+    work: float

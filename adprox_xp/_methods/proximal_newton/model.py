@@ -1,0 +1,121 @@
+"""The quadratic model of f at a point, in the variables of the metric there."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from ..._backend import arrays
+from ..._backend.arrays import Array, clamp
+from ..._problem import Problem
+from ..._problem.linearization import (
+    Site,
+    difference_error,
+    hessian_by_differences,
+    hessian_products,
+)
+from ..._problem.metric import Metric, Scaling, measure
+from ..._problem.terms import Term
+from ..._space import ArraySpace
+from ...losses._structure import declared_hessian, usable
+from ...prox._bends import row_by_row
+from ..standing import Standing
+
+RESOLUTION = 50.0  # times eps, of a Hessian with a formula
+MOST_FLATTENING = 0.1  # of a learnt metric in one step, lest the damping lose its hold
+SHARP_STEP = 1e-4  # at which a prox bends only at kinks and walls
+HELD = 1e-2  # the least bend, along a direction, that shows a kink or a wall across it
+
+
+class Curvature(NamedTuple):
+    """A convex stand-in for ∇²f, in units where the metric is the identity."""
+
+    metric: Metric
+    values: Array
+    vectors: Array
+    resolution: float  # a value below this may be all rounding errors
+    learnt: Array = None  # the metric for the next point, unless f declares its own
+
+
+def terms_of(problem: Problem) -> list[Term]:
+    """Each hᵢ, and then g."""
+    g = problem.g_term
+    return [*(() if problem.h is None else problem.h.terms), *(() if g is None else (g,))]
+
+
+def metric_at(at: Standing, learnt: Array) -> Metric:
+    if learnt is not None:
+        return Metric(learnt)
+    metric = measure(at.problem, at.x, at.curvature, at.site)
+    assert metric is not None
+    return metric
+
+
+def curvature_at(
+    at: Standing, frame: Scaling, metric: Metric, duals: tuple[Array, ...]
+) -> Curvature | None:
+    """None if f has no finite Hessian there. `duals` go with `terms_of(frame.problem)`."""
+    xp, x, roots = at.problem.xp, frame.scaled(at.x), frame.curvatures**0.5
+    pairs = list(zip(terms_of(frame.problem), duals, strict=True))
+
+    def held(pairs: list[tuple[Term, Array]]) -> Array:
+        """The directions across kinks and walls, as the range of a matrix."""
+        bends = (
+            t.gram(t.bend_for_matrix(t.apply(x) + SHARP_STEP * u, SHARP_STEP), x) for t, u in pairs
+        )
+        return sum(bends, xp.zeros_like(arrays.identity(x)))
+
+    resolution = RESOLUTION * at.problem.eps
+    space, hessian, rest = at.problem.space, 0.0, at.problem.f
+    if isinstance(space, ArraySpace) and space.is_flat:
+        hessian, rest = declared_hessian(rest, at.x, metric.means)
+        hessian = hessian * (frame.scales / roots) * (frame.scales / roots)[:, None]
+    if rest is not None:
+        part = frame.in_y(rest)
+        whole = rest is at.problem.f
+        grad = frame.scaled_gradient(at.grad) if whole else part.evaluate(x, False)[1]
+        site = Site(
+            x,
+            grad,
+            at.objective,
+            arrays.norm(grad / roots) / arrays.read([xp.max(roots)])[0]
+            if at.problem.g is None
+            else 0.0,
+        )
+        if part.f._hessian_at(space.unpack(x)) is not None:
+            products = row_by_row(hessian_products(part, site, frame.curvatures))
+            hessian = hessian + products(arrays.identity(x) / roots) / roots
+        else:
+            by_g = pairs[-1:] if at.problem.g is not None else []
+            resolution += difference_error(part, site, frame.curvatures)
+            hessian = hessian + hessian_by_differences(
+                part, site, frame.curvatures, lambda rows: rows @ held(by_g)
+            )
+    if not arrays.all_finite(hessian):
+        return None
+    hessian = 0.5 * (hessian + hessian.T)
+    values, vectors = xp.linalg.eigh(hessian)
+    least, most = arrays.read([values[0], values[-1]])
+    if pairs and not at.problem.f._is_convex and least < -(at.problem.f_eps**0.5) * most:
+        values, vectors = xp.linalg.eigh(_on_face(hessian, held(pairs), roots))
+    values = abs(values)
+
+    learnt = None
+    if not metric.is_declared:
+        diagonal = (vectors * vectors) @ values
+        learnt = usable(metric.curvatures * clamp(diagonal, MOST_FLATTENING, None))
+    return Curvature(metric, values, vectors, resolution, learnt)
+
+
+def _on_face(hessian: Array, held: Array, roots: Array) -> Array:
+    """The Hessian along the directions that are free, and the metric across the others.
+
+    At a minimum f need only be convex along the former, so only they should be mended.
+    """
+    xp = arrays.namespace(hessian)
+    values, vectors = xp.linalg.eigh(held)
+    free = (vectors * xp.astype(values < HELD, values.dtype)) * roots[:, None]
+    basis, sizes, _ = xp.linalg.svd(free)
+    count = xp.sum(xp.astype(values < HELD, xp.int32))
+    kept = xp.arange(sizes.shape[0], device=arrays.device(sizes)) < count
+    along = (basis * xp.astype(kept, sizes.dtype)) @ basis.T
+    return along @ hessian @ along + (arrays.identity(roots) - along)

@@ -1,0 +1,296 @@
+"""Decides, from evidence, whether a run ends; and for `auto`, in which stage it goes on."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from .._backend import arrays
+from .._backend.arrays import Array
+from .._problem.metric import EVEN, Metric, measure, needs_scaling, unevenness
+from .._result import Status
+from .base import Method
+from .certificates import FIXED_POINT, NEWTON_STEP, rays
+from .certificates.conflict import constraints_conflict
+from .certificates.decrement import THOROUGH_ROUNDS, Finding, examine, quick_rounds
+from .certificates.demand import zero_for
+from .choice import Choice
+from .point import Point
+from .stages import Stage
+from .standing import Standing
+from .stopping import LENIENCE, RUNNING, Watch, default_tol
+from .working_set import WorkingSet
+
+FIRST_REVIEW = 8  # the iteration; each later one comes at twice the last
+FIRST_SLOW = 32  # iterations of a stage before its rate is believed
+MOST_STAGES = 24
+MOST_NEWTON_ENTRIES = 1500  # of x; a few matrices of this order are held
+MOST_PATIENCE = 4000  # iterations before Newton's, so that the default max_iter leaves them room
+
+
+class Ledger(NamedTuple):
+    """What a run remembers across its stages."""
+
+    stage: Stage
+    start_norm: float
+    start: Array = None  # x⁰, which `auto` may fall back on
+    start_objective: float = math.inf
+    review_at: float = FIRST_REVIEW  # in iterations of this stage
+    residual: float = math.inf  # the least by the last review
+    violation: float = math.inf  # of h's domain, then
+
+
+class Ending(NamedTuple):
+    status: Status
+    certificate: str | None = None
+    is_lenient: bool = False  # whether the tolerance gave way
+    ran_away: bool = False  # x grew without limit, but F did not fall so
+    objective: float | None = None  # at the last point, if the evidence needed it
+
+
+class Course(NamedTuple):
+    method: Method
+    point: Point
+    watch: Watch
+    ledger: Ledger
+    earlier: int  # iterations that `point.k` does not count: of earlier stages and runs
+
+
+class Supervisor:
+    def __init__(self, choice: Choice) -> None:
+        self.choice, self.problem = choice, choice.problem
+        self.tol = choice.tol or default_tol(self.problem)
+        self.lenience = LENIENCE if choice.given_tol is None else 1.0
+        self.may_separate = rays.may_separate(self.problem)
+        # With tol = 0 the caller wants the iterations, and nothing else.
+        self.adapts = choice.is_auto and choice.tol > 0
+        reviews = self.adapts or self.may_separate or self.problem.h is not None
+        self.reviews = reviews and choice.tol > 0
+
+    def settled(self, course: Course) -> Course | Ending:
+        """After a proposal to end, or when a review is due."""
+        if course.watch.verdict == RUNNING:
+            return self._reviewed(course)
+        method, point = course.method, course.point
+        certificate = method.certificate(point, 1.0)
+        if certificate is not None and not course.ledger.stage.is_newton:
+            return Ending(Status.CONVERGED, certificate)
+        at = method.standing(point).valued()
+        outcome = self._judged(course, at, certificate)
+        if isinstance(outcome, Ending) and at.x is point.x and method.problem is at.problem:
+            return outcome._replace(objective=at.objective)
+        return outcome
+
+    def _judged(self, course: Course, at: Standing, certificate: str | None) -> Course | Ending:
+        verdict = course.watch.verdict
+        if at.objective is not None and not at.objective < math.inf:
+            return Ending(Status.NON_FINITE)
+        if self.may_separate and rays.separates(at.problem, at.x):
+            return Ending(Status.SEPARABLE)
+        if self.adapts and self.start_below(course.ledger, at.objective) is not None:
+            return self._restarted(course) or Ending(Status.STALLED)
+        if certificate is not None:
+            return Ending(Status.CONVERGED, certificate)
+        if verdict == Status.UNBOUNDED:
+            if rays.falls_without_end(at):
+                return Ending(Status.UNBOUNDED)
+            return self._restarted(course) or Ending(Status.STALLED, ran_away=True)
+        return (
+            self._confirmed(course, at) if verdict == Status.CONVERGED else self._stuck(course, at)
+        )
+
+    def start_below(self, ledger: Ledger, objective: float | None) -> float | None:
+        """F(x⁰), if the run is `auto` and that is lower than `objective` by more than rounding."""
+        slack = max(32 * self.problem.eps, self.tol) * abs(ledger.start_objective)
+        if objective is None or not objective > ledger.start_objective + slack:
+            return None
+        first = self.problem.strict_objective(ledger.start)  # a resumed run may have another g
+        return first if objective > first + slack else None
+
+    # Proposals.
+
+    def _confirmed(self, course: Course, at: Standing) -> Course | Ending:
+        ledger, watch = course.ledger, course.watch
+        if at.problem.g is None and at.problem.h is None and not arrays.norm(at.grad):
+            return Ending(Status.CONVERGED, FIXED_POINT)
+        if self.tol < self.problem.eps and course.point.residual > 0:
+            return Ending(Status.STALLED)
+        rounds = quick_rounds(course.earlier + course.point.k)
+        finding = examine(at, self.tol, zero_for(ledger.start_norm), rounds)
+        if finding.error <= 1:
+            return Ending(Status.CONVERGED, NEWTON_STEP)
+        watch = watch.refuted(finding.error)
+        spent = watch.strictness * self.tol < 0.01 * at.problem.eps
+        if self.choice.tol > 0 and (spent or finding.is_blurred or ledger.stage.is_newton):
+            return self._stuck(course, at)
+        if rays.falls_without_end(at, self._trusts_flatness(at, finding)):
+            return Ending(Status.UNBOUNDED)
+        rescaled = self._rescaled(course, at, finding.metric) if self.adapts else None
+        point = course.method.going_on(watch, course.point)
+        return rescaled or course._replace(point=point, watch=watch)
+
+    def _stuck(self, course: Course, at: Standing) -> Course | Ending:
+        """The method can go no further in this form."""
+        if self.tol < self.problem.eps:
+            return Ending(Status.STALLED)
+        ledger, method = course.ledger, course.method
+        wide = at.within(self.choice.widest)
+        zero = zero_for(ledger.start_norm, self.problem.eps)
+        finding = examine(wide, self.tol, zero, THOROUGH_ROUNDS, at.problem.eps)
+        has_gap = method.gap(course.point) is not None and not ledger.stage.number
+        # A Newton stage knows better, and a gap may yet close in float64.
+        if finding.error <= 1 and not (has_gap and wide is not at) and not ledger.stage.is_newton:
+            return Ending(Status.CONVERGED, NEWTON_STEP)
+        if rays.falls_without_end(wide, self._trusts_flatness(wide, finding)):
+            return Ending(Status.UNBOUNDED)
+        if wide.problem.h is not None and constraints_conflict(wide, 1000):
+            return Ending(Status.INFEASIBLE)
+        if self.adapts and (following := self._escalated(course, at, finding.metric)) is not None:
+            return following
+        certificate = method.certificate(course.point, self.lenience)
+        if (
+            certificate is None
+            and not ledger.stage.is_newton
+            and finding.likely_error <= self.lenience
+        ):
+            certificate = NEWTON_STEP
+        if certificate is None:
+            return Ending(Status.STALLED)
+        return Ending(Status.CONVERGED, certificate, is_lenient=True)
+
+    def _trusts_flatness(self, at: Standing, finding: Finding) -> bool:
+        """In float32, a curvature that is lost in rounding may still be real."""
+        return finding.is_flat and at.problem.f_eps < 1e-10
+
+    # Reviews.
+
+    def _reviewed(self, course: Course) -> Course | Ending:
+        method, point, watch, ledger = course.method, course.point, course.watch, course.ledger
+        k, best = point.k, min(watch.best, point.residual)
+        renewed = ledger._replace(review_at=2 * max(k, FIRST_REVIEW // 2), residual=best)
+        course = course._replace(ledger=renewed)
+        if self.may_separate and rays.separates(self.problem, method.position(point)):
+            return Ending(Status.SEPARABLE)
+        if k < FIRST_SLOW:
+            return course
+        remaining = _remaining(k, ledger.residual, best, self._goal(course))
+        price = self._newton_price()
+        is_late = k >= min(4 * price, MOST_PATIENCE)
+        if remaining <= k and not (ledger.stage.is_newton or is_late):
+            return course
+
+        at = method.standing(point)
+        if at.problem.h is not None:
+            violation = arrays.read([at.problem.h.violation(at.x)])[0]
+            course = course._replace(ledger=renewed._replace(violation=violation))
+            if violation > 0.5 * ledger.violation and constraints_conflict(
+                at.within(self.choice.widest), k
+            ):
+                return Ending(Status.INFEASIBLE)
+        if not self.adapts:
+            return course
+        at = at.valued()
+        if (at.objective or 0) < 0:
+            finding = examine(at, self.tol, 0.0, 0) if ledger.stage.is_newton else None
+            if rays.falls_without_end(at, bool(finding and self._trusts_flatness(at, finding))):
+                return Ending(Status.UNBOUNDED)
+        if ledger.stage.is_newton:
+            return course
+        if (is_late or (4 * k >= price and remaining > price)) and (
+            newton := self._newton(course, at)
+        ):
+            return newton
+        if self._is_structured(course):
+            return course
+        metric = measure(at.problem, at.x, at.curvature, at.site)
+        return self._rescaled(course, at, metric) or course
+
+    def _goal(self, course: Course) -> float:
+        if self.problem.h is not None:  # there, `Watch.best` is a relative error
+            return self.tol * course.watch.strictness
+        return course.method.goal(course.point) * course.watch.strictness
+
+    def _newton_price(self) -> float:
+        """About what a Newton stage costs, in first-order iterations."""
+        size, problem = self.problem.space.size, self.problem
+        if size > MOST_NEWTON_ENTRIES or not (problem.g is None or problem.g.convex):
+            return math.inf
+        return (200 + 4 * size + size**3 / 2e4) * (1 if problem.h is None else 2)
+
+    def _is_structured(self, course: Course) -> bool:
+        method = getattr(course.method, "inner", course.method)
+        return isinstance(method, WorkingSet) and method.evens_scales
+
+    # Other stages. Each of these gives None if it has nothing to offer.
+
+    def _escalated(self, course: Course, at: Standing, metric: Metric) -> Course | None:
+        stage, can_widen = course.ledger.stage, self.choice.widest is not self.problem
+        widened = None
+        if can_widen and not stage.is_wide:
+            widened = stage._replace(is_wide=True)
+            if self._is_structured(course):  # which keeps its gap
+                return self._entered(course, at, widened)
+        if stage.is_newton:
+            return None
+        return (
+            self._newton(course, at)
+            or self._rescaled(course, at, metric)
+            or (widened and self._entered(course, at, widened))
+        )
+
+    def _newton(self, course: Course, at: Standing) -> Course | None:
+        if self._newton_price() == math.inf:
+            return None
+        stage = Stage(is_wide=self.choice.widest is not self.problem, is_newton=True)
+        return self._entered(course, at, stage)
+
+    def _rescaled(self, course: Course, at: Standing, metric: Metric | None) -> Course | None:
+        stage = course.ledger.stage
+        if metric is None or self._is_structured(course) or stage.is_newton:
+            return None
+        if stage.metric is None:
+            is_new = needs_scaling(at.problem, metric, at.x)
+        else:
+            is_new = unevenness(metric.curvatures / stage.metric.curvatures) > EVEN
+        return self._entered(course, at, stage._replace(metric=metric)) if is_new else None
+
+    def _restarted(self, course: Course) -> Course | None:
+        """From x⁰ again, in a form that cannot go uphill."""
+        ledger, problem = course.ledger, self.problem
+        if (
+            not self.adapts
+            or ledger.start is None
+            or ledger.stage.is_newton
+            or ledger.stage.ceiling is not None
+        ):
+            return None
+        last, x = course.method.standing(course.point), ledger.start
+        duals = tuple(problem.xp.zeros_like(problem.xp.astype(u, x.dtype)) for u in last.duals)
+        at = Standing(problem, x, problem.evaluate(x, False)[1], problem.objective(x), 1.0, duals)
+        newton = self._newton(course, at)
+        if newton is not None or problem.h is not None or at.objective is None:
+            return newton
+        return self._entered(course, at, Stage(ceiling=at.objective))
+
+    def _entered(self, course: Course, at: Standing, stage: Stage) -> Course | None:
+        ledger = course.ledger
+        if ledger.stage.number >= MOST_STAGES and not stage.is_newton:
+            return None
+        stage = stage._replace(number=ledger.stage.number + 1)
+        if stage.metric is not None:
+            dtype = self.problem.xp.float64 if stage.is_wide else self.choice.like.dtype
+            stage = stage._replace(metric=stage.metric.in_precision(dtype))
+        method = self.choice.method(stage, zero_for(ledger.start_norm))
+        point = method.taking_over(at)
+        if not point.ok:
+            return None
+        ledger = Ledger(stage, ledger.start_norm, ledger.start, ledger.start_objective)
+        watch = method.watch(point)._replace(verdict=RUNNING)
+        return Course(method, point, watch, ledger, course.earlier + course.point.k)
+
+
+def _remaining(k: int, before: float, now: float, goal: float) -> float:
+    """The iterations to go, at the rate at which the residual fell over the last half of them."""
+    if not 0 < goal < now < before < math.inf:
+        return math.inf
+    return 0.5 * k * math.log(now / goal) / math.log(before / now)
