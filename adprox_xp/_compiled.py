@@ -11,13 +11,14 @@ from ._backend.pytrees import while_loop
 from ._backend.scalars import loop, negate, where
 from ._driver import Options
 from ._methods.certificates.decrement import THOROUGH_ROUNDS, examine, quick_rounds
-from ._methods.certificates.demand import zero_for
+from ._methods.certificates.demand import Demand
 from ._methods.certificates.rays import falls_without_end
 from ._methods.choice import Choice
 from ._methods.point import Point
 from ._methods.proximal_gradient import LineSearch
-from ._methods.standing import standing_at
+from ._methods.standing import Standing, standing_at
 from ._methods.stopping import LENIENCE, RUNNING, Watch, default_tol
+from ._problem.terms import Tally
 from ._result import Result, State, Status
 from .losses._function import Function
 
@@ -27,7 +28,8 @@ MESSAGE = "Solved under a JAX transformation; Status(int(result.status)) tells h
 class _Carry(NamedTuple):
     point: Point
     watch: Watch
-    gradients: Any = 0  # that certificates took
+    objective: Any  # at the last proposal
+    tally: Tally = (0, 0, 0)  # of the certificates
     ended: Any = False
 
 
@@ -53,53 +55,57 @@ def solve(choice: Choice, x: Array, options: Options) -> Result:
             lambda pair: taken(*pair, method.step(pair[0])),
             (carry.point, carry.watch),
         )
-        watch, gradients = _settled(choice, point, watch)
-        return _Carry(point, watch, carry.gradients + gradients, negate(running(point, watch)))
+        problem.counts.set(carry.tally)
+        at = standing_at(problem, point).valued()
+        watch = _settled(choice, at, point, watch)
+        return _Carry(
+            point, watch, at.objective, problem.counts.tally(), negate(running(point, watch))
+        )
 
-    carry = _Carry(start, method.watch(start))
+    point, watch = start, method.watch(start)
     if options.max_iter:
-        carry = _Carry(*taken(start, carry.watch, method.first(start)))
-        carry = while_loop(lambda carry: negate(carry.ended), until_settled, carry)
-    point, watch = carry.point, carry.watch
+        point, watch = taken(start, watch, method.first(start))
+    carry = _Carry(point, watch, 0.0 if problem.has_objective else None)
+    point, watch, objective, tally, _ = while_loop(lambda c: negate(c.ended), until_settled, carry)
 
-    objective, values = None, values_each * (point.trials + 1)
-    if problem.has_objective:
-        value = problem.evaluate(point.x, True, False)[0] if point.value is None else point.value
-        objective, values = value + problem.penalty(point.x), values + (point.value is None)
     status = where(watch.verdict == RUNNING, int(Status.MAX_ITER), watch.verdict)
     if objective is not None:
         status = where(negate(objective < math.inf), int(Status.NON_FINITE), status)
 
     xp, unpack = problem.xp, problem.space.unpack
-    status, nit, nfev, njev = map(
-        xp.asarray, (status, point.k, values, point.trials + 1 + carry.gradients)
-    )
-    nprox = xp.asarray(projections + point.trials * (problem.g is not None))
+    status, nit = xp.asarray(status), xp.asarray(point.k)
+    nfev = xp.asarray(tally[0] + values_each * (point.trials + 1))
+    njev = xp.asarray(tally[1] + point.trials + 1)
+    nprox = xp.asarray(tally[2] + projections + point.trials * (problem.g is not None))
     step, residual = xp.asarray(point.step), xp.asarray(point.residual)
     state = State(nit, unpack(point.x), unpack(point.grad), step, residual)
     outcome = (status == Status.CONVERGED, status, MESSAGE, nit, nfev, njev, nprox, residual)
     return Result(state.x, objective, *outcome, None, None, state)
 
 
-def _settled(choice: Choice, point: Point, watch: Watch) -> tuple[Watch, Any]:
-    """`Supervisor.settled` for a run that has one stage; and the gradients that it took."""
+def _settled(choice: Choice, at: Standing, point: Point, watch: Watch) -> Watch:
+    """`Supervisor.settled`, for a run that has one stage."""
     problem, proposed = choice.problem, watch.verdict
-    at, tol = standing_at(problem, point).valued(), choice.tol or default_tol(problem)
+    tol = choice.tol or default_tol(problem)
     spent = (watch.strictness * tol < 0.03 * problem.eps) & (choice.tol > 0)
     stuck = (proposed == Status.STALLED) | ((proposed == Status.CONVERGED) & spent)
     rounds = where(
         stuck, THOROUGH_ROUNDS, where(proposed == Status.CONVERGED, quick_rounds(point.k), 0)
     )
-    finding = examine(at, tol, zero_for(watch.start_norm, where(stuck, problem.eps, 0.0)), rounds)
+    finding = examine(
+        at, Demand(tol, watch.start_norm, held_to=where(stuck, problem.eps, 0.0)), rounds
+    )
     lenience = LENIENCE if choice.given_tol is None else 1.0
     passes = (finding.error <= 1) | (stuck & (finding.likely_error <= lenience))
     passes &= (tol >= problem.eps) | (point.residual == 0)
 
     verdict = where(stuck | (proposed == Status.UNBOUNDED), int(Status.STALLED), RUNNING)
-    verdict = where(falls_without_end(at), int(Status.UNBOUNDED), verdict)
-    verdict = where(passes & (proposed != Status.UNBOUNDED), int(Status.CONVERGED), verdict)
+    passes &= proposed != Status.UNBOUNDED
+    is_endless = falls_without_end(at, is_asked=negate(passes) & (proposed != RUNNING))
+    verdict = where(is_endless, int(Status.UNBOUNDED), verdict)
+    verdict = where(passes, int(Status.CONVERGED), verdict)
     verdict = where((proposed == RUNNING) | (proposed == Status.NON_FINITE), proposed, verdict)
-    return watch.refuted(finding.error)._replace(verdict=verdict), finding.gradients
+    return watch.refuted(finding.error)._replace(verdict=verdict)
 
 
 def _refuse_what_needs_the_host(method: Any, options: Options) -> None:

@@ -20,8 +20,9 @@ from ._messages import MESSAGES, message_of
 from ._methods.base import Method
 from ._methods.choice import Choice
 from ._methods.point import Point
+from ._methods.stages import Ledger
 from ._methods.stopping import RUNNING, Watch
-from ._methods.supervisor import Course, Ending, Ledger, Supervisor
+from ._methods.supervisor import Course, Ending, Supervisor
 from ._progress import ConvergenceBar
 from ._result import ConvergenceWarning, LazyState, Result, State, Status
 from ._snapshot import Snapshot

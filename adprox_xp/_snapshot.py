@@ -20,9 +20,8 @@ from ._methods import (
 )
 from ._methods.point import Point
 from ._methods.secants import Secants
-from ._methods.stages import Stage
+from ._methods.stages import Ledger, Stage
 from ._methods.stopping import Watch
-from ._methods.supervisor import Ledger
 from ._problem.metric import Metric
 
 # These names are in users' files. A record whose name or fields are unknown gives a warm start.

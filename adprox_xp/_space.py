@@ -103,7 +103,7 @@ class TreeSpace:
         self.precision: Any = max(precisions, key=lambda p: p.eps, default=None)
         self.xp: Any = next((part.xp for part in self.parts.values() if part.size), None)
         self.is_complex: bool = any(part.is_complex for part in self.parts.values())
-        self.vanishing_step = self.precision and _vanishing_step(self.precision)
+        self.vanishing_step = _vanishing_step(self.precision) if self.precision else 0.0
 
     def layout(self) -> Any:
         return [[str(key), part.layout()] for key, part in self.parts.items()]

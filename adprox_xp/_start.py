@@ -7,12 +7,11 @@ import math
 from ._backend import arrays
 from ._backend.arrays import Array, safe_norm
 from ._methods.base import Method
-from ._methods.certificates.demand import zero_for
 from ._methods.choice import Choice
 from ._methods.point import Point
-from ._methods.stages import Stage
+from ._methods.stages import Ledger, Stage
 from ._methods.stopping import RUNNING
-from ._methods.supervisor import Course, Ledger
+from ._methods.supervisor import Course
 from ._snapshot import Snapshot
 
 
@@ -28,10 +27,10 @@ def first_point(method: Method, x: Array) -> Point:
 
 def fresh(choice: Choice, x: Array, earlier: int = 0) -> Course:
     problem = choice.problem
-    x = problem.into_domain(arrays.copy(x))
+    x = problem.into_domain(x)
     ledger = Ledger(choice.first_stage(x), arrays.norm(x))
-    method = choice.method(ledger.stage, zero_for(ledger.start_norm))
-    point = first_point(method, x)
+    method = choice.method(ledger)
+    point = first_point(method, arrays.copy(x))
     if choice.is_auto and problem.has_objective:
         objective = problem.strict_objective(x) if point.objective is None else point.objective
         ledger = ledger._replace(start=x, start_objective=objective)
@@ -53,7 +52,7 @@ def _resumed(choice: Choice, x: Array, snapshot: Snapshot) -> Course | None:
     stage = ledger.stage
     if not (snapshot.point.k or stage.number) or not choice.can_take(stage):
         return None
-    method = choice.method(stage, zero_for(ledger.start_norm))
+    method = choice.method(ledger)
     if snapshot.signature != method.signature():
         return None
     point, whole = method.revisited(snapshot.point, snapshot.objective is not None)

@@ -260,7 +260,8 @@ def test_a_whole_solve_with_kernels_off_and_on(kernels, at, layout, monkeypatch)
         result, solution = solve(at.dtype, layout)
         assert result.success
         at.check(result.x, solution, at.pick(1e-3, 1e-7))
-    assert kernels.products.call_count == result.njev
+    # The certificate's few products with the Hessian count as gradients, but are not fused.
+    assert result.nit < kernels.products.call_count <= result.njev
     assert min(kernels.steps.call_count, kernels.norms.call_count) >= result.nit
 
 

@@ -219,7 +219,7 @@ def test_mismatched_vectors_never_reach_a_kernel(at):
 
 
 def test_a_whole_solve_through_the_shim(shim, dtype, monkeypatch):
-    monkeypatch.setattr(_problem, "vectors_for", lambda x: cuda.CudaVectors())
+    monkeypatch.setattr(_problem.problem, "vectors_for", lambda x: cuda.CudaVectors())
     at, before = Place(load_backend("numpy"), dtype), shim.launches
     A, b, strength, solution = planted_lasso()
     f, g = losses.LeastSquares(at(A), at(b)), prox.L1(strength)

@@ -16,7 +16,7 @@ from .._problem import Problem
 from .._result import Status
 from .base import Method
 from .point import Point, passed_over, rounding_of_objective, values_at
-from .proximal_gradient import ProximalGradient
+from .proximal_gradient import RETRY_FACTOR, ProximalGradient
 from .secants import Secants, capacity
 from .stopping import Watch
 
@@ -38,26 +38,26 @@ class Memory(NamedTuple):
 
 
 class Accelerated(ProximalGradient):
-    def __init__(
-        self, problem: Problem, step0: float | None, tol: float, ceiling: float | None = None
-    ) -> None:
-        """No step may lift F above `ceiling`."""
+    def __init__(self, problem: Problem, step0: float | None, tol: float) -> None:
         super().__init__(problem, rules.AdProxGD(), step0, tol)
-        self.ceiling = ceiling
-        if ceiling is not None:
+        # The paper's steps may climb. Unless f is convex, that can lose the start's valley.
+        self.descends = problem.has_objective and not problem.f._is_convex
+        if self.descends:
             problem.wants_value = problem.wants_objective = True
 
-    def _is_too_high(self, point: Point) -> bool:
-        return self.ceiling is not None and point.objective > self.ceiling
+    def _climbs(self, old: Point, point: Point) -> bool:
+        if not (self.descends and point.ok) or old.objective is None:
+            return False
+        return point.objective > old.objective + rounding_of_objective(self.problem, point)
 
     def _trial(self, old: Point, step: float) -> Point:
         point = super()._trial(old, step)
-        return point._replace(ok=False) if self._is_too_high(point) else point
+        return point._replace(ok=False) if self._climbs(old, point) else point
 
     def first(self, start: Point) -> Point:
         point = super().first(start)
-        if self._is_too_high(point):
-            point = self._finite_step(start, point.step)._replace(theta=point.theta)
+        if self._climbs(start, point):
+            point = self._finite_step(start, RETRY_FACTOR * point.step)._replace(theta=point.theta)
         return point._replace(memory=Memory(point.residual))
 
     def step(self, point: Point) -> Point:
@@ -132,7 +132,6 @@ class Accelerated(ProximalGradient):
         scalars = (step, step / point.step, curvature, residual, move, x_norm, grad_norm)
         new = Point(point.k + 1, x, grad, *scalars, value, penalty, point.trials + 1, ok)
 
-        ok = ok and not self._is_too_high(new)
         if not ok:
             if not secants.pairs:
                 problem.wants_value |= problem.f_has_value
@@ -143,6 +142,8 @@ class Accelerated(ProximalGradient):
         if new.objective is not None and point.objective is not None:
             measured = new.objective - point.objective
             rise = rise if abs(measured) <= rounding_of_objective(problem, point) else measured
+        if not secants.pairs and self._climbs(point, new):
+            return None
         if secants.pairs and not (ok and rise <= max(memory.window, default=0.0)):
             return self._turned_down(point, memory._replace(secants=secants), new)
 

@@ -16,7 +16,7 @@ from .framed import Framed
 from .primal_dual import PrimalDual
 from .proximal_gradient import LineSearch, ProximalGradient
 from .proximal_newton import ProximalNewton
-from .stages import Stage
+from .stages import Ledger, Stage
 from .stopping import default_tol
 from .survey import surveyor_for
 from .working_set import WorkingSet
@@ -75,14 +75,14 @@ class Choice:
             return False
         return self.is_auto and (not stage.is_wide or self.widest is not self.problem)
 
-    def method(self, stage: Stage, zero: float) -> Method:
-        """`zero` is the norm below which x counts as 0."""
+    def method(self, ledger: Ledger) -> Method:
+        stage = ledger.stage
         if stage.metric is None and not stage.number:
             return self.plain
 
         def inner(problem: Problem) -> Method:
             if stage.is_newton:
-                return ProximalNewton(problem, self.tol, zero)
+                return ProximalNewton(problem, ledger.demand(self.tol))
             return self._first_order(problem, stage, None)
 
         working = self.widest if stage.is_wide else self.problem
@@ -93,11 +93,11 @@ class Choice:
     def _first_order(self, problem: Problem, stage: Stage, step0: float | None) -> Method:
         if problem.h is not None:
             return PrimalDual(problem, problem.h, self.like, step0, self.tol, self.is_auto)
-        if stage.metric is None and stage.ceiling is None:
+        if stage.metric is None:
             like = arrays.widened(self.like) if stage.is_wide else self.like
             if (surveyor := surveyor_for(problem, like)) is not None:
                 return WorkingSet(problem, surveyor, step0, self.tol)
-        return Accelerated(problem, step0, self.tol, stage.ceiling)
+        return Accelerated(problem, step0, self.tol)
 
 
 def plain_method(problem: Problem, method: Any, step0: Any, tol: float) -> ProximalGradient:

@@ -149,5 +149,5 @@ class Framed(Method):
         survey = surveyor.with_gap(surveyor.survey(self.working.space.unpack(x), None, None))
         if self.working is self.problem:
             return survey.gap
-        rounded = self.working.objective(arrays.widened(self.position(point)))
+        rounded = self.working.strict_objective(arrays.widened(self.position(point)))
         return max(survey.gap + (rounded - survey.objective), 0.0) + self.problem.eps * abs(rounded)

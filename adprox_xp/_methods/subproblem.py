@@ -25,7 +25,7 @@ class _Rescaled(Loss):
     """y ↦ f(scale·y)."""
 
     def __init__(self, f: Loss, scale: Array) -> None:
-        self.f, self.scale = f, scale
+        self.f, self.scale, self._is_convex = f, scale, f._is_convex
 
     def _evaluate(self, y: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         total, gradient = self.f._evaluate(self.scale * y, value, grad)
@@ -34,6 +34,8 @@ class _Rescaled(Loss):
 
 class _Expansion(Loss):
     """A quadratic f from its Gram matrix, about an anchor where its value and slope are exact."""
+
+    _is_convex = True
 
     def __init__(self, gram: Array, anchor: Array, value: float, grad: Array) -> None:
         self.gram, self.anchor, self.value, self.slope = gram, anchor, value, grad

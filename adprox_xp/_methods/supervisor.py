@@ -6,38 +6,23 @@ import math
 from typing import NamedTuple
 
 from .._backend import arrays
-from .._backend.arrays import Array
 from .._problem.metric import EVEN, Metric, measure, needs_scaling, unevenness
 from .._result import Status
 from .base import Method
 from .certificates import FIXED_POINT, NEWTON_STEP, rays
 from .certificates.conflict import constraints_conflict
 from .certificates.decrement import THOROUGH_ROUNDS, Finding, examine, quick_rounds
-from .certificates.demand import zero_for
 from .choice import Choice
 from .point import Point
-from .stages import Stage
+from .stages import FIRST_REVIEW, Ledger, Stage
 from .standing import Standing
 from .stopping import LENIENCE, RUNNING, Watch, default_tol
 from .working_set import WorkingSet
 
-FIRST_REVIEW = 8  # the iteration; each later one comes at twice the last
 FIRST_SLOW = 32  # iterations of a stage before its rate is believed
 MOST_STAGES = 24
 MOST_NEWTON_ENTRIES = 1500  # of x; a few matrices of this order are held
 MOST_PATIENCE = 4000  # iterations before Newton's, so that the default max_iter leaves them room
-
-
-class Ledger(NamedTuple):
-    """What a run remembers across its stages."""
-
-    stage: Stage
-    start_norm: float
-    start: Array = None  # x⁰, which `auto` may fall back on
-    start_objective: float = math.inf
-    review_at: float = FIRST_REVIEW  # in iterations of this stage
-    residual: float = math.inf  # the least by the last review
-    violation: float = math.inf  # of h's domain, then
 
 
 class Ending(NamedTuple):
@@ -104,7 +89,7 @@ class Supervisor:
         slack = max(32 * self.problem.eps, self.tol) * abs(ledger.start_objective)
         if objective is None or not objective > ledger.start_objective + slack:
             return None
-        first = self.problem.strict_objective(ledger.start)  # a resumed run may have another g
+        first = self.problem.strict_objective(ledger.start)  # x⁰ or g may have changed since
         return first if objective > first + slack else None
 
     # Proposals.
@@ -116,7 +101,7 @@ class Supervisor:
         if self.tol < self.problem.eps and course.point.residual > 0:
             return Ending(Status.STALLED)
         rounds = quick_rounds(course.earlier + course.point.k)
-        finding = examine(at, self.tol, zero_for(ledger.start_norm), rounds)
+        finding = examine(at, ledger.demand(self.tol), rounds)
         if finding.error <= 1:
             return Ending(Status.CONVERGED, NEWTON_STEP)
         watch = watch.refuted(finding.error)
@@ -135,8 +120,9 @@ class Supervisor:
             return Ending(Status.STALLED)
         ledger, method = course.ledger, course.method
         wide = at.within(self.choice.widest)
-        zero = zero_for(ledger.start_norm, self.problem.eps)
-        finding = examine(wide, self.tol, zero, THOROUGH_ROUNDS, at.problem.eps)
+        finding = examine(
+            wide, ledger.demand(self.tol)._replace(held_to=self.problem.eps), THOROUGH_ROUNDS
+        )
         has_gap = method.gap(course.point) is not None and not ledger.stage.number
         # A Newton stage knows better, and a gap may yet close in float64.
         if finding.error <= 1 and not (has_gap and wide is not at) and not ledger.stage.is_newton:
@@ -148,11 +134,10 @@ class Supervisor:
         if self.adapts and (following := self._escalated(course, at, finding.metric)) is not None:
             return following
         certificate = method.certificate(course.point, self.lenience)
-        if (
-            certificate is None
-            and not ledger.stage.is_newton
-            and finding.likely_error <= self.lenience
-        ):
+        is_likely = finding.likely_error <= self.lenience
+        if ledger.stage.is_newton:  # whose model may hide a slope that the finding sees
+            certificate = certificate if is_likely else None
+        elif certificate is None and is_likely:
             certificate = NEWTON_STEP
         if certificate is None:
             return Ending(Status.STALLED)
@@ -191,7 +176,7 @@ class Supervisor:
             return course
         at = at.valued()
         if (at.objective or 0) < 0:
-            finding = examine(at, self.tol, 0.0, 0) if ledger.stage.is_newton else None
+            finding = examine(at, ledger.demand(self.tol), 0) if ledger.stage.is_newton else None
             if rays.falls_without_end(at, bool(finding and self._trusts_flatness(at, finding))):
                 return Ending(Status.UNBOUNDED)
         if ledger.stage.is_newton:
@@ -255,22 +240,14 @@ class Supervisor:
         return self._entered(course, at, stage._replace(metric=metric)) if is_new else None
 
     def _restarted(self, course: Course) -> Course | None:
-        """From x⁰ again, in a form that cannot go uphill."""
+        """From x⁰ again, by Newton's steps, which cannot go uphill."""
         ledger, problem = course.ledger, self.problem
-        if (
-            not self.adapts
-            or ledger.start is None
-            or ledger.stage.is_newton
-            or ledger.stage.ceiling is not None
-        ):
+        if not self.adapts or ledger.start is None or ledger.stage.is_newton:
             return None
         last, x = course.method.standing(course.point), ledger.start
         duals = tuple(problem.xp.zeros_like(problem.xp.astype(u, x.dtype)) for u in last.duals)
         at = Standing(problem, x, problem.evaluate(x, False)[1], problem.objective(x), 1.0, duals)
-        newton = self._newton(course, at)
-        if newton is not None or problem.h is not None or at.objective is None:
-            return newton
-        return self._entered(course, at, Stage(ceiling=at.objective))
+        return self._newton(course, at)
 
     def _entered(self, course: Course, at: Standing, stage: Stage) -> Course | None:
         ledger = course.ledger
@@ -280,11 +257,11 @@ class Supervisor:
         if stage.metric is not None:
             dtype = self.problem.xp.float64 if stage.is_wide else self.choice.like.dtype
             stage = stage._replace(metric=stage.metric.in_precision(dtype))
-        method = self.choice.method(stage, zero_for(ledger.start_norm))
+        ledger = Ledger(stage, ledger.start_norm, ledger.start, ledger.start_objective)
+        method = self.choice.method(ledger)
         point = method.taking_over(at)
         if not point.ok:
             return None
-        ledger = Ledger(stage, ledger.start_norm, ledger.start, ledger.start_objective)
         watch = method.watch(point)._replace(verdict=RUNNING)
         return Course(method, point, watch, ledger, course.earlier + course.point.k)
 

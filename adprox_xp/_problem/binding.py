@@ -113,9 +113,10 @@ class _Narrow(Loss):
 
     def __init__(self, f: Loss, like: Any) -> None:
         self.f, self.xp, self.intercept, self._has_value = f, f.xp, f.intercept, f._has_value
+        self._is_convex = f._is_convex
         self._like = _trees.map_leaves(lambda leaf: arrays.flat(leaf)[:0], like)
 
-    def _bound(self, x: Any) -> Loss:
+    def _bound(self, x: Any) -> _Narrow:
         return self
 
     def _rounded(self, x: Any) -> Any:

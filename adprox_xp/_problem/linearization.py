@@ -64,13 +64,15 @@ def hessian_products(problem: Problem, site: Site, curvatures: Any) -> Callable[
     formula = problem.f._hessian_at(space.unpack(x))
     length = 0.0 if formula else probe_length(problem, site, curvatures, 1 / 3)
 
+    is_uneven = getattr(curvatures, "ndim", 0)
+
     def by_formula(v: Array) -> Array:
         assert formula is not None
         problem.counts.njev += 1
         return space.pack(formula(space.unpack(v)))
 
     def by_difference(v: Array) -> Array:
-        size = safe_norm(v * curvatures**0.5)
+        size = safe_norm(v * curvatures**0.5) if is_uneven else safe_norm(v) * curvatures**0.5
         share = length / xp.where(size > 0, size, 1.0)
         moved = v * share
         moved += x

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
-from .._backend.scalars import divide, loop, minimum, negate, where
+from .._backend.scalars import divide, minimum, negate, where
 from .._backend.segments import Singles
 from ..losses._base import Loss
 from ..losses._structure import declared_curvatures, usable
@@ -27,7 +27,6 @@ BALANCING_ROUNDS = 4
 class Metric(NamedTuple):
     curvatures: Any  # about the Hessian's diagonal after centring; one number if that is even
     means: Array = None  # of the model's columns, which centring moves into the intercept
-    gradients: Any = 0  # that it took to measure
     is_declared: bool = False
 
     @property
@@ -65,14 +64,16 @@ def _evened(problem: Problem, metric: Metric, guess: Any) -> Metric:
     """With no zeros; and as one number, if the entries are all about alike."""
     xp, curvatures, means = problem.xp, metric.curvatures, metric.means
     curvatures = usable(xp.where(xp.any(curvatures > 0), curvatures, guess))
-    if problem.traced:
-        return metric._replace(curvatures=curvatures)
     extremes = [xp.min(curvatures), xp.max(curvatures), xp.mean(curvatures), 0.0]
     if means is not None:
         rows = xp.reshape(curvatures, (means.shape[0] + 1, -1))[:, 0]
         extremes[-1] = xp.sum(means * means * (rows[-1] / rows[:-1]))
     least, most, mean, lift = arrays.read(extremes)
-    if most * (1 + lift) <= EVEN * least:
+    is_even = most * (1 + lift) <= EVEN * least
+    if problem.traced:  # the same, in arrays of a fixed shape
+        means = None if means is None else xp.where(is_even, 0.0, means)
+        return metric._replace(curvatures=xp.where(is_even, mean, curvatures), means=means)
+    if is_even:
         return metric._replace(curvatures=mean, means=None)
     return metric._replace(curvatures=curvatures)
 
@@ -163,8 +164,8 @@ def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
     first = _Probing(guess)
     if problem.traced:
         first = _Probing(xp.zeros_like(x) + guess, xp.zeros_like(x))
-    last = loop(lambda state: negate(state.done), probe, first)
-    return Metric(last.curvatures, None, last.draws)
+    last = problem.loop(lambda state: negate(state.done), probe, first)
+    return Metric(last.curvatures)
 
 
 def _jittered(problem: Problem, x: Array, lengths: Any, draw: Any) -> Array:

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 from .._backend import arrays, pytrees
 from .._backend.arrays import Array, Scalar
+from .._backend.scalars import loop
 from .._backend.vectors import Shrink, vectors_for
 from .._space import ArraySpace, Space, longest_step
 from ..losses._base import Loss
 from ..prox._base import Penalty
 from .coupling import Coupling
-from .terms import Counts, Term
+from .terms import Counts, Tally, Term
+
+Carry = TypeVar("Carry")
 
 
 class Problem:
@@ -63,6 +67,21 @@ class Problem:
         """Whether g's domain may be less than the whole space."""
         shrink = self.as_shrink()
         return self.g is not None and (shrink is None or shrink.is_bounded)
+
+    def loop(
+        self, go_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
+    ) -> Carry:
+        """`scalars.loop`, for a body whose calls must be counted under `jax.jit` too."""
+        if not self.traced:
+            return loop(go_on, body, carry)
+
+        def counted(pair: tuple[Carry, Tally]) -> tuple[Carry, Tally]:
+            self.counts.set(pair[1])
+            return body(pair[0]), self.counts.tally()
+
+        carry, tally = loop(lambda pair: go_on(pair[0]), counted, (carry, self.counts.tally()))
+        self.counts.set(tally)
+        return carry
 
     def as_f_sees(self, x: Array) -> Array:
         if self.f_eps == self.eps:

@@ -26,12 +26,20 @@ NORM_PROBES = 12  # products that give every row's or column's norm within a fac
 HELD_ENTRIES = 1 << 18  # of a K that is small enough to write out
 GRAIN = 16.0  # units in the last place
 
+Tally = tuple[Any, Any, Any]
+
 
 @dataclass
 class Counts:
     nfev: int = 0
     njev: int = 0
     nprox: int = 0
+
+    def tally(self) -> Tally:
+        return self.nfev, self.njev, self.nprox
+
+    def set(self, tally: Tally) -> None:
+        self.nfev, self.njev, self.nprox = tally
 
 
 def power_norm(
@@ -77,14 +85,13 @@ class Term:
         nearest, price, distance = image, 0.0, 0.0
         if not inside:
             nearest = self.nearest(image)
-            away = abs(image - nearest)
-            price, distance = inner(abs(dual), away), safe_norm(away)
+            away = image - nearest
+            distance = safe_norm(away)
+            away *= dual
+            price = self.xp.sum(abs(away))
             del away
-        move = nearest - z
-        if not self.penalty._has_value:
-            return price + abs(inner(dual, move)), distance
-        above = self.value(nearest) - self.value(z) - inner(dual, move)
-        return price + abs(above), distance
+        rise = self.value(nearest) - self.value(z) if self.penalty._has_value else 0.0
+        return price + abs(rise - inner(dual, nearest - z)), distance
 
     def known_bend(self, v: Array, step: Scalar) -> Bend | None:
         return None if self.space.is_complex else self.penalty._bend(self.space.unpack(v), step)

@@ -8,7 +8,8 @@ row of a matrix, and a row holds the entries of a real array like v, laid flat.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array, clamp
@@ -16,7 +17,8 @@ from .._backend.arrays import Array, clamp
 Bend = Callable[[Array], Array]
 
 
-class Diagonal(NamedTuple):
+@dataclass(frozen=True)
+class Diagonal:
     """The bend of a g that acts on each entry alone."""
 
     entries: Array

@@ -60,7 +60,8 @@ class _Compressed(Matrix):
         width = max(1, arrays.size(self.entries) // (4 * self.shape[0]))
         for start in range(0, index.shape[0], width):
             some = index[start : start + width]
-            yield some, self.columns(some)._dense()
+            block: Any = self.columns(some)
+            yield some, block._dense()
 
     def _dense(self) -> Array:
         raise NotImplementedError

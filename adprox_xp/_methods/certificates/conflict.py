@@ -24,6 +24,8 @@ LEAST_FAR = 1e4  # times the size of x
 class _Distance(Loss):
     """½‖s‖²."""
 
+    _is_convex = True
+
     def __init__(self, problem: Problem) -> None:
         assert problem.h is not None
         self.space, self.terms = problem.space, problem.h.terms

@@ -2,17 +2,43 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 from ..._backend import arrays
-from ..._backend.arrays import Scalar
-from ..._backend.scalars import maximum, minimum, negate, where
+from ..._backend.arrays import Array, Scalar
+from ..._backend.scalars import divide, maximum, minimum, negate, where
 from ..standing import Standing
 
 ROUNDING = 4.0  # how many units in the last place x may be from the solution
 X_ERROR = 10.0  # times tol, where x is judged in place of F
 CANCELLING = 1e-3  # of the size of x: the least scale for a constraint, whose terms may cancel
 COUNTS_AS_ZERO = 1e-11  # times min(‖x⁰‖, 1)
+COUNTS_AS_NOTHING = 1e-30  # times min(|F(x⁰)|, 1)
+LEAST_TRAVEL = 0.01  # so that a start at the solution is asked for no more than rounding allows
+
+
+class Demand(NamedTuple):
+    tol: float
+    start_norm: Scalar
+    start_objective: float = math.inf  # if it is known
+    held_to: Scalar = 0.0  # the caller's eps, for a run that can only wander in rounding errors
+
+    @property
+    def zero(self) -> Scalar:
+        """The norm below which x counts as 0."""
+        return maximum(COUNTS_AS_ZERO, 1e3 * self.held_to) * minimum(self.start_norm, 1.0)
+
+    @property
+    def nothing(self) -> float:
+        """The size below which F counts as 0."""
+        is_known = self.start_objective < math.inf
+        return COUNTS_AS_NOTHING * min(abs(self.start_objective), 1.0) * is_known
+
+    def travel(self, x: Array) -> Scalar:
+        """The share of x that the run had to find. The rest may be a mere offset."""
+        size = arrays.norm(x)
+        return minimum(maximum(divide(abs(size - self.start_norm), size), LEAST_TRAVEL), 1.0)
 
 
 class Sizes(NamedTuple):
@@ -24,6 +50,8 @@ class Sizes(NamedTuple):
     extent: Scalar  # the length of x, were none of its terms to cancel
     slopes: Scalar  # the length of the nonsmooth terms' subgradients
     zero: Scalar  # a length below which x counts as 0
+    nothing: Scalar  # a size below which F does
+    travel: Scalar  # see `Demand.travel`
     grain: Scalar = 0.0  # what rounding x does to h
     is_penalized: Any = False  # whether g + h is other than 0, so that F* hardly is
 
@@ -32,21 +60,18 @@ def is_penalized(at: Standing) -> Any:
     return at.objective is not None and arrays.read([at.problem.nonsmooth_value(at.x)])[0] != 0
 
 
-def zero_for(start_norm: Scalar, eps: Scalar = 0.0) -> Scalar:
-    """The norm below which x counts as 0. Give `eps` if x can only wander in rounding errors."""
-    return maximum(COUNTS_AS_ZERO, 1e3 * eps) * minimum(start_norm, 1.0)
-
-
 def allowed_error(sizes: Sizes, tol: float, eps: float) -> Scalar:
     """tol·|F|, mended for the cases in which that means nothing."""
     varying = sizes.quadratic + sizes.linear  # the part of F that is no mere constant
     of_x = min((X_ERROR * tol) ** 2, tol)  # a relative error in x costs its square
+    by_x = of_x * varying * sizes.travel**2
     if sizes.objective is None:
-        allowed = of_x * varying + tol * sizes.linear
+        allowed = by_x + tol * sizes.linear
     else:
-        vanishes = (sizes.objective <= of_x * varying) & negate(sizes.is_penalized)  # F* is 0
-        least = of_x * where(vanishes, varying, sizes.objective)  # for x* = 0, nothing varies
+        vanishes = (sizes.objective <= by_x) & negate(sizes.is_penalized)  # F* is 0
+        least = where(vanishes, by_x, of_x * sizes.objective)  # for x* = 0, nothing varies
         allowed = maximum(tol * minimum(sizes.objective, varying), least)
+        allowed += where(sizes.objective <= sizes.nothing, sizes.nothing, 0.0)
     zero = _zero(sizes)
     rounding = ROUNDING * eps * sizes.extent
     return allowed + rounding * rounding + sizes.grain + zero * (zero + sizes.slopes)
@@ -57,6 +82,12 @@ def allowed_violation(sizes: Sizes, image: Scalar, tol: float, eps: float) -> Sc
     height = 0.0 if sizes.objective is None else sizes.objective**0.5
     scale = maximum(image, CANCELLING * maximum(sizes.extent, height))
     return tol * scale + ROUNDING * ROUNDING * eps * sizes.extent + _zero(sizes)
+
+
+def times_allowed(error: Scalar, allowed: Scalar) -> Scalar:
+    """error/allowed, where no error passes and NaN does not."""
+    ratio = where(error == 0, 0.0, divide(error, allowed))
+    return where(ratio < math.inf, ratio, math.inf)
 
 
 def _zero(sizes: Sizes) -> Any:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ..._backend import arrays
 from ..._backend.arrays import Array, Scalar, inner, safe_norm
-from ..._backend.scalars import loop, minimum, negate, where
+from ..._backend.scalars import minimum, negate, where
 from ..._problem import Problem
 from ...losses._structure import loss_structure
 from ..standing import Standing
@@ -21,7 +21,7 @@ class _Walk(NamedTuple):
     falls: Any = True
 
 
-def falls_without_end(at: Standing, is_flat: bool = False) -> Any:
+def falls_without_end(at: Standing, is_flat: bool = False, is_asked: Any = True) -> Any:
     """Whether F falls at 2x, 4x, 16x, 256x, …, kept in g's domain, until numbers overflow.
 
     Far out, rounding gives any direction some curvature. So if f `is_flat` along x as far as can
@@ -48,8 +48,8 @@ def falls_without_end(at: Standing, is_flat: bool = False) -> Any:
         return _Walk(where(value < -problem.huge, math.inf, following), value, falls)
 
     start = -1.0 if at.objective is None else at.objective
-    walk = _Walk(2.0, start, (start < 0) & (size > 0))
-    walk = loop(lambda walk: walk.falls & (walk.factor < math.inf), further, walk)
+    walk = _Walk(2.0, start, is_asked & (start < 0) & (size > 0))
+    walk = problem.loop(lambda walk: walk.falls & (walk.factor < math.inf), further, walk)
     if at.objective is None:
         return walk.falls
     return walk.falls & negate(

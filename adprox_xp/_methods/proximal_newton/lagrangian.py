@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from ..._backend import arrays, factors
 from ..._backend.arrays import Array, inner, safe_norm
 from ..._problem.metric import Scaling
-from ..certificates.demand import Sizes, allowed_error, allowed_violation, is_penalized
+from ..certificates.demand import Demand, Sizes, allowed_error, allowed_violation, is_penalized
 from ..standing import Standing
 from .model import Curvature, terms_of
 from .search import level_length
@@ -40,10 +40,8 @@ class Reading(NamedTuple):
 
 
 class Lagrangian:
-    def __init__(
-        self, at: Standing, frame: Scaling, curvature: Curvature, tol: float, zero: float
-    ) -> None:
-        self.frame, self.curvature, self.tol = frame, curvature, tol
+    def __init__(self, at: Standing, frame: Scaling, curvature: Curvature, demand: Demand) -> None:
+        self.frame, self.curvature, self.tol = frame, curvature, demand.tol
         problem = self.problem = frame.problem
         xp, self.terms, self.roots = problem.xp, terms_of(problem), frame.curvatures**0.5
         self.x, self.grad = frame.scaled(at.x), frame.scaled_gradient(at.grad)
@@ -56,16 +54,17 @@ class Lagrangian:
         quadratic, linear, grain, extent = arrays.read(
             [*sums, safe_norm(frame.extent(at.x) * self.roots)]
         )
-        objective = None if at.objective is None else abs(at.objective)
         self.sizes = Sizes(
-            objective,
-            quadratic,
-            linear,
-            extent,
-            0.0,
-            zero * frame.shortest_length(),
-            grain,
-            is_penalized(at),
+            objective=None if at.objective is None else abs(at.objective),
+            quadratic=quadratic,
+            linear=linear,
+            extent=extent,
+            slopes=0.0,
+            zero=demand.zero * frame.shortest_length(),
+            nothing=demand.nothing,
+            travel=demand.travel(at.x),
+            grain=grain,
+            is_penalized=is_penalized(at),
         )
 
     def curved(self, move: Array, damping: float) -> Array:

@@ -17,6 +17,7 @@ from ..._problem.metric import Scaling
 from ..._result import Status
 from ..base import Method
 from ..certificates import NEWTON_STEP
+from ..certificates.demand import Demand, times_allowed
 from ..point import Point, passed_over
 from ..standing import Standing
 from ..stopping import LENIENCE, RUNNING, Watch
@@ -47,9 +48,9 @@ class Memory(NamedTuple):
 
 
 class ProximalNewton(Method):
-    def __init__(self, problem: Problem, tol: float, zero: float) -> None:
-        super().__init__(problem, tol)
-        self.tol, self.zero = tol, zero
+    def __init__(self, problem: Problem, demand: Demand) -> None:
+        super().__init__(problem, demand.tol)
+        self.demand = demand
         self.least_damping = RESOLUTION * problem.eps
         self._models: list[tuple[Curvature, Lagrangian]] = []
 
@@ -93,12 +94,10 @@ class ProximalNewton(Method):
         wanted = ACCURACY * max(reading.slip, ACCURACY * max(reading.fall, allowed))
         solved = reading.inexact <= wanted or reading.is_at_rounding or memory.steps >= MOST_STEPS
         if state.damping <= self.least_damping:
-            error += reading.unseen
-            memory = memory._replace(
-                error=error / allowed if allowed else math.inf if error else 0.0
-            )
-            if error <= allowed:
-                done = memory._replace(verdict=int(Status.CONVERGED))
+            memory = memory._replace(error=times_allowed(error, allowed))
+            if error + reading.unseen <= allowed:
+                state = state._replace(duals=reading.duals)
+                done = memory._replace(iterate=state, verdict=int(Status.CONVERGED))
                 better = doubt < reading.fall and self._tried(point, done, model, reading, allowed)
                 return better or passed_over(point, done)
         elif error <= LENIENCE * allowed and not memory.was_undamped:
@@ -118,9 +117,9 @@ class ProximalNewton(Method):
             return passed_over(point, memory)
         if doubt > ACCURACY * reading.fall and memory.updates < MOST_UPDATES:
             return passed_over(point, self._updated(memory, reading))
-        memory = memory._replace(
-            idle=memory.idle + 1 + MOST_IDLE // 5 * (memory.updates >= MOST_UPDATES)
-        )
+        # Neither a model that cannot be solved nor one that promises nothing is worth many trials.
+        is_futile = memory.updates >= MOST_UPDATES or memory.error <= 1
+        memory = memory._replace(idle=memory.idle + (MOST_IDLE // 4 if is_futile else 1))
         tried = self._tried(point, memory, model, reading, allowed)
         return tried or passed_over(point, self._damped(memory, reading.duals))
 
@@ -136,7 +135,9 @@ class ProximalNewton(Method):
         return watch._replace(verdict=verdict)
 
     def certificate(self, point: Point, lenience: float) -> str | None:
-        return NEWTON_STEP if point.memory.error <= lenience else None
+        memory = point.memory
+        passes = memory.verdict == Status.CONVERGED or lenience > 1
+        return NEWTON_STEP if passes and memory.error <= lenience else None
 
     def revisited(self, point: Point, objective: bool) -> tuple[Point, Point]:
         point, whole = super().revisited(point, objective)
@@ -161,7 +162,7 @@ class ProximalNewton(Method):
         return self._models[0][1]
 
     def _keep(self, at: Standing, frame: Scaling, curvature: Curvature) -> None:
-        self._models = [(curvature, Lagrangian(at, frame, curvature, self.tol, self.zero))]
+        self._models = [(curvature, Lagrangian(at, frame, curvature, self.demand))]
 
     def _subgradients(self, frame: Scaling, duals: tuple[Array, ...]) -> tuple[Array, ...]:
         """The multipliers in the caller's units."""
@@ -204,7 +205,6 @@ class ProximalNewton(Method):
             idle=memory.idle,
             error=memory.error,
             least_fall=memory.least_fall,
-            verdict=memory.verdict,
         )
 
     def _updated(self, memory: Memory, reading: Reading) -> Memory:
@@ -255,6 +255,10 @@ class ProximalNewton(Method):
         if trial is None:
             return None
         new, gain = trial.point, trial.gain
+        if memory.verdict != RUNNING:  # the run ends, so it needs no new model
+            self._models = []
+            state = state._replace(move=problem.xp.zeros_like(state.move))
+            return new._replace(memory=memory._replace(iterate=state))
         damping = max(state.damping * trial.damping_factor, problem.eps * LEAST_TRIED_DAMPING)
         state = state._replace(damping=damping)
         progress = (trial.is_certain and gain > allowed) or reading.fall < 0.5 * memory.least_fall

@@ -16,6 +16,7 @@ from ..._problem.linearization import (
 from ..._problem.metric import Metric, Scaling, measure
 from ..._problem.terms import Term
 from ..._space import ArraySpace
+from ...losses._base import Loss
 from ...losses._structure import declared_hessian, usable
 from ...prox._bends import row_by_row
 from ..standing import Standing
@@ -65,9 +66,10 @@ def curvature_at(
         return sum(bends, xp.zeros_like(arrays.identity(x)))
 
     resolution = RESOLUTION * at.problem.eps
-    space, hessian, rest = at.problem.space, 0.0, at.problem.f
+    space, hessian = at.problem.space, 0.0
+    rest: Loss | None = at.problem.f
     if isinstance(space, ArraySpace) and space.is_flat:
-        hessian, rest = declared_hessian(rest, at.x, metric.means)
+        hessian, rest = declared_hessian(at.problem.f, at.x, metric.means)
         hessian = hessian * (frame.scales / roots) * (frame.scales / roots)[:, None]
     if rest is not None:
         part = frame.in_y(rest)

@@ -1,0 +1,1 @@
+"""Random problems on data as it comes, solved at default settings and judged independently."""
