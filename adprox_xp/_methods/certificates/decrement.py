@@ -26,6 +26,8 @@ DOUBT = 1e-4  # the flattest that is feared once the rounds are spent; less in f
 SEEN = 0.01  # of the flattest that was met, if that is less
 LENIENT_DOUBT = 1e-2  # for a run that can go no further
 CONCAVE = -0.05  # below this, x is near no minimum; above, it may be an error of differences
+ILL_CONDITIONED = 1e-2  # where one such direction is met, flatter ones may hide behind it
+MORE_ROUNDS, SMALL = 8, 1500  # the factor allowed then, if so few entries can all be explored
 LARGE = 100_000  # entries from which the rounds' four vectors are worth saving
 MOST_ERROR = 1e3  # beyond which it is of no use to know how wrong a point is
 THOROUGH_ROUNDS = 60  # for a run that can go no further
@@ -56,7 +58,7 @@ def quick_rounds(iterations: Any) -> Any:
 
 
 def examine(at: Standing, demand: Demand, rounds: Any) -> Finding:
-    """Takes at most `rounds` products with the Hessian."""
+    """Takes at most `rounds` products with the Hessian, unless they show it ill-conditioned."""
     tol = demand.tol
     metric = measure(at.problem, at.x, at.curvature, at.site)
     assert metric is not None
@@ -81,7 +83,9 @@ def examine(at: Standing, demand: Demand, rounds: Any) -> Finding:
     def undecided(state: _Rounds) -> Any:
         passes = error(state, feared, 0.0) <= allowed
         fails = negate(fixed + minimum(state.fall, ceiling) <= MOST_ERROR * allowed)
-        return negate(passes | fails) & (state.count < rounds) & (state.left > eps * eps * pull)
+        is_suspect = (state.flattest < ILL_CONDITIONED) & (size <= SMALL)
+        has_time = state.count < where(is_suspect, MORE_ROUNDS * rounds, rounds)
+        return negate(passes | fails) & has_time & (state.left > eps * eps * pull)
 
     if at.problem.traced:
         local.prepare()

@@ -29,7 +29,7 @@ FIRST_DAMPING = 1e-3  # the metric is 1
 LEAST_TRIED_DAMPING = 0.01  # times eps, for as long as F bears the steps out
 MOST_DAMPING = 1e20
 ACCURACY = 0.1  # of the fall, to which the model's minimum is found
-MOST_STEPS = 25  # for one set of multipliers; more show that the kinks are too sharp
+SPARE_STEPS = 25  # for one set of multipliers; more show that the kinks are too sharp
 MOST_UPDATES = 40  # of the multipliers, for one model
 MOST_IDLE = 25  # trials in a row that gain nothing to speak of
 
@@ -51,6 +51,7 @@ class ProximalNewton(Method):
     def __init__(self, problem: Problem, demand: Demand) -> None:
         super().__init__(problem, demand.tol)
         self.demand = demand
+        self.most_steps = SPARE_STEPS + problem.space.size  # a step may settle just one kink
         self.least_damping = RESOLUTION * problem.eps
         self._models: list[tuple[Curvature, Lagrangian]] = []
 
@@ -92,7 +93,7 @@ class ProximalNewton(Method):
             return passed_over(point, self._damped(memory, state.duals))
 
         wanted = ACCURACY * max(reading.slip, ACCURACY * max(reading.fall, allowed))
-        solved = reading.inexact <= wanted or reading.is_at_rounding or memory.steps >= MOST_STEPS
+        solved = reading.inexact <= wanted or reading.is_at_rounding or memory.steps >= self.most_steps
         if state.damping <= self.least_damping:
             memory = memory._replace(error=times_allowed(error, allowed))
             if error + reading.unseen <= allowed:
@@ -225,9 +226,9 @@ class ProximalNewton(Method):
             elif not is_unsolved and slip > 0.1 * last and 10 * weight <= most * ratio:
                 weight *= 10
             weights.append(weight)
-        is_hard = memory.steps >= MOST_STEPS or tuple(weights) == state.weights
+        is_hard = memory.steps >= self.most_steps or tuple(weights) == state.weights
         state = state._replace(
-            duals=state.duals if is_unsolved and memory.steps >= MOST_STEPS else reading.duals,
+            duals=state.duals if is_unsolved and memory.steps >= self.most_steps else reading.duals,
             weights=tuple(weights),
             damping=state.damping * (10 if is_unsolved and is_hard else 1),
         )
