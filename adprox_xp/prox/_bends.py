@@ -51,6 +51,13 @@ def blended(bend: Bend | None, constant: Any, factor: Any) -> Bend | None:
     return bend and (lambda rows: constant * rows + factor * bend(rows))
 
 
+def added(bend: Bend, factor: Any, other: Bend | None) -> Bend:
+    """bend + factor·other."""
+    if isinstance(bend, Diagonal) and isinstance(other, Diagonal):
+        return Diagonal(bend.entries + factor * other.entries)
+    return bend if other is None else lambda rows: bend(rows) + factor * other(rows)
+
+
 def chained(first: Bend | None, second: Bend | None) -> Bend | None:
     """That of one prox after another."""
     if first is None or second is None:

@@ -12,10 +12,18 @@ from typing import Any, NamedTuple
 from ..._backend import arrays, factors
 from ..._backend.arrays import Array, inner, safe_norm
 from ..._problem.metric import Scaling
+from ...prox._bends import added
 from ..certificates.demand import Demand, Sizes, allowed_error, allowed_violation, is_penalized
 from ..standing import Standing
 from .model import Curvature, terms_of
 from .search import level_length
+
+
+# A step that meets a kink it did not know of is cut short, and settles only that one. So the matrix
+# then also feels the kinks nearby, through envelopes that are wider by these factors.
+WIDTHS = (1e1, 1e2, 1e3, 1e4)
+SHORT = 0.3  # of the full step
+LEAST_CAUTION = 0.01
 
 
 class Iterate(NamedTuple):
@@ -23,6 +31,7 @@ class Iterate(NamedTuple):
     duals: tuple[Array, ...]  # u
     weights: tuple[float, ...]  # σ
     damping: float  # times the metric, added to the Hessian
+    caution: Any = 0.0  # the weight of the wider envelopes, up to 1; a 0-d array
 
 
 class Reading(NamedTuple):
@@ -96,22 +105,28 @@ class Lagrangian:
     def stepped(self, state: Iterate) -> Iterate:
         """After one Newton step on w, with a line search. Reads nothing to the host."""
         xp, arguments, roots = self.problem.xp, self._arguments(state), self.roots
-        gradient, noise, _, _ = self._gradient(state, arguments)
+        gradient, noise, points, _ = self._gradient(state, arguments)
         if not self.terms:
             values, vectors = self.curvature.values, self.curvature.vectors
             direction = vectors @ (((gradient / roots) @ vectors) / (values + state.damping))
             return state._replace(move=state.move - direction / roots)
         matrix = self.hessian
-        for term, v, weight in zip(self.terms, arguments, state.weights, strict=True):
-            gram = term.gram(term.bend_for_matrix(v, 1 / weight), self.x)
-            matrix = matrix + (weight / roots) * gram / roots[:, None]
+        for term, v, z, weight in zip(self.terms, arguments, points, state.weights, strict=True):
+            bend = term.bend_for_matrix(v, 1 / weight)
+            for width in WIDTHS:
+                near = term.known_bend(z, width / weight)
+                bend = added(bend, state.caution / width, near)
+            matrix = matrix + (weight / roots) * term.gram(bend, self.x) / roots[:, None]
         diagonal = abs(xp.linalg.diagonal(matrix))
         ridge = state.damping + 4 * self.problem.eps * diagonal  # what rounding may have taken
         direction = -factors.solve_on(matrix, ridge, diagonal >= 0, gradient / roots) / roots
         useful = xp.all(xp.isfinite(direction)) & (safe_norm(gradient / roots) > noise)
         direction = xp.where(useful, direction, 0.0)
         length = self._length(state, arguments, direction, inner(gradient, direction))
-        return state._replace(move=state.move + length * direction)
+        caution = xp.zeros_like(length) + state.caution
+        raised = xp.minimum(xp.maximum(3 * caution, LEAST_CAUTION), 1.0)
+        caution = xp.where(length < SHORT, raised, 0.1 * caution)
+        return state._replace(move=state.move + length * direction, caution=caution)
 
     def _length(
         self, state: Iterate, arguments: list[Array], direction: Array, first: Array

@@ -93,7 +93,9 @@ class ProximalNewton(Method):
             return passed_over(point, self._damped(memory, state.duals))
 
         wanted = ACCURACY * max(reading.slip, ACCURACY * max(reading.fall, allowed))
-        solved = reading.inexact <= wanted or reading.is_at_rounding or memory.steps >= self.most_steps
+        solved = (
+            reading.inexact <= wanted or reading.is_at_rounding or memory.steps >= self.most_steps
+        )
         if state.damping <= self.least_damping:
             memory = memory._replace(error=times_allowed(error, allowed))
             if error + reading.unseen <= allowed:
