@@ -99,7 +99,7 @@ def _filled_from_k(problem: Problem, x: Array, curvatures: Any, guess: Any) -> A
 
 class _Probing(NamedTuple):
     curvatures: Any
-    squares: Any = 0.0  # of this round's responses
+    squares: Any  # of this round's responses
     probes: Any = 0  # in this round
     rounds: Any = 0
     draws: Any = 0
@@ -112,60 +112,63 @@ def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
     """Scale until each entry of the gradient answers alike to a small random move of x.
 
     That equilibrates the Hessian's rows. A round halves the imbalance in the logarithm, or better.
+    Beside h, an entry that never answers gets 0, so that K may set its scale.
     """
     xp, x, size = problem.xp, site.x, site.x.shape[0]
     # Among so many entries, chance alone makes some responses this small.
     by_chance = max(min(LEAST_RESPONSE, (LEAST_RESPONSE / size) ** (1 / PROBES_A_ROUND) / 3), 5e-4)
+    # An entry that f does not feel and that nothing moves has no scale to find.
+    matters = site.moving if problem.h is None else False
+    answered: Any = False
 
     def probe(state: _Probing) -> _Probing:
-        curvatures, probes = state.curvatures, state.probes + 1
+        nonlocal answered
+        curvatures, probes, draws = state.curvatures, state.probes + 1, state.draws + 1
         length = state.shortening * probe_length(problem, site, curvatures, 1 / 3) / size**0.5
-        change = problem.evaluate(
-            _jittered(problem, x, length * curvatures**-0.5, state.draws), False
-        )[1]
-        change -= site.grad
-        change *= curvatures**-0.5 / length
-        change *= change
-        squares = change
+        squares = _response(problem, site, length * curvatures**-0.5, state.draws)
+        squares *= curvatures**-0.5 / length
+        squares *= squares
         squares += state.squares
-        # An entry that f does not feel and that nothing moves has no scale to find.
-        heard = (squares > 0) | site.moving
+        heard = (squares > 0) | matters
+        if problem.h is not None:
+            answered = answered | heard
         most, mean = xp.max(squares), xp.mean(squares)
         least, most, mean = arrays.read([xp.min(xp.where(heard, squares, most)), most, mean])
         failed, full = negate(most < math.inf), probes == PROBES_A_ROUND
         even = least >= where(full, by_chance, LEAST_RESPONSE) ** 2 * most
         over = negate(failed) & (full | (even & (state.rounds == 0)))
-        draws = state.draws + 1
         done = (over & even & state.was_even) | (draws >= PROBES_A_ROUND * MOST_ROUNDS)
-        if not problem.traced and over and even and not state.rounds and type(curvatures) is float:
-            return state._replace(
-                curvatures=curvatures * ((mean / probes) ** 0.5 or 1.0), draws=draws, done=True
-            )
-        if problem.traced or over:
+        if not problem.traced and over and done and type(curvatures) is float:
+            curvatures *= (mean / probes) ** 0.5 or 1.0  # and needs no array
+        elif problem.traced or over:
             response = clamp(xp.where(heard, squares, mean), most / MOST_CHANGE**2, None) / probes
-            curvatures = xp.where(
-                xp.asarray(over, device=arrays.device(x)), curvatures * response**0.5, curvatures
-            )
+            curvatures = where(over & (most > 0), curvatures * response**0.5, curvatures)
+        lengthened = where(over, minimum(10 * state.shortening, 1.0), state.shortening)
         return _Probing(
             curvatures=curvatures,
             squares=where(over | failed, 0.0, squares),
             probes=where(over | failed, 0, probes),
             rounds=state.rounds + where(over, 1, 0),
             draws=draws,
-            shortening=where(
-                failed,
-                state.shortening / 100,
-                where(over, minimum(10 * state.shortening, 1.0), state.shortening),
-            ),
+            shortening=where(failed, state.shortening / 100, lengthened),
             was_even=where(over, even, state.was_even),
             done=done | (over & (most == 0)),
         )
 
-    first = _Probing(guess)
+    first = _Probing(guess, 0.0)
     if problem.traced:
         first = _Probing(xp.zeros_like(x) + guess, xp.zeros_like(x))
-    last = problem.loop(lambda state: negate(state.done), probe, first)
-    return Metric(last.curvatures)
+    curvatures = problem.loop(lambda state: negate(state.done), probe, first).curvatures
+    if problem.h is not None and not arrays.holds(answered):
+        curvatures = xp.where(answered, xp.zeros_like(x) + curvatures, 0.0)
+    return Metric(curvatures)
+
+
+def _response(problem: Problem, site: Site, lengths: Any, draw: Any) -> Array:
+    """The gradient's change over a random move."""
+    change = problem.evaluate(_jittered(problem, site.x, lengths, draw), False)[1]
+    change -= site.grad
+    return change
 
 
 def _jittered(problem: Problem, x: Array, lengths: Any, draw: Any) -> Array:

@@ -18,7 +18,6 @@ from ..standing import Standing
 from .model import Curvature, terms_of
 from .search import level_length
 
-
 # A step that meets a kink it did not know of is cut short, and settles only that one. So the matrix
 # then also feels the kinks nearby, through envelopes that are wider by these factors.
 WIDTHS = (1e1, 1e2, 1e3, 1e4)

@@ -104,7 +104,9 @@ def curvature_at(
     learnt = None
     if not metric.is_declared:
         diagonal = (vectors * vectors) @ values
-        learnt = usable(metric.curvatures * clamp(diagonal, MOST_FLATTENING, None))
+        # Along an entry in which f is linear, there is nothing to learn.
+        change = xp.where(diagonal > RESOLUTION * at.problem.eps, diagonal, 1.0)
+        learnt = usable(metric.curvatures * clamp(change, MOST_FLATTENING, None))
     return Curvature(metric, values, vectors, resolution, learnt)
 
 
