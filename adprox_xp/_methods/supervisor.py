@@ -6,7 +6,7 @@ import math
 from typing import NamedTuple
 
 from .._backend import arrays
-from .._problem.metric import EVEN, Metric, measure, needs_scaling, unevenness
+from .._problem.metric import EVEN, Metric, Scaling, measure, needs_scaling, unevenness
 from .._result import Status
 from .base import Method
 from .certificates import FIXED_POINT, NEWTON_STEP, rays
@@ -14,6 +14,7 @@ from .certificates.conflict import constraints_conflict
 from .certificates.decrement import THOROUGH_ROUNDS, Finding, examine, quick_rounds
 from .choice import Choice
 from .point import Point
+from .proximal_newton import MOST_ENTRIES
 from .stages import FIRST_REVIEW, Ledger, Stage
 from .standing import Standing
 from .stopping import LENIENCE, RUNNING, Watch, default_tol
@@ -21,7 +22,7 @@ from .working_set import WorkingSet
 
 FIRST_SLOW = 32  # iterations of a stage before its rate is believed
 MOST_STAGES = 24
-MOST_NEWTON_ENTRIES = 1500  # of x; a few matrices of this order are held
+PRICE_BY_PRODUCTS = 1000  # iterations, of a Newton stage that writes out no matrix
 MOST_PATIENCE = 4000  # iterations before Newton's, so that the default max_iter leaves them room
 
 
@@ -159,7 +160,7 @@ class Supervisor:
         if k < FIRST_SLOW:
             return course
         remaining = _remaining(k, ledger.residual, best, self._goal(course))
-        price = self._newton_price()
+        price = self._newton_price(ledger)
         is_late = k >= min(4 * price, MOST_PATIENCE)
         if remaining <= k and not (ledger.stage.is_newton or is_late):
             return course
@@ -195,12 +196,18 @@ class Supervisor:
             return self.tol * course.watch.strictness
         return course.method.goal(course.point) * course.watch.strictness
 
-    def _newton_price(self) -> float:
+    def _newton_price(self, ledger: Ledger) -> float:
         """About what a Newton stage costs, in first-order iterations."""
-        size, problem = self.problem.space.size, self.problem
-        if size > MOST_NEWTON_ENTRIES or not (problem.g is None or problem.g.convex):
+        size, problem, metric = self.problem.space.size, self.problem, ledger.stage.metric
+        if not (problem.g is None or problem.g.convex):
             return math.inf
-        return (200 + 4 * size + size**3 / 2e4) * (1 if problem.h is None else 2)
+        if size <= MOST_ENTRIES:
+            return (200 + 4 * size + size**3 / 2e4) * (1 if problem.h is None else 2)
+        # By products it gains only where g's prox cannot take the metric, which Newton's model can.
+        if metric is None or metric.is_even or not problem.f._is_convex:
+            return math.inf
+        left = Scaling(problem, metric.in_precision(self.choice.like.dtype), self.choice.like)
+        return PRICE_BY_PRODUCTS if unevenness(left.curvatures) > EVEN else math.inf
 
     def _is_structured(self, course: Course) -> bool:
         method = getattr(course.method, "inner", course.method)
@@ -224,7 +231,7 @@ class Supervisor:
         )
 
     def _newton(self, course: Course, at: Standing) -> Course | None:
-        if self._newton_price() == math.inf:
+        if self._newton_price(course.ledger) == math.inf:
             return None
         stage = Stage(is_wide=self.choice.widest is not self.problem, is_newton=True)
         return self._entered(course, at, stage)

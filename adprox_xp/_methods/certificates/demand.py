@@ -24,10 +24,13 @@ class Demand(NamedTuple):
     start_objective: float = math.inf  # if it is known
     held_to: Scalar = 0.0  # the caller's eps, for a run that can only wander in rounding errors
 
-    @property
-    def zero(self) -> Scalar:
-        """The norm below which x counts as 0."""
-        return maximum(COUNTS_AS_ZERO, 1e3 * self.held_to) * minimum(self.start_norm, 1.0)
+    def zero(self, unit_length: Scalar, pull: Scalar) -> Scalar:
+        """The length below which x counts as 0, given that of a unit move and of h's subgradients.
+
+        The second is the only scale there is if a run with h starts at a solution of 0.
+        """
+        scale = minimum(maximum(self.start_norm * unit_length, pull), unit_length)
+        return maximum(COUNTS_AS_ZERO, 1e3 * self.held_to) * scale
 
     @property
     def nothing(self) -> float:

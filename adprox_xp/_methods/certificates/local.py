@@ -80,7 +80,7 @@ class Local:
             linear=(linear * share + sum(third.work for third in thirds) / unit) / unit,
             extent=share,
             slopes=(slope + sum(third.slope for third in thirds)) / unit,
-            zero=demand.zero * self.frame.shortest_length() / unit,
+            zero=demand.zero(self.frame.shortest_length(), sum(t.slope for t in thirds)) / unit,
             nothing=demand.nothing / unit / unit,
             travel=demand.travel(at.x),
             grain=sum(third.grain for third in thirds) / unit / unit,

@@ -2,6 +2,6 @@
 
 from .lagrangian import Iterate
 from .method import Memory, ProximalNewton
-from .model import Curvature
+from .model import MOST_ENTRIES, Curvature
 
-__all__ = ["Curvature", "Iterate", "Memory", "ProximalNewton"]
+__all__ = ["MOST_ENTRIES", "Curvature", "Iterate", "Memory", "ProximalNewton"]

@@ -9,14 +9,15 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from ..._backend import arrays, factors
+from ..._backend import arrays
 from ..._backend.arrays import Array, inner, safe_norm
 from ..._problem.metric import Scaling
 from ...prox._bends import added
 from ..certificates.demand import Demand, Sizes, allowed_error, allowed_violation, is_penalized
 from ..standing import Standing
-from .model import Curvature, terms_of
+from .model import Curvature, system_of, terms_of
 from .search import level_length
+from .systems import Kink
 
 # A step that meets a kink it did not know of is cut short, and settles only that one. So the matrix
 # then also feels the kinks nearby, through envelopes that are wider by these factors.
@@ -49,26 +50,25 @@ class Reading(NamedTuple):
 
 class Lagrangian:
     def __init__(self, at: Standing, frame: Scaling, curvature: Curvature, demand: Demand) -> None:
-        self.frame, self.curvature, self.tol = frame, curvature, demand.tol
+        self.frame, self.tol, self.system = frame, demand.tol, system_of(at, frame, curvature)
         problem = self.problem = frame.problem
         xp, self.terms, self.roots = problem.xp, terms_of(problem), frame.curvatures**0.5
         self.x, self.grad = frame.scaled(at.x), frame.scaled_gradient(at.grad)
         self.images = [term.apply(self.x) for term in self.terms]
-        self.hessian = (curvature.vectors * curvature.values) @ curvature.vectors.T
-        self.third = len(self.terms) - (problem.g is not None)  # how many of the terms are h's
-        grain = sum(term.grain(self.x) for term in self.terms[: self.third])  # type: ignore[attr-defined]
-        along = (self.x * self.roots) @ curvature.vectors
-        sums = [inner(along, curvature.values * along), xp.sum(abs(self.grad * self.x)), grain]
+        third = problem.h.terms if problem.h else ()
+        self.third, grain = len(third), sum(term.grain(self.x) for term in third)
+        sums = [inner(self.x, self.curved(self.x, 0.0)), xp.sum(abs(self.grad * self.x)), grain]
         quadratic, linear, grain, extent = arrays.read(
             [*sums, safe_norm(frame.extent(at.x) * self.roots)]
         )
+        self.demand, self.unit_length = demand, frame.shortest_length()
         self.sizes = Sizes(
             objective=None if at.objective is None else abs(at.objective),
-            quadratic=quadratic,
+            quadratic=abs(quadratic),
             linear=linear,
             extent=extent,
             slopes=0.0,
-            zero=demand.zero * frame.shortest_length(),
+            zero=0.0,
             nothing=demand.nothing,
             travel=demand.travel(at.x),
             grain=grain,
@@ -78,7 +78,7 @@ class Lagrangian:
     def curved(self, move: Array, damping: float) -> Array:
         """(∇²f + damping)·move."""
         move = move * self.roots
-        return (self.hessian @ move + damping * move) * self.roots
+        return (self.system.times(move) + damping * move) * self.roots
 
     def _arguments(self, state: Iterate) -> list[Array]:
         parts = zip(self.terms, self.images, state.duals, state.weights, strict=True)
@@ -90,9 +90,8 @@ class Lagrangian:
         """It; the size of its rounding errors; and each term's prox and subgradient."""
         xp, curved = self.problem.xp, self.curved(state.move, state.damping)
         gradient, points, duals = self.grad + curved, [], []
-        noise = safe_norm(self.grad / self.roots) + xp.max(self.curvature.values) * safe_norm(
-            state.move * self.roots
-        )
+        noise = self.system.largest * safe_norm(state.move * self.roots)
+        noise = noise + safe_norm(self.grad / self.roots)
         for term, v, weight in zip(self.terms, arguments, state.weights, strict=True):
             points.append(term.prox(v, 1 / weight))
             duals.append(weight * (v - points[-1]))
@@ -105,20 +104,15 @@ class Lagrangian:
         """After one Newton step on w, with a line search. Reads nothing to the host."""
         xp, arguments, roots = self.problem.xp, self._arguments(state), self.roots
         gradient, noise, points, _ = self._gradient(state, arguments)
-        if not self.terms:
-            values, vectors = self.curvature.values, self.curvature.vectors
-            direction = vectors @ (((gradient / roots) @ vectors) / (values + state.damping))
-            return state._replace(move=state.move - direction / roots)
-        matrix = self.hessian
+        kinks = []
         for term, v, z, weight in zip(self.terms, arguments, points, state.weights, strict=True):
-            bend = term.bend_for_matrix(v, 1 / weight)
+            bend = sharp = self.system.bend(term, v, 1 / weight)
             for width in WIDTHS:
-                near = term.known_bend(z, width / weight)
-                bend = added(bend, state.caution / width, near)
-            matrix = matrix + (weight / roots) * term.gram(bend, self.x) / roots[:, None]
-        diagonal = abs(xp.linalg.diagonal(matrix))
-        ridge = state.damping + 4 * self.problem.eps * diagonal  # what rounding may have taken
-        direction = -factors.solve_on(matrix, ridge, diagonal >= 0, gradient / roots) / roots
+                bend = added(bend, state.caution / width, term.known_bend(z, width / weight))
+            kinks.append(Kink(term, weight, bend, sharp))
+        direction = -self.system.solved(gradient / roots, state.damping, kinks) / roots
+        if not kinks:
+            return state._replace(move=state.move + direction)
         useful = xp.all(xp.isfinite(direction)) & (safe_norm(gradient / roots) > noise)
         direction = xp.where(useful, direction, 0.0)
         length = self._length(state, arguments, direction, inner(gradient, direction))
@@ -152,17 +146,13 @@ class Lagrangian:
         w = self.x + state.move
         trial = w if self.problem.g is None else points[-1]
         apart = trial - w
-        along = (gradient / roots) @ self.curvature.vectors
-        values = self.curvature.values
-        balanced = ((state.move * roots) @ self.curvature.vectors) * (values + state.damping)
-        unresolved = self.problem.xp.where(values < self.curvature.resolution, balanced, 0.0)
         numbers: list[Any] = [
             0.5 * inner(state.move, self.curved(state.move, state.damping)),
             0.5 * inner(apart, self.curved(apart, state.damping)),
-            0.5 * inner(along, along / (values + state.damping)),
-            safe_norm(along),
+            self.system.most_fall(gradient / roots, state.damping),
+            safe_norm(gradient / roots),
             noise,
-            safe_norm(unresolved),
+            safe_norm(self.system.unresolved_slope(state.move * roots, state.damping)),
             safe_norm(state.move * roots),
         ]
         for i, (term, image, z, u, v) in enumerate(
@@ -182,6 +172,7 @@ class Lagrangian:
         sizes = self.sizes._replace(
             linear=self.sizes.linear + sum(row.work for row in rows),
             slopes=sum(row.dual for row in rows),
+            zero=self.demand.zero(self.unit_length, sum(row.dual for row in rows[: self.third])),
         )
         allowed = allowed_error(sizes, self.tol, self.problem.f_eps)
         for row in rows:
@@ -190,15 +181,14 @@ class Lagrangian:
             price = allowed / scale if scale else math.inf
             fall += row.centre_slack + (row.centre_distance and price * row.centre_distance)
             slip += row.trial_slack + (row.trial_distance and price * row.trial_distance)
+        if rows and length:  # where the model is flat, kinks stop a fall within the length of x
+            decrement = min(decrement, pull * (sizes.extent + length))
         reading = Reading(
             trial=trial,
             duals=tuple(duals),
             fall=fall,
             slip=slip,
-            # Where the model is flat, kinks stop a fall within about the length of x.
-            inexact=min(decrement, pull * (sizes.extent + length))
-            if rows and length
-            else decrement,
+            inexact=decrement,
             unseen=slope * sizes.extent,
             is_at_rounding=pull <= noise,
             slips=[row.slip for row in rows],

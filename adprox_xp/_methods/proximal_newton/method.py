@@ -22,7 +22,7 @@ from ..point import Point, passed_over
 from ..standing import Standing
 from ..stopping import LENIENCE, RUNNING, Watch
 from .lagrangian import Iterate, Lagrangian, Reading
-from .model import RESOLUTION, Curvature, curvature_at, metric_at, terms_of
+from .model import MOST_ENTRIES, RESOLUTION, Curvature, curvature_at, metric_at, terms_of
 from .trial import judged_trial
 
 FIRST_DAMPING = 1e-3  # the metric is 1
@@ -50,8 +50,10 @@ class Memory(NamedTuple):
 class ProximalNewton(Method):
     def __init__(self, problem: Problem, demand: Demand) -> None:
         super().__init__(problem, demand.tol)
-        self.demand = demand
-        self.most_steps = SPARE_STEPS + problem.space.size  # a step may settle just one kink
+        self.demand, self.rechecks = demand, problem.h is not None
+        self.most_steps = SPARE_STEPS + min(
+            problem.space.size, MOST_ENTRIES
+        )  # a step may settle just one kink
         self.least_damping = RESOLUTION * problem.eps
         self._models: list[tuple[Curvature, Lagrangian]] = []
 
@@ -141,12 +143,6 @@ class ProximalNewton(Method):
         memory = point.memory
         passes = memory.verdict == Status.CONVERGED or lenience > 1
         return NEWTON_STEP if passes and memory.error <= lenience else None
-
-    def revisited(self, point: Point, objective: bool) -> tuple[Point, Point]:
-        point, whole = super().revisited(point, objective)
-        if point.memory.verdict != RUNNING:  # g or h may have changed
-            point = point._replace(memory=point.memory._replace(error=math.inf))
-        return point, whole
 
     def standing(self, point: Point) -> Standing:
         memory, frame = point.memory, self._model(point).frame

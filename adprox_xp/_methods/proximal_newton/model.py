@@ -20,7 +20,9 @@ from ...losses._base import Loss
 from ...losses._structure import declared_hessian, usable
 from ...prox._bends import row_by_row
 from ..standing import Standing
+from .systems import Products, WrittenOut
 
+MOST_ENTRIES = 1500  # of x, for the Hessian to be written out; a few such matrices are held
 RESOLUTION = 50.0  # times eps, of a Hessian with a formula
 MOST_FLATTENING = 0.1  # of a learnt metric in one step, lest the damping lose its hold
 SHARP_STEP = 1e-4  # at which a prox bends only at kinks and walls
@@ -31,9 +33,9 @@ class Curvature(NamedTuple):
     """A convex stand-in for ∇²f, in units where the metric is the identity."""
 
     metric: Metric
-    values: Array
-    vectors: Array
-    resolution: float  # a value below this may be all rounding errors
+    values: Array = None  # unless x is too large for a matrix
+    vectors: Array = None
+    resolution: float = 0.0  # a value below this may be all rounding errors
     learnt: Array = None  # the metric for the next point, unless f declares its own
 
 
@@ -51,10 +53,20 @@ def metric_at(at: Standing, learnt: Array) -> Metric:
     return metric
 
 
+def system_of(at: Standing, frame: Scaling, curvature: Curvature) -> WrittenOut | Products:
+    roots = frame.curvatures**0.5
+    if curvature.values is not None:
+        return WrittenOut(curvature.values, curvature.vectors, curvature.resolution, roots)
+    site = Site(frame.scaled(at.x), frame.scaled_gradient(at.grad), at.objective, 0.0)
+    return Products(hessian_products(frame.problem, site, frame.curvatures), roots)
+
+
 def curvature_at(
     at: Standing, frame: Scaling, metric: Metric, duals: tuple[Array, ...]
 ) -> Curvature | None:
     """None if f has no finite Hessian there. `duals` go with `terms_of(frame.problem)`."""
+    if at.x.shape[0] > MOST_ENTRIES:
+        return Curvature(metric)
     xp, x, roots = at.problem.xp, frame.scaled(at.x), frame.curvatures**0.5
     pairs = list(zip(terms_of(frame.problem), duals, strict=True))
 
@@ -66,7 +78,8 @@ def curvature_at(
         return sum(bends, xp.zeros_like(arrays.identity(x)))
 
     resolution = RESOLUTION * at.problem.eps
-    space, hessian = at.problem.space, 0.0
+    space = at.problem.space
+    hessian: Array = 0.0
     rest: Loss | None = at.problem.f
     if isinstance(space, ArraySpace) and space.is_flat:
         hessian, rest = declared_hessian(at.problem.f, at.x, metric.means)

@@ -75,13 +75,13 @@ class Model(LossStructure):
         return weights if weights is None or weights.ndim == 1 else xp.mean(weights, axis=1)
 
     def _typical_curvature(self, z: Array, bends: Array) -> Array:
-        """Where ℓ is saturated and has none, that of a parabola with its slope and this width."""
+        """Where ℓ is saturated, a share of that of a parabola with its slope and width."""
         loss, xp = self.loss, self.xp
         slopes = xp.sum(abs(loss._outer(z, False, True)[1]))
         widths = xp.sum(
             loss._weighted(abs(z) + abs(xp.where(xp.isfinite(loss.target), loss.target, 0.0)))
         )
-        return xp.maximum(xp.mean(bends), slopes / widths)
+        return xp.maximum(xp.mean(bends), FLOOR * slopes / widths)
 
     def balanced(self, x: Array, free: bool) -> tuple[LossStructure, Array | None, Array | None]:
         # Scaling would change which minimizer an underdetermined problem ends at.
