@@ -49,8 +49,8 @@ def minimize(
         h, K: A third term h(Kx), or lists of them. K is the identity by default, and takes every
             form that a loss's A does. With h, both f and jac may be None.
         method: "auto"; the paper's "adproxgd", "adgd", "adgd2020" or "armijo"; or a rule.
-        tol: The relative accuracy: by default 1e-9 in float64 and 1e-5 in float32. With 0 the
-            run goes on to `max_iter` or an exact fixed point, and does not warn.
+        tol: The relative accuracy of F: by default 1e-9 in float64 (1e-7 with h) and 1e-5 in
+            float32. With 0 the run goes on to `max_iter` or an exact fixed point, with no warning.
         max_iter: The most iterations to take.
         max_time: The most seconds to take, checked after each iteration.
         step0: The first step. By default it is searched for.

@@ -86,7 +86,7 @@ def solve(choice: Choice, x: Array, options: Options) -> Result:
 def _settled(choice: Choice, at: Standing, point: Point, watch: Watch) -> Watch:
     """`Supervisor.settled`, for a run that has one stage."""
     problem, proposed = choice.problem, watch.verdict
-    tol = choice.tol or default_tol(problem)
+    tol = where(choice.tol > 0, choice.tol, default_tol(problem))
     spent = (watch.strictness * tol < 0.03 * problem.eps) & (choice.tol > 0)
     stuck = (proposed == Status.STALLED) | ((proposed == Status.CONVERGED) & spent)
     rounds = where(

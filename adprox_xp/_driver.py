@@ -18,11 +18,12 @@ from ._backend.arrays import Array
 from ._checkpoint import Checkpoint
 from ._messages import MESSAGES, message_of
 from ._methods.base import Method
+from ._methods.changes import Course
 from ._methods.choice import Choice
 from ._methods.point import Point
 from ._methods.stages import Ledger
 from ._methods.stopping import RUNNING, Watch
-from ._methods.supervisor import Course, Ending, Supervisor
+from ._methods.supervisor import Ending, Supervisor
 from ._progress import ConvergenceBar
 from ._result import ConvergenceWarning, LazyState, Result, State, Status
 from ._snapshot import Snapshot

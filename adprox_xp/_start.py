@@ -7,11 +7,11 @@ import math
 from ._backend import arrays
 from ._backend.arrays import Array, safe_norm
 from ._methods.base import Method
+from ._methods.changes import Course
 from ._methods.choice import Choice
 from ._methods.point import Point
 from ._methods.stages import Ledger, Stage
 from ._methods.stopping import RUNNING
-from ._methods.supervisor import Course
 from ._snapshot import Snapshot
 
 

@@ -16,7 +16,7 @@ from .._problem import Problem
 from .._result import Status
 from .base import Method
 from .point import Point, passed_over, rounding_of_objective, values_at
-from .proximal_gradient import RETRY_FACTOR, ProximalGradient
+from .proximal_gradient import MAX_RETRIES, RETRY_FACTOR, ProximalGradient
 from .secants import Secants, capacity
 from .stopping import Watch
 
@@ -50,15 +50,22 @@ class Accelerated(ProximalGradient):
             return False
         return point.objective > old.objective + rounding_of_objective(self.problem, point)
 
-    def _trial(self, old: Point, step: float) -> Point:
-        point = super()._trial(old, step)
-        return point._replace(ok=False) if self._climbs(old, point) else point
-
     def first(self, start: Point) -> Point:
         point = super().first(start)
-        if self._climbs(start, point):
+        for _ in range(MAX_RETRIES):
+            if not self._climbs(start, point):
+                break
             point = self._finite_step(start, RETRY_FACTOR * point.step)._replace(theta=point.theta)
         return point._replace(memory=Memory(point.residual))
+
+    def _plain_step(self, point: Point) -> Point:
+        new = super().step(point)
+        return self._shortened(point, new) if self._climbs(point, new) else new
+
+    def _shortened(self, point: Point, trial: Point) -> Point:
+        """x stays, and the rule goes on from a shorter step."""
+        memory = point.memory._replace(trust=1.0, q=None, secants=None)
+        return passed_over(point, memory)._replace(step=BACKTRACK * trial.step, theta=0.0)
 
     def step(self, point: Point) -> Point:
         memory, k = point.memory, point.k
@@ -66,7 +73,7 @@ class Accelerated(ProximalGradient):
             # While plain steps are quick, they are also the cheapest in time and in memory.
             rate = FAST_RATE if point.x.shape[0] < LARGE else FAST_RATE_IF_LARGE
             if point.residual <= memory.least * rate ** (k - 3):
-                return super().step(point)._replace(memory=memory)
+                return self._plain_step(point)._replace(memory=memory)
             memory = Memory(point.residual, progressed=k)
         low, high = self.problem.safe_range
         safe = low < point.grad_norm < high and low < point.move and point.x_norm < high
@@ -74,7 +81,7 @@ class Accelerated(ProximalGradient):
             tried = self._accelerated_step(point, memory)
             if tried is not None:
                 return tried
-        new = super().step(point)
+        new = self._plain_step(point)
         return new._replace(memory=_noting_progress(Memory(*memory[:3]), new))
 
     def observe(self, watch: Watch, old: Point, point: Point) -> Watch:
@@ -143,7 +150,7 @@ class Accelerated(ProximalGradient):
             measured = new.objective - point.objective
             rise = rise if abs(measured) <= rounding_of_objective(problem, point) else measured
         if not secants.pairs and self._climbs(point, new):
-            return None
+            return self._shortened(point._replace(memory=memory), new)
         if secants.pairs and not (ok and rise <= max(memory.window, default=0.0)):
             return self._turned_down(point, memory._replace(secants=secants), new)
 

@@ -53,6 +53,10 @@ class Choice:
         """The problem in float64, if it can be had."""
         return widened(self.problem, self.like) or self.problem
 
+    @property
+    def can_widen(self) -> bool:
+        return self.widest is not self.problem
+
     def first_stage(self, x: Array) -> Stage:
         """With a metric, if f or K declares an uneven one that no working set takes care of."""
         problem, plain = self.problem, self.plain
@@ -73,7 +77,7 @@ class Choice:
             and not self.problem.f.intercept
         ):
             return False
-        return self.is_auto and (not stage.is_wide or self.widest is not self.problem)
+        return self.is_auto and (not stage.is_wide or self.can_widen)
 
     def method(self, ledger: Ledger) -> Method:
         stage = ledger.stage

@@ -62,19 +62,16 @@ class ProximalGradient(Method):
         huge = self.problem.huge
         return where(step > 1 / huge, minimum(step, huge), minimum(point.step, 1 / huge))
 
-    def _trial(self, old: Point, step: Scalar) -> Point:
-        return take_step(self.problem, old, step)
-
     def _finite_step(self, old: Point, step: Scalar) -> Point:
         """A step, retried shorter while it leaves f's domain."""
         problem = self.problem
-        point = self._trial(old, step)
+        point = take_step(problem, old, step)
         if point.ok is True and not (problem.f_has_value and self._left_domain(old, point)):
             return point
 
         def shorter(plan: tuple[Point, int]) -> tuple[Point, int]:
             last, retries = plan
-            tried = self._trial(old._replace(trials=last.trials), last.step * RETRY_FACTOR)
+            tried = take_step(problem, old._replace(trials=last.trials), last.step * RETRY_FACTOR)
             return tried, retries + 1
 
         def failing(plan: tuple[Point, int]) -> Any:

@@ -6,24 +6,21 @@ import math
 from typing import NamedTuple
 
 from .._backend import arrays
-from .._problem.metric import EVEN, Metric, Scaling, measure, needs_scaling, unevenness
+from .._problem.metric import measure
 from .._result import Status
-from .base import Method
+from . import changes
 from .certificates import FIXED_POINT, NEWTON_STEP, rays
 from .certificates.conflict import constraints_conflict
 from .certificates.decrement import THOROUGH_ROUNDS, Finding, examine, quick_rounds
+from .changes import Course
 from .choice import Choice
-from .point import Point
-from .proximal_newton import MOST_ENTRIES
-from .stages import FIRST_REVIEW, Ledger, Stage
+from .stages import Ledger
 from .standing import Standing
-from .stopping import LENIENCE, RUNNING, Watch, default_tol
-from .working_set import WorkingSet
+from .stopping import LENIENCE, RUNNING, default_tol
 
 FIRST_SLOW = 32  # iterations of a stage before its rate is believed
-MOST_STAGES = 24
-PRICE_BY_PRODUCTS = 1000  # iterations, of a Newton stage that writes out no matrix
 MOST_PATIENCE = 4000  # iterations before Newton's, so that the default max_iter leaves them room
+LAST_SEARCH = 1000  # iterations in search of a common point, for a run that can go no further
 
 
 class Ending(NamedTuple):
@@ -32,14 +29,6 @@ class Ending(NamedTuple):
     is_lenient: bool = False  # whether the tolerance gave way
     ran_away: bool = False  # x grew without limit, but F did not fall so
     objective: float | None = None  # at the last point, if the evidence needed it
-
-
-class Course(NamedTuple):
-    method: Method
-    point: Point
-    watch: Watch
-    ledger: Ledger
-    earlier: int  # iterations that `point.k` does not count: of earlier stages and runs
 
 
 class Supervisor:
@@ -76,7 +65,7 @@ class Supervisor:
         if self.adapts and self.start_below(course.ledger, at.objective) is not None:
             return self._restarted(course) or Ending(Status.STALLED)
         if certificate is not None:
-            return Ending(Status.CONVERGED, certificate)
+            return self._vouched(course, at, certificate)
         if verdict == Status.UNBOUNDED:
             if rays.falls_without_end(at):
                 return Ending(Status.UNBOUNDED)
@@ -84,6 +73,20 @@ class Supervisor:
         return (
             self._confirmed(course, at) if verdict == Status.CONVERGED else self._stuck(course, at)
         )
+
+    def _vouched(self, course: Course, at: Standing, certificate: str) -> Ending:
+        """A Newton stage's own verdict. At a kink of a user's f its short differences feign a wall,
+        which longer ones show up."""
+        if self.tol < self.problem.eps:
+            return Ending(Status.STALLED)
+        if at.problem.f._hessian_at(at.problem.space.unpack(at.x)) is None:
+            finding = examine(at, course.ledger.demand(self.tol), quick_rounds(0))
+            if finding.seen_error > LENIENCE and not finding.is_blurred:
+                return Ending(Status.STALLED)
+        return Ending(Status.CONVERGED, certificate)
+
+    def _restarted(self, course: Course) -> Course | None:
+        return changes.restarted(self.choice, course) if self.adapts else None
 
     def start_below(self, ledger: Ledger, objective: float | None) -> float | None:
         """F(x⁰), if the run is `auto` and that is lower than `objective` by more than rounding."""
@@ -111,7 +114,9 @@ class Supervisor:
             return self._stuck(course, at)
         if rays.falls_without_end(at, self._trusts_flatness(at, finding)):
             return Ending(Status.UNBOUNDED)
-        rescaled = self._rescaled(course, at, finding.metric) if self.adapts else None
+        rescaled = (
+            changes.rescaled(self.choice, course, at, finding.metric) if self.adapts else None
+        )
         point = course.method.going_on(watch, course.point)
         return rescaled or course._replace(point=point, watch=watch)
 
@@ -130,9 +135,13 @@ class Supervisor:
             return Ending(Status.CONVERGED, NEWTON_STEP)
         if rays.falls_without_end(wide, self._trusts_flatness(wide, finding)):
             return Ending(Status.UNBOUNDED)
-        if wide.problem.h is not None and constraints_conflict(wide, 1000):
+        if wide.problem.h is not None and constraints_conflict(wide, LAST_SEARCH):
             return Ending(Status.INFEASIBLE)
-        if self.adapts and (following := self._escalated(course, at, finding.metric)) is not None:
+        if (
+            self.adapts
+            and (following := changes.escalated(self.choice, course, at, finding.metric))
+            is not None
+        ):
             return following
         certificate = method.certificate(course.point, self.lenience)
         is_likely = finding.likely_error <= self.lenience
@@ -153,14 +162,14 @@ class Supervisor:
     def _reviewed(self, course: Course) -> Course | Ending:
         method, point, watch, ledger = course.method, course.point, course.watch, course.ledger
         k, best = point.k, min(watch.best, point.residual)
-        renewed = ledger._replace(review_at=2 * max(k, FIRST_REVIEW // 2), residual=best)
+        renewed = ledger._replace(review_at=2 * k, residual=best)
         course = course._replace(ledger=renewed)
         if self.may_separate and rays.separates(self.problem, method.position(point)):
             return Ending(Status.SEPARABLE)
         if k < FIRST_SLOW:
             return course
         remaining = _remaining(k, ledger.residual, best, self._goal(course))
-        price = self._newton_price(ledger)
+        price = changes.newton_price(self.choice, ledger.stage)
         is_late = k >= min(4 * price, MOST_PATIENCE)
         if remaining <= k and not (ledger.stage.is_newton or is_late):
             return course
@@ -169,108 +178,31 @@ class Supervisor:
         if at.problem.h is not None:
             violation = arrays.read([at.problem.h.violation(at.x)])[0]
             course = course._replace(ledger=renewed._replace(violation=violation))
-            if violation > 0.5 * ledger.violation and constraints_conflict(
-                at.within(self.choice.widest), k
-            ):
+            is_stubborn = violation > 0.5 * ledger.violation
+            if is_stubborn and constraints_conflict(at.within(self.choice.widest), k):
                 return Ending(Status.INFEASIBLE)
         if not self.adapts:
             return course
-        at = at.valued()
+        wants_newton = is_late or (4 * k >= price and remaining > price)
+        return self._hastened(course, at.valued(), wants_newton)
+
+    def _hastened(self, course: Course, at: Standing, wants_newton: bool) -> Course | Ending:
+        """For a slow run of `auto`."""
+        is_newton = course.ledger.stage.is_newton
         if (at.objective or 0) < 0:
-            finding = examine(at, ledger.demand(self.tol), 0) if ledger.stage.is_newton else None
+            finding = examine(at, course.ledger.demand(self.tol), 0) if is_newton else None
             if rays.falls_without_end(at, bool(finding and self._trusts_flatness(at, finding))):
                 return Ending(Status.UNBOUNDED)
-        if ledger.stage.is_newton:
-            return course
-        if (is_late or (4 * k >= price and remaining > price)) and (
-            newton := self._newton(course, at)
-        ):
-            return newton
-        if self._is_structured(course):
-            return course
+        newton = changes.to_newton(self.choice, course, at) if wants_newton else None
+        if newton or is_newton or course.scales_itself:
+            return newton or course
         metric = measure(at.problem, at.x, at.curvature, at.site)
-        return self._rescaled(course, at, metric) or course
+        return changes.rescaled(self.choice, course, at, metric) or course
 
     def _goal(self, course: Course) -> float:
         if self.problem.h is not None:  # there, `Watch.best` is a relative error
             return self.tol * course.watch.strictness
         return course.method.goal(course.point) * course.watch.strictness
-
-    def _newton_price(self, ledger: Ledger) -> float:
-        """About what a Newton stage costs, in first-order iterations."""
-        size, problem, metric = self.problem.space.size, self.problem, ledger.stage.metric
-        if not (problem.g is None or problem.g.convex):
-            return math.inf
-        if size <= MOST_ENTRIES:
-            return (200 + 4 * size + size**3 / 2e4) * (1 if problem.h is None else 2)
-        # By products it gains only where g's prox cannot take the metric, which Newton's model can.
-        if metric is None or metric.is_even or not problem.f._is_convex:
-            return math.inf
-        left = Scaling(problem, metric.in_precision(self.choice.like.dtype), self.choice.like)
-        return PRICE_BY_PRODUCTS if unevenness(left.curvatures) > EVEN else math.inf
-
-    def _is_structured(self, course: Course) -> bool:
-        method = getattr(course.method, "inner", course.method)
-        return isinstance(method, WorkingSet) and method.evens_scales
-
-    # Other stages. Each of these gives None if it has nothing to offer.
-
-    def _escalated(self, course: Course, at: Standing, metric: Metric) -> Course | None:
-        stage, can_widen = course.ledger.stage, self.choice.widest is not self.problem
-        widened = None
-        if can_widen and not stage.is_wide:
-            widened = stage._replace(is_wide=True)
-            if self._is_structured(course):  # which keeps its gap
-                return self._entered(course, at, widened)
-        if stage.is_newton:
-            return None
-        return (
-            self._newton(course, at)
-            or self._rescaled(course, at, metric)
-            or (widened and self._entered(course, at, widened))
-        )
-
-    def _newton(self, course: Course, at: Standing) -> Course | None:
-        if self._newton_price(course.ledger) == math.inf:
-            return None
-        stage = Stage(is_wide=self.choice.widest is not self.problem, is_newton=True)
-        return self._entered(course, at, stage)
-
-    def _rescaled(self, course: Course, at: Standing, metric: Metric | None) -> Course | None:
-        stage = course.ledger.stage
-        if metric is None or self._is_structured(course) or stage.is_newton:
-            return None
-        if stage.metric is None:
-            is_new = needs_scaling(at.problem, metric, at.x)
-        else:
-            is_new = unevenness(metric.curvatures / stage.metric.curvatures) > EVEN
-        return self._entered(course, at, stage._replace(metric=metric)) if is_new else None
-
-    def _restarted(self, course: Course) -> Course | None:
-        """From x⁰ again, by Newton's steps, which cannot go uphill."""
-        ledger, problem = course.ledger, self.problem
-        if not self.adapts or ledger.start is None or ledger.stage.is_newton:
-            return None
-        last, x = course.method.standing(course.point), ledger.start
-        duals = tuple(problem.xp.zeros_like(problem.xp.astype(u, x.dtype)) for u in last.duals)
-        at = Standing(problem, x, problem.evaluate(x, False)[1], problem.objective(x), 1.0, duals)
-        return self._newton(course, at)
-
-    def _entered(self, course: Course, at: Standing, stage: Stage) -> Course | None:
-        ledger = course.ledger
-        if ledger.stage.number >= MOST_STAGES and not stage.is_newton:
-            return None
-        stage = stage._replace(number=ledger.stage.number + 1)
-        if stage.metric is not None:
-            dtype = self.problem.xp.float64 if stage.is_wide else self.choice.like.dtype
-            stage = stage._replace(metric=stage.metric.in_precision(dtype))
-        ledger = Ledger(stage, ledger.start_norm, ledger.start, ledger.start_objective)
-        method = self.choice.method(ledger)
-        point = method.taking_over(at)
-        if not point.ok:
-            return None
-        watch = method.watch(point)._replace(verdict=RUNNING)
-        return Course(method, point, watch, ledger, course.earlier + course.point.k)
 
 
 def _remaining(k: int, before: float, now: float, goal: float) -> float:

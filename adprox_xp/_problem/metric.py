@@ -103,7 +103,7 @@ class _Probing(NamedTuple):
     probes: Any = 0  # in this round
     rounds: Any = 0
     draws: Any = 0
-    shortening: Scalar = 1.0  # since a probe left f's domain
+    reach: Scalar = 1.0  # a factor on the length, since a probe left f's domain or got no answer
     was_even: Any = True  # in the last round
     done: Any = False
 
@@ -124,7 +124,7 @@ def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
     def probe(state: _Probing) -> _Probing:
         nonlocal answered
         curvatures, probes, draws = state.curvatures, state.probes + 1, state.draws + 1
-        length = state.shortening * probe_length(problem, site, curvatures, 1 / 3) / size**0.5
+        length = state.reach * probe_length(problem, site, curvatures, 1 / 3) / size**0.5
         squares = _response(problem, site, length * curvatures**-0.5, state.draws)
         squares *= curvatures**-0.5 / length
         squares *= squares
@@ -133,8 +133,11 @@ def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
         if problem.h is not None:
             answered = answered | heard
         most, mean = xp.max(squares), xp.mean(squares)
-        least, most, mean = arrays.read([xp.min(xp.where(heard, squares, most)), most, mean])
-        failed, full = negate(most < math.inf), probes == PROBES_A_ROUND
+        least, wanted = xp.min(xp.where(heard, squares, most)), xp.astype(xp.any(heard), x.dtype)
+        least, most, mean, wanted = arrays.read([least, most, mean, wanted])
+        # Silence may only mean that the probe was lost in the gradient's rounding.
+        is_short = (most == 0) & (wanted > 0) & (draws <= MOST_ROUNDS)
+        failed, full = negate(most < math.inf) | is_short, probes == PROBES_A_ROUND
         even = least >= where(full, by_chance, LEAST_RESPONSE) ** 2 * most
         over = negate(failed) & (full | (even & (state.rounds == 0)))
         done = (over & even & state.was_even) | (draws >= PROBES_A_ROUND * MOST_ROUNDS)
@@ -143,14 +146,14 @@ def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
         elif problem.traced or over:
             response = clamp(xp.where(heard, squares, mean), most / MOST_CHANGE**2, None) / probes
             curvatures = where(over & (most > 0), curvatures * response**0.5, curvatures)
-        lengthened = where(over, minimum(10 * state.shortening, 1.0), state.shortening)
+        reach = where(over & (state.reach < 1), minimum(10 * state.reach, 1.0), state.reach)
         return _Probing(
             curvatures=curvatures,
             squares=where(over | failed, 0.0, squares),
             probes=where(over | failed, 0, probes),
             rounds=state.rounds + where(over, 1, 0),
             draws=draws,
-            shortening=where(failed, state.shortening / 100, lengthened),
+            reach=reach * where(is_short, MOST_CHANGE, where(failed, 0.01, 1.0)),
             was_even=where(over, even, state.was_even),
             done=done | (over & (most == 0)),
         )

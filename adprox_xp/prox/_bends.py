@@ -98,7 +98,9 @@ def of_runs(x: Array) -> Callable[[Array], Array]:
     """For a prox that pools neighbours: take away the mean of each run along x's last axis."""
     xp = arrays.namespace(x)
     first = xp.ones_like(x[..., :1], dtype=xp.bool)
-    opens = arrays.flat(xp.concat([first, x[..., 1:] != x[..., :-1]], axis=-1))
+    # A prox that works by running sums leaves a run level only up to their rounding.
+    rounding = 64 * xp.finfo(x.dtype).eps * xp.max(abs(x), axis=-1, keepdims=True)
+    opens = arrays.flat(xp.concat([first, abs(x[..., 1:] - x[..., :-1]) > rounding], axis=-1))
     run = xp.cumulative_sum(xp.astype(opens, xp.int32))
     start, stop = xp.searchsorted(run, run), xp.searchsorted(run, run, side="right")
     length = xp.astype(stop - start, x.dtype)

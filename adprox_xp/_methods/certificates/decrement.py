@@ -38,6 +38,7 @@ class Finding(NamedTuple):
 
     error: Scalar
     likely_error: Scalar  # with less fear of directions that were not seen
+    seen_error: Scalar  # the fall that the rounds found, and no more
     is_blurred: Any  # whether rounding alone would refute any point
     is_flat: Any  # whether f has no curvature along x
     metric: Metric
@@ -76,9 +77,13 @@ def examine(at: Standing, demand: Demand, rounds: Any) -> Finding:
     # With h, F may have no curvature at all. Then the slope over the length of x is the bound.
     ceiling = math.inf if at.problem.h is None else pull**0.5 * sizes.extent
 
+    # Far down an endless slope, F is so large that only the direction of x itself shows it.
+    slope = abs(arrays.read([inner(residual, local.x / local.unit)])[0])
+    outwards = slope * minimum(1.0, divide(slope, 2 * sizes.quadratic))
+
     def error(state: _Rounds, flat: Scalar, blur: Scalar) -> Scalar:
         hidden = 0.5 * (state.left / minimum(flat, SEEN * state.flattest) + blur / LENIENT_DOUBT)
-        return fixed + minimum(state.fall + hidden, ceiling)
+        return fixed + minimum(maximum(state.fall + hidden, outwards), ceiling)
 
     def undecided(state: _Rounds) -> Any:
         passes = error(state, feared, 0.0) <= allowed
@@ -98,6 +103,7 @@ def examine(at: Standing, demand: Demand, rounds: Any) -> Finding:
             error(last, LENIENT_DOUBT, LENIENT_DOUBT * blur),
             allowed_error(sizes, tol, maximum(eps, demand.held_to)),
         ),
+        seen_error=times_allowed(minimum(last.fall, ceiling), allowed),
         is_blurred=0.5 * blur / LENIENT_DOUBT > allowed,
         is_flat=sizes.quadratic <= 100 * eps * sizes.extent**2,
         metric=metric,

@@ -19,7 +19,7 @@ LEAST_TRAVEL = 0.01  # so that a start at the solution is asked for no more than
 
 
 class Demand(NamedTuple):
-    tol: float
+    tol: Scalar
     start_norm: Scalar
     start_objective: float = math.inf  # if it is known
     held_to: Scalar = 0.0  # the caller's eps, for a run that can only wander in rounding errors
@@ -38,6 +38,12 @@ class Demand(NamedTuple):
         is_known = self.start_objective < math.inf
         return COUNTS_AS_NOTHING * min(abs(self.start_objective), 1.0) * is_known
 
+    def descent(self, objective: Scalar | None) -> Scalar:
+        """By how much F has fallen, if that is known."""
+        if objective is None or self.start_objective == math.inf:
+            return 0.0
+        return self.start_objective - objective
+
     def travel(self, x: Array) -> Scalar:
         """The share of x that the run had to find. The rest may be a mere offset."""
         size = arrays.norm(x)
@@ -54,7 +60,8 @@ class Sizes(NamedTuple):
     slopes: Scalar  # the length of the nonsmooth terms' subgradients
     zero: Scalar  # a length below which x counts as 0
     nothing: Scalar  # a size below which F does
-    travel: Scalar  # see `Demand.travel`
+    travel: Scalar  # these two are `Demand`'s
+    descent: Scalar
     grain: Scalar = 0.0  # what rounding x does to h
     is_penalized: Any = False  # whether g + h is other than 0, so that F* hardly is
 
@@ -63,11 +70,11 @@ def is_penalized(at: Standing) -> Any:
     return at.objective is not None and arrays.read([at.problem.nonsmooth_value(at.x)])[0] != 0
 
 
-def allowed_error(sizes: Sizes, tol: float, eps: float) -> Scalar:
+def allowed_error(sizes: Sizes, tol: Scalar, eps: float) -> Scalar:
     """tol·|F|, mended for the cases in which that means nothing."""
     varying = sizes.quadratic + sizes.linear  # the part of F that is no mere constant
-    of_x = min((X_ERROR * tol) ** 2, tol)  # a relative error in x costs its square
-    by_x = of_x * varying * sizes.travel**2
+    of_x = minimum((X_ERROR * tol) ** 2, tol)  # a relative error in x costs its square
+    by_x = of_x * maximum(varying * sizes.travel**2, minimum(sizes.descent, varying))
     if sizes.objective is None:
         allowed = by_x + tol * sizes.linear
     else:
@@ -80,7 +87,7 @@ def allowed_error(sizes: Sizes, tol: float, eps: float) -> Scalar:
     return allowed + rounding * rounding + sizes.grain + zero * (zero + sizes.slopes)
 
 
-def allowed_violation(sizes: Sizes, image: Scalar, tol: float, eps: float) -> Scalar:
+def allowed_violation(sizes: Sizes, image: Scalar, tol: Scalar, eps: float) -> Scalar:
     """Of the distance from Kx to h's domain, where `image` is the length of Kx."""
     height = 0.0 if sizes.objective is None else sizes.objective**0.5
     scale = maximum(image, CANCELLING * maximum(sizes.extent, height))

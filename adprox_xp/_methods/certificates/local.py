@@ -45,6 +45,7 @@ class Local:
         self.third = list(zip(terms, at.duals, strict=True))
         self.slope = self.grad  # to which `measured` adds each Kᵢᵀyᵢ
         self.stride: Scalar = 0.0
+        self.unit: Scalar = 1.0
 
     def _length(self, v: Array, power: float) -> Scalar:
         """Of a move for the power ½, and of a slope for −½."""
@@ -70,7 +71,7 @@ class Local:
         pull = self._length(residual, -0.5)
         self.stride = pull * self.step**0.5
         unit = maximum(extent, pull)
-        unit = where(unit > 0, unit, 1.0)
+        unit = self.unit = where(unit > 0, unit, 1.0)
         residual /= unit
 
         share = extent / unit
@@ -82,6 +83,7 @@ class Local:
             slopes=(slope + sum(third.slope for third in thirds)) / unit,
             zero=demand.zero(self.frame.shortest_length(), sum(t.slope for t in thirds)) / unit,
             nothing=demand.nothing / unit / unit,
+            descent=demand.descent(at.objective) / unit / unit,
             travel=demand.travel(at.x),
             grain=sum(third.grain for third in thirds) / unit / unit,
             is_penalized=penalized,

@@ -70,6 +70,7 @@ class Lagrangian:
             slopes=0.0,
             zero=0.0,
             nothing=demand.nothing,
+            descent=demand.descent(at.objective),
             travel=demand.travel(at.x),
             grain=grain,
             is_penalized=is_penalized(at),
@@ -189,7 +190,8 @@ class Lagrangian:
             fall=fall,
             slip=slip,
             inexact=decrement,
-            unseen=slope * sizes.extent,
+            # An F that has all but vanished is taken to have 0 for its least value.
+            unseen=0.0 if 0 < (sizes.objective or 0) <= allowed else slope * sizes.extent,
             is_at_rounding=pull <= noise,
             slips=[row.slip for row in rows],
             ratios=[row.dual / row.argument if row.argument else 0.0 for row in rows],
