@@ -278,3 +278,20 @@ def test_an_unbounded_linear_program(dtype):
 def test_a_diverging_step_is_not_unbounded():
     options = {"jac": lambda x: 2 * x, "method": ax.rules.Fixed(3.0)}
     ends(Status.STALLED, "Shorten a fixed step", lambda x: np.abs(x).max(), [1.0], **options)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("g", [prox.Isotonic(), prox.L1Ball(2.0), prox.Simplex()], ids=repr)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_set_that_couples_stiff_entries_to_flat_ones(g, dtype, seed):
+    rng = np.random.default_rng(seed)
+    v, weights = 2 * rng.standard_normal(8), rng.permutation(np.geomspace(1e-4, 1e4, 8))
+    solution = g.prox(v)
+    centre = solution + (v - solution) / weights  # so that −∇f is a normal of the set there
+    w, c = weights.astype(dtype), centre.astype(dtype)
+    result = ax.minimize(
+        lambda x: w @ (x - c) ** 2 / 2, np.zeros(8, dtype), g, jac=lambda x: w * (x - c)
+    )
+    least, reached = (weights @ (x - centre) ** 2 / 2 for x in (solution, result.x))
+    assert result.success
+    assert reached - least <= (1e-4 if dtype == "float32" else 1e-8) * least

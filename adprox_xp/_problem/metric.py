@@ -168,9 +168,14 @@ def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
 
 
 def _response(problem: Problem, site: Site, lengths: Any, draw: Any) -> Array:
-    """The gradient's change over a random move."""
-    change = problem.evaluate(_jittered(problem, site.x, lengths, draw), False)[1]
+    """The gradient's change over a random move of about these lengths."""
+    moved = _jittered(problem, site.x, lengths, draw)
+    change = problem.evaluate(moved, False)[1]
     change -= site.grad
+    if problem.is_confined and problem.g is not None and not problem.g._is_entrywise:
+        # A projection hands the long moves of flat entries on to stiff ones. Unless that is allowed
+        # for, each round finds those stiffer than the last did.
+        change /= clamp(abs(moved - site.x) / lengths, 1.0, None)
     return change
 
 
