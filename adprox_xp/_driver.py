@@ -170,6 +170,8 @@ class Run:
             self.now = (*fresh(self.choice, x, self.at.earlier + whole.k), self._nit())
             ending = self._loop()
             whole = self._with_objective(ending)
+        if ending.status is Status.CONVERGED and not (whole.objective or 0.0) < math.inf:
+            ending = Ending(Status.STALLED)  # rounding x to the caller's precision left f's domain
         return self._result(ending, whole)
 
     def _loop(self) -> Ending:

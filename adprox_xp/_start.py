@@ -28,6 +28,8 @@ def first_point(method: Method, x: Array) -> Point:
 def fresh(choice: Choice, x: Array, earlier: int = 0) -> Course:
     problem = choice.problem
     x = problem.into_domain(x)
+    if choice.is_auto:
+        x = problem.better_start(x)
     ledger = Ledger(choice.first_stage(x), arrays.norm(x))
     method = choice.method(ledger)
     point = first_point(method, arrays.copy(x))

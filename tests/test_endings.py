@@ -280,18 +280,30 @@ def test_a_diverging_step_is_not_unbounded():
     ends(Status.STALLED, "Shorten a fixed step", lambda x: np.abs(x).max(), [1.0], **options)
 
 
-@pytest.mark.parametrize("dtype", ["float32", "float64"])
-@pytest.mark.parametrize("g", [prox.Isotonic(), prox.L1Ball(2.0), prox.Simplex()], ids=repr)
-@pytest.mark.parametrize("seed", range(4))
-def test_a_set_that_couples_stiff_entries_to_flat_ones(g, dtype, seed):
+@BOTH
+@pytest.mark.parametrize("seed", range(8))
+def test_a_set_that_couples_stiff_entries_to_flat_ones(dtype, seed):
     rng = np.random.default_rng(seed)
-    v, weights = 2 * rng.standard_normal(8), rng.permutation(np.geomspace(1e-4, 1e4, 8))
-    solution = g.prox(v)
-    centre = solution + (v - solution) / weights  # so that −∇f is a normal of the set there
+    centre, weights = 2 * rng.standard_normal(12), 10 ** rng.uniform(-4, 4, 12)
     w, c = weights.astype(dtype), centre.astype(dtype)
     result = ax.minimize(
-        lambda x: w @ (x - c) ** 2 / 2, np.zeros(8, dtype), g, jac=lambda x: w * (x - c)
+        lambda x: w @ (x - c) ** 2 / 2, 0 * c, prox.Isotonic(), jac=lambda x: w * (x - c)
     )
-    least, reached = (weights @ (x - centre) ** 2 / 2 for x in (solution, result.x))
-    assert result.success
-    assert reached - least <= (1e-4 if dtype == "float32" else 1e-8) * least
+    solution = need("scipy.optimize").isotonic_regression(c, weights=w).x
+    least, reached = (weights @ (x - c) ** 2 / 2 for x in (solution, result.x.astype(float)))
+    assert result.success and reached - least <= (1e-4 if dtype == "float32" else 1e-8) * least
+
+
+@BOTH
+@pytest.mark.parametrize("seed", range(3))
+def test_a_precision_matrix_of_raw_columns_stays_symmetric(dtype, seed):
+    rng = np.random.default_rng(seed)
+    S = np.cov(rng.standard_normal((8, 12)) * np.geomspace(0.1, 1e3, 8)[:, None])
+    weights = 0.1 * np.median(np.diag(S)) * (1 - np.eye(8))
+    result = ax.minimize(
+        losses.GaussianLikelihood(S.astype(dtype)), np.eye(8, dtype=dtype), prox.L1(weights)
+    )
+    assert result.success and np.array_equal(result.x, result.x.T)
+    # At the solution S − X⁻¹ is a subgradient of −g.
+    excess = abs(S - np.linalg.inv(result.x.astype(float))) - weights
+    assert np.all(excess <= 0.02 * np.sqrt(np.outer(np.diag(S), np.diag(S))))

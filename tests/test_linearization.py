@@ -3,6 +3,11 @@
 import numpy as np
 import pytest
 
+from adprox_xp import prox
+from adprox_xp._problem import define
+from adprox_xp._problem.linearization import Site
+from adprox_xp._problem.metric import measure
+
 from .catalogue import ENTRIES
 from .support import host
 from .test_losses import TABLE
@@ -64,3 +69,13 @@ def test_hessian_products(name):
         expected = (f.grad(x + 1e-6 * direction) - f.grad(x - 1e-6 * direction)) / 2e-6
         np.testing.assert_allclose(product(direction), expected, atol=1e-6 * abs(expected).max())
     assert product is not None or "unction" in repr(f) or "Envelope" in repr(f)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_set_that_couples_stiff_entries_to_flat_ones_does_not_inflate_the_metric(seed):
+    rng = np.random.default_rng(seed)
+    centre, weights = rng.standard_normal(12), 10 ** rng.uniform(-4, 4, 12)
+    g = prox.Isotonic()
+    problem, x = define(None, g.prox(centre), g, lambda x: weights * (x - centre))
+    site = Site(x, weights * (x - centre), None, 1e-3)
+    assert np.max(measure(problem, x, 1.0, lambda: site).curvatures / weights) < 10

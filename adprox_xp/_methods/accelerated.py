@@ -179,7 +179,7 @@ class Accelerated(ProximalGradient):
         if self.problem.g is not None:
             v -= step * point.grad
         v += point.x
-        return v
+        return self.problem.without_skew(v)
 
     def _turned_down(self, point: Point, memory: Memory, trial: Point) -> Point:
         """Try again nearer the plain step; in the end, forget the pairs and take that step."""

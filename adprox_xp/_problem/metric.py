@@ -304,6 +304,7 @@ class _InMetric(Loss):
     def __init__(self, f: Loss, scaling: Scaling) -> None:
         self.f, self.scaling, self.space = f, scaling, scaling.space
         self.intercept, self._has_value, self._is_convex = f.intercept, f._has_value, f._is_convex
+        self._ignores_skew = f._ignores_skew
 
     def _original(self, y: Any) -> Any:
         return self.space.unpack(self.scaling.original(self.space.pack(y)))

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from .._backend import arrays, pytrees
 from .._backend.arrays import Array, Scalar
-from .._backend.scalars import loop
+from .._backend.scalars import loop, where
 from .._backend.vectors import Shrink, vectors_for
 from .._space import ArraySpace, Space, longest_step
 from ..losses._base import Loss
@@ -25,6 +25,7 @@ class Problem:
     """Minimize f + g + h, bound terms on `space`, over flat vectors like x. Counts every call."""
 
     sources: Any = None  # what the terms were bound from, if that is the user's problem
+    _symmetry: Array = None
 
     def __init__(
         self,
@@ -67,6 +68,26 @@ class Problem:
         """Whether g's domain may be less than the whole space."""
         shrink = self.as_shrink()
         return self.g is not None and (shrink is None or shrink.is_bounded)
+
+    def without_skew(self, v: Array) -> Array:
+        """v made symmetric, where F ignores transposition and so has a symmetric minimizer.
+
+        F is then flat along the skew part, where an extrapolation would let rounding errors grow.
+        """
+        if not self.f._ignores_skew or self.h is not None:
+            return v
+        square = self.space.unpack(v)
+        return self.xp.where(self._g_is_symmetric(v), self.space.pack(square + square.T) / 2, v)
+
+    def _g_is_symmetric(self, like: Array) -> Array:
+        """Whether its prox keeps a symmetric matrix so, at any size."""
+        if self._symmetry is None:
+            xp, v = self.xp, self.space.unpack(arrays.jitter(like, 0))
+            points = [size * (v + v.T) for size in (self.eps, 1.0, 1 / self.eps)]
+            points = [x if self.g is None else self.g._prox(x, 1.0) for x in points]
+            skews = [xp.max(abs(x - x.T)) <= self.eps**0.5 * xp.max(abs(x)) for x in points]
+            self._symmetry = xp.all(xp.stack(skews))
+        return self._symmetry
 
     def loop(
         self, go_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
@@ -155,6 +176,14 @@ class Problem:
     def projected(self, x: Array) -> Array:
         """The nearest point of g's domain."""
         return self.prox(x, self.space.vanishing_step)
+
+    def better_start(self, x: Array) -> Array:
+        """x in f's own units, if it has any and F is lower there."""
+        moved = self.f._in_own_units(self.space.unpack(x)) if self.has_objective else None
+        if moved is None:
+            return x
+        moved = self.projected(self.space.pack(moved))
+        return where(self.strict_objective(moved) < self.strict_objective(x), moved, x)
 
     def into_domain(self, x: Array) -> Array:
         """x, projected onto g's domain if it is outside, or may be."""

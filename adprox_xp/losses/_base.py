@@ -21,6 +21,7 @@ class Loss(Term):
     intercept = False  # whether the last row of x is one, which penalties then leave alone
     _is_penalty = False  # whether it is such a penalty, when added to a loss with an intercept
     _is_convex = False  # whether that is known
+    _ignores_skew = False  # whether x is a square matrix, of which only the symmetric part counts
 
     def __call__(self, x: Any) -> Array:
         """f(x), as a 0-d array on x's device."""
@@ -85,6 +86,10 @@ class Loss(Term):
 
     def _diagonal_at(self, x: Any) -> Any:
         """About the Hessian's diagonal, in x's form; None if that has to be measured."""
+        return None
+
+    def _in_own_units(self, x: Any) -> Any:
+        """A start like x on the scale of the data, if f is hard to descend from any other."""
         return None
 
     def _for_float64(self) -> Loss:

@@ -132,7 +132,7 @@ class GaussianLikelihood(Loss):
            [0., 0.]])
     """
 
-    _is_convex = True
+    _is_convex = _ignores_skew = True
 
     def __init__(self, S: Any) -> None:
         S = arrays.detach(_checks.as_floating("S", S))
@@ -165,9 +165,14 @@ class GaussianLikelihood(Loss):
         return _inverse(factors.cholesky(symmetric_part(x))[0])
 
     def _hessian_at(self, x: Array) -> Product:
-        """f ignores X's skew part. Curvature there too keeps a Newton step from wandering in it."""
         covariance = self._covariance(x)
-        return lambda v: covariance @ v @ covariance
+        return lambda v: covariance @ symmetric_part(v) @ covariance
+
+    def _in_own_units(self, x: Array) -> Array:
+        # From far above, every step ends beside the cone's wall, where the next has no room.
+        products = self.xp.linalg.diagonal(self.S) * self.xp.linalg.diagonal(x)
+        scales = self.xp.where(products > 0, products, 1.0) ** -0.5
+        return x * (scales[:, None] * scales)
 
     def _diagonal_at(self, x: Array) -> Array:
         # The model's variances, raised towards the data's where a step would leave the cone.

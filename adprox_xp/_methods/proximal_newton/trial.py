@@ -30,7 +30,7 @@ def judged_trial(
     damping: float,
     may_shorten: bool,
 ) -> Trial | None:
-    x = problem.as_f_sees(model.frame.original(reading.trial))
+    x = problem.as_f_sees(problem.without_skew(model.frame.original(reading.trial)))
     step, promised = x - old.x, reading.fall - reading.slip
     if not promised > 0:
         return None
