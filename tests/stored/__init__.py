@@ -22,3 +22,13 @@ PROBLEMS = {
         "K": np.diff(np.eye(12), axis=0),
     },
 }
+
+# Later stops, at which each method's memory is full, and the iterations that each is given.
+RAW = A * np.geomspace(1, 30, 12)
+LATER = {
+    "secants": (15, {"f": losses.LogSumExp(np.r_[RAW, -RAW], np.r_[b, -b]), "g": prox.L2Ball(1)}),
+    "groups": (9, {"f": losses.Logistic(RAW, b > 0), "g": prox.GroupL1(1, np.arange(12) // 2)}),
+    "extrapolation": (12, PROBLEMS["three terms"] | {"f": losses.LeastSquares(RAW[:8], b[:8])}),
+    "line search": (5, PROBLEMS["plain"] | {"method": "armijo"}),
+}
+NAMED = ("adproxgd", "adgd", "adgd2020", "armijo")
