@@ -4,8 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import losses, operators, prox, rules
-from ._api import iterate, minimize
 from ._result import ConvergenceWarning, Result, State, Status
+from ._run.api import iterate, minimize
 from ._scipy import scipy_method
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ._backend.pytrees import Node
+from ._backend.libraries.pytrees import Node
 
 
 class ConvergenceWarning(UserWarning):

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
 from ._backend import arrays
 from ._backend.optional import require
+from ._inputs import checks
 from ._result import Result
 
 __all__ = ["compare", "convergence", "cross_validation", "path", "steps"]
@@ -133,7 +133,7 @@ def cross_validation(estimator: Any, *, ax: Axes = None, **style: Any) -> Axes:
     else:
         raise TypeError(
             "estimator must have alphas_, mse_path_ and alpha_, or Cs_, scores_ and C_; got "
-            f"{_checks.describe(estimator)}. Fit a LassoCV, ElasticNetCV or LogisticRegressionCV."
+            f"{checks.describe(estimator)}. Fit a LassoCV, ElasticNetCV or LogisticRegressionCV."
         )
     ax = _axes(ax, name, measure, xscale="log")
     for i, (grid, folds) in enumerate(zip(grids, scores, strict=True)):
@@ -183,7 +183,7 @@ def _scores(estimator: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _host(name: str, values: Any) -> np.ndarray:
-    array = arrays.to_host(_checks.as_array(name, values))
+    array = arrays.to_host(checks.as_array(name, values))
     if np.iscomplexobj(array):
         raise TypeError(f"{name} is complex; pass its modulus or its real part.")
     return array.astype(float)
@@ -196,7 +196,7 @@ def _positive(values: np.ndarray) -> np.ndarray:
 def _history(name: str, result: Any) -> dict[str, np.ndarray]:
     if not hasattr(result, "history"):
         raise TypeError(
-            f"{name} must be a result of adprox_xp.minimize; got {_checks.describe(result)}."
+            f"{name} must be a result of adprox_xp.minimize; got {checks.describe(result)}."
         )
     if result.history is None:
         raise ValueError(f"{name} has no history; pass history=True to minimize.")
@@ -204,14 +204,14 @@ def _history(name: str, result: Any) -> dict[str, np.ndarray]:
 
 
 def _horizontal(history: dict[str, np.ndarray], x: str) -> np.ndarray:
-    _checks.choice("x", x, list(_HORIZONTAL))
+    checks.choice("x", x, list(_HORIZONTAL))
     return np.arange(1, len(history["step"]) + 1) if x == "iteration" else history[x]
 
 
 def _curve(name: str, result: Any, y: str, x: str, optimum: Any) -> tuple[np.ndarray, np.ndarray]:
     history = _history(name, result)
     along = _horizontal(history, x)
-    if _checks.choice("y", y, list(_VERTICAL)) == "residual":
+    if checks.choice("y", y, list(_VERTICAL)) == "residual":
         if optimum is not None:
             raise ValueError("optimum is a value of the objective; pass y='objective' with it.")
         return along, _positive(history["residual"])
@@ -219,7 +219,7 @@ def _curve(name: str, result: Any, y: str, x: str, optimum: Any) -> tuple[np.nda
         raise ValueError(f"{name} has no objective, as f or g has no value; use y='residual'.")
     if optimum is None:
         return along, history["fun"]
-    return along, _positive(history["fun"] - _checks.number("optimum", optimum, -np.inf))
+    return along, _positive(history["fun"] - checks.number("optimum", optimum, -np.inf))
 
 
 def _runs(curves: list[Any], y: str, x: str, optimum: Any, ax: Axes) -> Axes:
@@ -236,7 +236,7 @@ def _axes(ax: Axes, xlabel: str, ylabel: str, **scales: str) -> Axes:
         pyplot = require("matplotlib.pyplot", "plot", "adprox_xp.plot")
         ax = pyplot.subplots(layout="constrained")[1]
     elif not hasattr(ax, "plot"):
-        raise TypeError(f"ax must be one Matplotlib Axes; got {_checks.describe(ax)}.")
+        raise TypeError(f"ax must be one Matplotlib Axes; got {checks.describe(ax)}.")
     # Before the data: Matplotlib warns if it is asked to rescale data with nothing positive.
     changed = {key: scale for key, scale in scales.items() if getattr(ax, f"get_{key}")() != scale}
     ax.set(xlabel=xlabel, ylabel=ylabel, **changed)

@@ -18,9 +18,10 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, losses, prox
+from . import losses, prox
 from ._backend import arrays
 from ._backend.arrays import Array, clamp
+from ._inputs import checks
 from .losses._base import Loss
 
 __all__ = [
@@ -78,8 +79,8 @@ def information_matrix(
 
     Y is the second moment of `samples` draws of unit variance about a mean of deviation 10.
     """
-    n, samples = _checks.count("n", n, 1), _checks.count("samples", samples, 1)
-    lower = _checks.number("lower", lower, strict=True)
+    n, samples = checks.count("n", n, 1), checks.count("samples", samples, 1)
+    lower = checks.number("lower", lower, strict=True)
     g = prox.SpectralBox(lower, upper)
     rng, like = _generator(seed), _template(like)
     draws = 10 * rng.standard_normal(n) + rng.standard_normal((samples, n))
@@ -102,10 +103,10 @@ def matrix_completion(
     With `constraint="nuclear"` the fit lies in the nuclear ball of `radius`, by default `rank`.
     With `constraint="rank"` its rank is at most `rank`, and the problem is not convex.
     """
-    n, rank = _checks.count("n", n, 1), _checks.count("rank", rank, 1)
+    n, rank = checks.count("n", n, 1), checks.count("rank", rank, 1)
     if constraint not in ("nuclear", "rank"):
         raise ValueError(
-            f"constraint must be 'nuclear' or 'rank'; got {_checks.describe(constraint)}."
+            f"constraint must be 'nuclear' or 'rank'; got {checks.describe(constraint)}."
         )
     if constraint == "rank" and radius is not None:
         raise ValueError("radius applies to constraint='nuclear' alone; leave it out.")
@@ -123,7 +124,7 @@ def matrix_completion(
 
 def shortest_curve(m: int = 50, n: int = 200, *, seed: int = 0, like: Any = None) -> Instance:
     """The shortest polyline through (0, 0), (1, x₁), ..., (n, xₙ), under m random equations."""
-    m, n = _checks.count("m", m, 1), _checks.count("n", n, 1)
+    m, n = checks.count("m", m, 1), checks.count("n", n, 1)
     rng, like = _generator(seed), _template(like)
     A = rng.standard_normal((m, n))
     g = prox.Affine(A, A @ rng.standard_normal(n))
@@ -138,7 +139,7 @@ def nonnegative_factorization(
 
     The variable has shape (2, n, rank): U is x[0] and V is x[1].
     """
-    n, rank = _checks.count("n", n, 1), _checks.count("rank", rank, 1)
+    n, rank = checks.count("n", n, 1), checks.count("rank", rank, 1)
     rng, like = _generator(seed), _template(like)
     left, right = np.maximum(rng.standard_normal((2, n, rank)), 0)
     f = _Factorization(arrays.from_host(left @ right.T, like), rank)
@@ -153,7 +154,7 @@ def max_entropy_dual(m: int = 500, n: int = 100, *, seed: int = 0, like: Any = N
     The variable is (λ₁, ..., λₘ, μ) with λ ≥ 0, and f = Σ exp(−Aᵀλ − μ − 1) + ⟨b, λ⟩ + μ. At the
     solution the terms of that sum are p, and f is its entropy.
     """
-    m, n = _checks.count("m", m, 1), _checks.count("n", n, 1)
+    m, n = checks.count("m", m, 1), checks.count("n", n, 1)
     rng, like = _generator(seed), _template(like)
     A = rng.standard_normal((m, n))
     b = A @ rng.dirichlet(np.ones(n))
@@ -171,7 +172,7 @@ def counterexample(start: float = 9.0, *, like: Any = None) -> Instance:
     It is x²/2 on [−1, 1] and 2(|x| − log(1 + |x|)) + 2·log 2 − 3/2 outside. For c ≥ 1, take
     `start` = 6c + 3 and `step0` = 1.
     """
-    x0 = arrays.from_host([_checks.number("start", start, -math.inf, strict=True)], _template(like))
+    x0 = arrays.from_host([checks.number("start", start, -math.inf, strict=True)], _template(like))
     return Instance("Counterexample", _NearlyLinear(), x0, None, "gradients", (0, 1, 0))
 
 
@@ -192,15 +193,15 @@ def paper_instances(like: Any = None) -> list[Instance]:
 
 
 def _generator(seed: int) -> np.random.Generator:
-    return np.random.default_rng(_checks.count("seed", seed))
+    return np.random.default_rng(checks.count("seed", seed))
 
 
 def _template(like: Any) -> Array:
     if like is None:
         return np.empty(0)
     if not arrays.is_array(like) or arrays.is_complex(like):
-        raise TypeError(f"like must be an array of real numbers; got {_checks.describe(like)}.")
-    return _checks.as_floating("like", like)
+        raise TypeError(f"like must be an array of real numbers; got {checks.describe(like)}.")
+    return checks.as_floating("like", like)
 
 
 class _DataLoss(Loss):
@@ -216,16 +217,16 @@ class _DataLoss(Loss):
         if tuple(x.shape) != self._shape or arrays.is_complex(x):
             raise ValueError(
                 f"x must be real and of shape {self._shape}, as this problem's x0 is; got "
-                f"{_checks.describe(x)} and dtype {x.dtype}."
+                f"{checks.describe(x)} and dtype {x.dtype}."
             )
         for name in self._arrays:
-            setattr(self, name, _checks.placed("the problem's data", getattr(self, name), x))
+            setattr(self, name, checks.placed("the problem's data", getattr(self, name), x))
 
 
 class _Length(Loss):
     def _prepare(self, x: Array) -> None:
         if x.ndim != 1:
-            raise ValueError(f"x must be a vector of heights; got {_checks.describe(x)}.")
+            raise ValueError(f"x must be a vector of heights; got {checks.describe(x)}.")
 
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         xp = self.xp

@@ -10,8 +10,8 @@ import math
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-from . import _checks
 from ._backend.scalars import divide, maximum, minimum, sqrt
+from ._inputs import checks
 
 __all__ = [
     "AdGD",
@@ -86,7 +86,7 @@ class Armijo:
     theta0 = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "grow", _checks.number("grow", self.grow, 1.0))
+        object.__setattr__(self, "grow", checks.number("grow", self.grow, 1.0))
         _store_fraction(self, "shrink")
 
     def next_step(self, step: float, theta: float, curvature: float) -> float:
@@ -102,14 +102,14 @@ class Fixed:
     theta0 = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "step", _checks.number("step", self.step, strict=True))
+        object.__setattr__(self, "step", checks.number("step", self.step, strict=True))
 
     def next_step(self, step: float, theta: float, curvature: float) -> float:
         return self.step
 
 
 def _store_fraction(rule: object, name: str) -> None:
-    value = _checks.number(name, getattr(rule, name), strict=True)
+    value = checks.number(name, getattr(rule, name), strict=True)
     if value >= 1:
         raise ValueError(f"{name} must lie strictly between 0 and 1; got {value:g}.")
     object.__setattr__(rule, name, value)

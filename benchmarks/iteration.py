@@ -18,7 +18,7 @@ import numpy as np
 
 import adprox_xp as ax
 from adprox_xp import losses, prox
-from adprox_xp._backend import installed
+from adprox_xp._backend.libraries import installed
 
 from .common import best_time, header, machine, peak_bytes, row
 

@@ -8,7 +8,8 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from adprox_xp._backend import arrays, installed
+from adprox_xp._backend import arrays
+from adprox_xp._backend.libraries import installed
 
 BACKENDS = installed.NAMES
 host = arrays.to_host

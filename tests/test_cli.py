@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import adprox_xp
-from adprox_xp._backend import installed, vectors
+from adprox_xp._backend.libraries import installed
+from adprox_xp._backend.primitives import vectors
 from adprox_xp._cli import cases, demo, main
 
 from .support import load_backend, need
@@ -113,7 +114,7 @@ def test_check_tells_the_wrong_kernel_from_the_right_ones(monkeypatch, capsys):
 
 def test_a_mismatch_is_the_exit_status_of_the_process():
     corrupt = (
-        "from adprox_xp._backend.installed import Backend\n"
+        "from adprox_xp._backend.libraries.installed import Backend\n"
         "Backend.asarray = lambda self, values, dtype: values.astype(dtype)"
         " * (1.1 if values.ndim == 2 else 1)"
     )

@@ -9,8 +9,8 @@ import pytest
 import adprox_xp as ax
 from adprox_xp import problems
 
+from .benchmarks.test_benchmarks import run_benchmark
 from .support import Place, need
-from .test_benchmarks import run_benchmark
 
 SMALL = {
     "information": lambda **options: problems.information_matrix(4, 0.5, 2, 6, **options),

@@ -64,6 +64,11 @@ def is_beside(x: Array, other: Array) -> bool:
     return (library(x), device(x)) == (library(other), device(other))
 
 
+def is_surely_beside(value: object, other: Array) -> bool:
+    """A test for each iteration, where `is_beside` would cost more than the arithmetic."""
+    return type(value) is np.ndarray is type(other)
+
+
 def on_device(x: Array) -> AbstractContextManager[Any]:
     """CuPy allocates on the current device, whatever `device=` says."""
     return x.device if compat.is_cupy_array(x) else nullcontext()
@@ -157,6 +162,30 @@ def from_host(values: Any, like: Array, dtype: Any = None) -> Array:
     return namespace(like).asarray(np.array(values), dtype=dtype, device=device(like))
 
 
+def uploaded(value: Any, like: Array, dtype: Any = None) -> Any:
+    """A NumPy array on the device of `like`, by default in its own dtype; or anything else."""
+    if not is_host(value) or (is_host(like) and dtype is None):
+        return value
+    if dtype is None:
+        return namespace(like).asarray(value, device=device(like))
+    return from_host(value, like, dtype)
+
+
+def as_array(value: Any) -> Array:
+    """Another library's array as it is, and anything else as a plain NumPy array."""
+    return value if is_array(value) and not is_host(value) else np.asarray(value)
+
+
+def as_number(x: Array) -> Any:
+    """NumPy's scalar for a 0-d array. Other libraries have none."""
+    return x[()] if is_host(x) else x
+
+
+def needs_upload(values: Sequence[Any], like: Array) -> bool:
+    """Whether all of these are on the host, and `like` is not."""
+    return not is_host(like) and all(isinstance(value, _ON_HOST) for value in values)
+
+
 def random_like(x: Array, rng: np.random.Generator) -> Array:
     """Standard normal entries, the same on every backend."""
     values = rng.standard_normal(tuple(x.shape))
@@ -190,6 +219,15 @@ def read(values: Sequence[Any]) -> list[Scalar]:
     return [float(next(fetched) if any(v is r for r in remote) else v) for v in values]
 
 
+def readable(value: Array, like: Array) -> Any:
+    """An array of one entry, as a scalar that `read` can take together with others from `like`."""
+    xp = namespace(value)
+    value = xp.reshape(value, ())
+    if is_host(value) or library(value) != library(like):
+        return float(value)
+    return xp.astype(value, real_dtype(like), copy=False)
+
+
 def read_both(vector: Array, values: Sequence[Any]) -> tuple[np.ndarray, list[Scalar]]:
     """A short vector in float64 on the host, and `read(values)`, in one transfer."""
     if is_host(vector):
@@ -207,6 +245,21 @@ def holds(condition: Array) -> bool:
         return bool(condition)
     everywhere = namespace(condition).all(condition)
     return is_traced(everywhere) or bool(everywhere)
+
+
+def is_proved(condition: Array) -> bool:
+    """As `holds`, but a traced condition fails."""
+    return not is_traced(condition) and holds(condition)
+
+
+def known(value: Any) -> Any:
+    """The value; or None if JAX has yet to compute it."""
+    return None if is_traced(value) else value
+
+
+def is_origin(x: Array) -> bool:
+    """Whether x is 0, where that shows for free."""
+    return is_host(x) and not x.any()
 
 
 def all_finite(x: Array) -> bool:

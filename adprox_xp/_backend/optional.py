@@ -7,6 +7,8 @@ import os
 from functools import cache
 from typing import Any
 
+import array_api_compat as compat
+
 
 def require(module: str, extra: str, purpose: str) -> Any:
     """Import `module`, or say which extra provides it."""
@@ -28,6 +30,13 @@ def cpu_kernels(name: str) -> Any:
     """A module of `_backend.cpu`, or None if kernels are off or Numba is missing."""
     if kernels_enabled() and _numba_works():
         return importlib.import_module(f"{__package__}.cpu.{name}")
+    return None
+
+
+def cuda_kernels(x: Any) -> Any:
+    """`_backend.cuda.launch`, or None if kernels are off or x is no CuPy array."""
+    if compat.is_cupy_array(x) and kernels_enabled():
+        return importlib.import_module(f"{__package__}.cuda.launch")
     return None
 
 

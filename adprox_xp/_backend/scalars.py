@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from .arrays import Array, Scalar, is_free_to_read, is_traced
-from .pytrees import while_loop
+from .libraries.pytrees import while_loop
 
 Outcome = TypeVar("Outcome")
 Plan = TypeVar("Plan")

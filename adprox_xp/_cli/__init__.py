@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Sequence
 
 from .. import __version__
-from .._backend import installed
+from .._backend.libraries import installed
 from . import check, demo
 
 

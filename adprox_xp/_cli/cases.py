@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import losses, minimize, prox
-from .._backend import arrays, matrices, splitting, vectors
+from .._backend import matrices
 from .._backend.arrays import Array
-from .._backend.installed import Backend
+from .._backend.libraries.installed import Backend
+from .._backend.primitives import splitting, vectors
 from . import planted
 
 STEP = 0.375
@@ -38,7 +39,7 @@ def cases(backend: Backend) -> Iterator[tuple[str, Case]]:
     yield "kernel: step, array g", partial(_step, per_entry=True)
     yield "kernel: norms", _norms
     yield "kernel: three terms", _three_terms
-    if arrays.is_host(backend.like):
+    if backend.name == "numpy":
         for layout in ("C", "F", "csr", "csc") if backend.has_sparse else ("C", "F"):
             yield f"kernel: squares, {layout}", partial(_gradient, layout=layout, logistic=False)
             yield f"kernel: logistic, {layout}", partial(_gradient, layout=layout, logistic=True)

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from .._backend import arrays, installed
-from .._backend.installed import Backend
+from .._backend import arrays
+from .._backend.libraries import installed
+from .._backend.libraries.installed import Backend
 from .._backend.optional import kernels_enabled
 from .cases import Case, cases
 from .planted import relative_error

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import State, losses, minimize, prox
 from .._backend import arrays
-from .._backend.installed import Backend
+from .._backend.libraries.installed import Backend
 from . import planted
 
 ROWS, COLUMNS, SUPPORT = 500, 2000, 25

@@ -13,7 +13,7 @@ from .proximal_newton import MOST_ENTRIES
 from .stages import Ledger, Stage
 from .standing import Standing
 from .stopping import RUNNING, Watch
-from .working_set import WorkingSet
+from .structured.method import WorkingSet
 
 MOST_STAGES = 24  # of first-order steps, each of which forgets what the last had learnt
 PRICE_BY_PRODUCTS = 1000  # iterations, of a Newton stage that writes out no matrix

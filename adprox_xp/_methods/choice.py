@@ -5,21 +5,22 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
-from .. import _checks, rules
+from .. import rules
 from .._backend import arrays
 from .._backend.arrays import Array
+from .._inputs import checks
 from .._problem import Problem, widened
 from .._problem.metric import measure, needs_scaling
-from .accelerated import Accelerated
+from .._problem.survey import surveyor_for
+from .accelerated.method import Accelerated
 from .base import Method
 from .framed import Framed
-from .primal_dual import PrimalDual
-from .proximal_gradient import LineSearch, ProximalGradient
+from .paper.method import LineSearch, ProximalGradient
 from .proximal_newton import ProximalNewton
+from .splitting.method import PrimalDual
 from .stages import Ledger, Stage
 from .stopping import default_tol
-from .survey import surveyor_for
-from .working_set import WorkingSet
+from .structured.method import WorkingSet
 
 NAMED_RULES: dict[str, rules.Rule] = {
     "auto": rules.AdProxGD(),
@@ -40,7 +41,7 @@ class Choice:
         self.like = problem.xp.broadcast_to(problem.xp.zeros_like(x[:1]), x.shape)
         self.tol = default_tol(problem) if tol is None else tol
         if problem.h is not None:
-            _checks.choice("with h, method", method, ("auto", "adproxgd"))
+            checks.choice("with h, method", method, ("auto", "adproxgd"))
         self.is_auto = isinstance(method, str) and method == "auto" and not problem.traced
         self.step0 = _checked_step(step0)
         if self.is_auto or problem.h is not None:
@@ -109,11 +110,11 @@ def plain_method(problem: Problem, method: Any, step0: Any, tol: float) -> Proxi
     if isinstance(rule, type) or not isinstance(rule, rules.Rule):
         raise ValueError(
             f"method must be one of {', '.join(map(repr, NAMED_RULES))}, or a rule such as "
-            f"rules.Fixed(0.1), with theta0 and next_step; got {_checks.describe(method)}."
+            f"rules.Fixed(0.1), with theta0 and next_step; got {checks.describe(method)}."
         )
     kind = LineSearch if isinstance(rule, rules.Armijo) else ProximalGradient
     return kind(problem, rule, _checked_step(step0), tol)
 
 
 def _checked_step(step0: Any) -> float | None:
-    return None if step0 is None else _checks.number("step0", step0, strict=True)
+    return None if step0 is None else checks.number("step0", step0, strict=True)

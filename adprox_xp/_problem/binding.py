@@ -5,11 +5,12 @@ from __future__ import annotations
 import copy
 from typing import Any, NamedTuple
 
-from .. import _checks, _maps, _trees
-from .._backend import arrays, pytrees
+from .._backend import arrays
 from .._backend.arrays import Array
-from .._space import as_variable, first_array, space_of
-from .._term import runs_user_code
+from .._backend.libraries import pytrees
+from .._inputs import checks, maps, trees
+from .._inputs.space import as_variable, first_array, space_of
+from .._inputs.term import runs_user_code
 from ..losses._base import Loss
 from ..losses._function import as_loss
 from ..prox._base import Penalty
@@ -35,15 +36,13 @@ def define(
     """Validate the user's arguments; the problem, and x0 as an array that may be the user's."""
     loss = as_loss(f, jac)
     penalty = None if g is None else as_penalty("g", g)
-    start = _trees.map_leaves(arrays.detach, as_variable("x0", x0, loss._data()))
+    start = trees.map_leaves(arrays.detach, as_variable("x0", x0, loss._data()))
     with arrays.on_device(first_array(start)), arrays.quiet():
         space = space_of(start)
         if space.size == 0:
-            raise ValueError(
-                f"x0 is empty ({_checks.describe(start)}); give it at least one entry."
-            )
+            raise ValueError(f"x0 is empty ({checks.describe(start)}); give it at least one entry.")
         x = space.pack(start)
-        _checks.finite("x0", x)
+        checks.finite("x0", x)
         if (h is not None or K is not None) and pytrees.is_tracing(x):
             raise ValueError("h cannot be used under jax.jit or jax.vmap; call minimize outside.")
         sources = Sources(loss, penalty, _paired(h, K), isinstance(h, (list, tuple)))
@@ -52,13 +51,13 @@ def define(
 
 def _paired(h: Any, K: Any) -> list[tuple[Any, Any]]:
     if h is None and K is not None:
-        raise TypeError(f"K is {_checks.describe(K)} but h is None; pass the penalty of Kx as h.")
+        raise TypeError(f"K is {checks.describe(K)} but h is None; pass the penalty of Kx as h.")
     if not isinstance(h, (list, tuple)):
         return [] if h is None else [(h, K)]
     K = [None] * len(h) if K is None else K
     if not h or not isinstance(K, (list, tuple)) or len(K) != len(h):
         raise ValueError(
-            f"h is a list of {len(h)} but K is {_checks.describe(K)}; give a list with one "
+            f"h is a list of {len(h)} but K is {checks.describe(K)}; give a list with one "
             "K for each h, and None for the identity."
         )
     return list(zip(h, K, strict=True))
@@ -89,7 +88,7 @@ def widened(problem: Problem, x: Array) -> Problem | None:
         return None
     sources, narrow = problem.sources, problem.space.unpack(x)
     pairs = [
-        (as_penalty("h", h), None if K is None else _maps.as_map("K", K, first_array(narrow)))
+        (as_penalty("h", h), None if K is None else maps.as_map("K", K, first_array(narrow)))
         for h, K in sources.pairs
     ]
     if runs_user_code([sources.g, pairs]):
@@ -100,7 +99,7 @@ def widened(problem: Problem, x: Array) -> Problem | None:
         g=copy.copy(sources.g),
         pairs=[(copy.copy(h), K and K._for_float64()) for h, K in pairs],
     )
-    start = _trees.map_leaves(arrays.widened, narrow)
+    start = trees.map_leaves(arrays.widened, narrow)
     wide = _bind(sources, start, space_of(start).pack(start), problem.counts)
     wide.wants_value, wide.wants_objective = problem.wants_value, problem.wants_objective
     if isinstance(sources.f, _Narrow):
@@ -114,15 +113,15 @@ class _Narrow(Loss):
     def __init__(self, f: Loss, like: Any) -> None:
         self.f, self.xp, self.intercept, self._has_value = f, f.xp, f.intercept, f._has_value
         self._is_convex = f._is_convex
-        self._like = _trees.map_leaves(lambda leaf: arrays.flat(leaf)[:0], like)
+        self._like = trees.map_leaves(lambda leaf: arrays.flat(leaf)[:0], like)
 
     def _bound(self, x: Any) -> _Narrow:
         return self
 
     def _rounded(self, x: Any) -> Any:
-        return _trees.map_leaves(lambda a, like: self.xp.astype(a, like.dtype), x, self._like)
+        return trees.map_leaves(lambda a, like: self.xp.astype(a, like.dtype), x, self._like)
 
     def _evaluate(self, x: Any, value: bool, grad: bool) -> tuple[Any, Any]:
         total, gradient = self.f._evaluate(self._rounded(x), value, grad)
         total = arrays.widened(total) if arrays.is_array(total) else total and float(total)
-        return total, None if gradient is None else _trees.map_leaves(arrays.widened, gradient)
+        return total, None if gradient is None else trees.map_leaves(arrays.widened, gradient)

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
+from .._backend.primitives.segments import Singles
 from .._backend.scalars import divide, minimum, negate, where
-from .._backend.segments import Singles
 from ..losses._base import Loss
 from ..losses._structure import declared_curvatures, usable
 from ..prox._base import Stretched, scales_for

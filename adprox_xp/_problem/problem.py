@@ -8,11 +8,12 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, TypeVar
 
-from .._backend import arrays, pytrees
+from .._backend import arrays
 from .._backend.arrays import Array, Scalar
+from .._backend.libraries import pytrees
+from .._backend.primitives.vectors import Shrink, vectors_for
 from .._backend.scalars import loop, where
-from .._backend.vectors import Shrink, vectors_for
-from .._space import ArraySpace, Space, longest_step
+from .._inputs.space import ArraySpace, Space, longest_step
 from ..losses._base import Loss
 from ..prox._base import Penalty
 from .coupling import Coupling

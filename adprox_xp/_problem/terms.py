@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _maps, _trees
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp, inner, safe_norm
-from .._space import ArraySpace, Space, space_of
+from .._inputs import maps, trees
+from .._inputs.space import ArraySpace, Space, space_of
 from ..losses._structure import usable
 from ..prox._base import Penalty, Stretched, scales_for
 from ..prox._bends import Bend, Diagonal, row_by_row
@@ -146,9 +146,9 @@ class Composed(Term):
         image = self._operand(x)
         self.map, self.norm = None, 1.0
         if K is not None:
-            if _trees.is_tree(image):
-                raise TypeError(f"K{label} acts on one array, but x0 is {_trees.outline(image)}.")
-            linear = _maps.as_map(f"K{label}", K, image)
+            if trees.is_tree(image):
+                raise TypeError(f"K{label} acts on one array, but x0 is {trees.outline(image)}.")
+            linear = maps.as_map(f"K{label}", K, image)
             self.map, self._is_real = linear._bind(image), not arrays.is_complex(image)
             image = self.map.apply(image)
         super().__init__(penalty._bound(image), space_of(image), Counts())
@@ -170,7 +170,7 @@ class Composed(Term):
     def apply(self, x: Array) -> Array:
         x = self._operand(x if self.scales is None else self.scales * x)
         z = self.space.pack(
-            _trees.map_leaves(arrays.copy, x) if self.map is None else self.map.apply(x)
+            trees.map_leaves(arrays.copy, x) if self.map is None else self.map.apply(x)
         )
         if self.row_scales is not None:
             z /= self.row_scales

@@ -9,13 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, rules
-from .._api import minimize
+from .. import rules
 from .._backend import arrays
 from .._backend.optional import require
-from .._driver import unwarned
+from .._inputs import checks
 from .._problem import Problem, define
 from .._result import State, Status
+from .._run.api import minimize
+from .._run.driver import unwarned
 from ..prox import Box
 from ..prox._calculus import add
 from ..prox._function import as_penalty
@@ -70,10 +71,10 @@ def scipy_method(
         text = f"Unknown solver options: {', '.join(unknown)}"
         warnings.warn(text, optimize.OptimizeWarning, stacklevel=3)
 
-    x = np.atleast_1d(_checks.as_floating("x0", arrays.to_host(x0)))
+    x = np.atleast_1d(checks.as_floating("x0", arrays.to_host(x0)))
     if x.ndim != 1:
         raise ValueError(f"x0 must be a vector; got shape {x.shape}. Flatten it.")
-    maxiter = _checks.count("maxiter", 10_000 if maxiter is None else maxiter)
+    maxiter = checks.count("maxiter", 10_000 if maxiter is None else maxiter)
     lower, upper = _limits(bounds, x)
     g = _with_bounds(g, lower, upper)
     f = Objective(fun, jac, args if isinstance(args, tuple) else (args,), lower, upper)
@@ -137,7 +138,7 @@ def _limits(bounds: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A lower and an upper bound for each entry of x."""
 
     def filled(side: Any, absent: float) -> np.ndarray:
-        if not (arrays.is_host(side) and side.dtype.kind == "f"):
+        if not (isinstance(side, np.ndarray) and side.dtype.kind == "f"):
             side = [absent if v is None else np.asarray(v, float).item() for v in side]
         return np.broadcast_to(side, x.shape).astype(x.real.dtype)
 
@@ -150,7 +151,7 @@ def _limits(bounds: Any, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"bounds must be a Bounds, or a pair (min, max) for each of the {x.size} entries of "
-            f"x0, with None for no limit; got {_checks.describe(bounds)}."
+            f"x0, with None for no limit; got {checks.describe(bounds)}."
         ) from error
 
 
@@ -165,7 +166,7 @@ def _with_bounds(g: Any, lower: np.ndarray, upper: np.ndarray) -> Any:
         return add(penalty, box)
     except TypeError as error:
         raise ValueError(
-            f"g is {_checks.describe(g)}, whose prox within bounds has no known form. Use bounds "
+            f"g is {checks.describe(g)}, whose prox within bounds has no known form. Use bounds "
             "with L1, ElasticNet, SquaredL2 or Box; or leave them out, and pass a g whose prox "
             "keeps to them, such as prox.BoxSum or your own function (v, step)."
         ) from error
@@ -178,7 +179,7 @@ class _Observer:
         self, callback: Any, f: Objective, problem: Problem, report: type, may_end: bool
     ) -> None:
         if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function; got {_checks.describe(callback)}.")
+            raise TypeError(f"callback must be a function; got {checks.describe(callback)}.")
         self.callback, self.f, self.problem, self.report = callback, f, problem, report
         self.may_end, self.at_noise = may_end and f.by_differences, False
         try:

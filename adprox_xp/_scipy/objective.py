@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
 from .._backend import arrays
+from .._inputs import checks
 
 DIFFERENCES = ("2-point", "3-point", "cs")
 
@@ -19,9 +19,9 @@ class Objective:
         self, fun: Any, jac: Any, args: tuple[Any, ...], lower: np.ndarray, upper: np.ndarray
     ) -> None:
         if not callable(fun):
-            raise TypeError(f"fun must be a function; got {_checks.describe(fun)}.")
+            raise TypeError(f"fun must be a function; got {checks.describe(fun)}.")
         if not (jac is None or isinstance(jac, bool) or callable(jac)):
-            _checks.choice("jac, if not a function, True or None,", jac, DIFFERENCES)
+            checks.choice("jac, if not a function, True or None,", jac, DIFFERENCES)
         self.fun, self.jac, self.args, self.lower, self.upper = fun, jac, args, lower, upper
         self.by_differences = not (jac is True or callable(jac))
         self.nfev = self.njev = 0
@@ -63,7 +63,7 @@ class Objective:
     def _keep(self, gradient: Any) -> None:
         self.njev += 1
         self._gradient = np.array(
-            arrays.to_host(_checks.as_array("jac's result", gradient)), ndmin=1
+            arrays.to_host(checks.as_array("jac's result", gradient)), ndmin=1
         )
 
     def _call(self, x: np.ndarray) -> float:
@@ -73,13 +73,13 @@ class Objective:
             if not isinstance(value, (tuple, list)) or len(value) != 2:
                 raise TypeError(
                     "with jac=True, fun must return (value, gradient); got "
-                    f"{_checks.describe(value)}."
+                    f"{checks.describe(value)}."
                 )
             self._keep(value[1])
             value = value[0]
         if isinstance(value, float):
             return float(value)
-        _checks.one_real_number("fun", value)
+        checks.one_real_number("fun", value)
         value = arrays.to_host(value)
         if value.dtype.kind == "f":
             self.eps = max(self.eps, float(np.finfo(value.dtype).eps))

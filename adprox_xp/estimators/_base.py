@@ -9,9 +9,10 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _checks
-from .._backend import arrays, samples
+from .._backend import arrays
 from .._backend.arrays import Array
+from .._backend.primitives import samples
+from .._inputs import checks
 from ._fit import Model, product
 from ._input import on_host, read_features
 
@@ -28,13 +29,13 @@ class LinearEstimator(BaseEstimator):
 
     def _start(self, model: Model) -> Array:
         """x from the last fit if `warm_start`, or else for the best constant model."""
-        if not (_checks.flag("warm_start", self.warm_start) and hasattr(self, "coef_")):
+        if not (checks.flag("warm_start", self.warm_start) and hasattr(self, "coef_")):
             return model.start()
         return model.start(self._columns(), self.intercept_, "the coef_ kept by warm_start")
 
     def _columns(self) -> Array:
         """`coef_` with a row for each feature."""
-        coef = _checks.as_array("coef_", self.coef_)
+        coef = checks.as_array("coef_", self.coef_)
         return coef if coef.ndim == 1 else coef.T
 
     def _store(self, model: Model, x: Array, *, as_matrix: bool = False) -> None:
@@ -42,9 +43,7 @@ class LinearEstimator(BaseEstimator):
         with arrays.on_device(x):
             coef, intercept = model.split(x[:, None] if as_matrix and x.ndim == 1 else x)
             self.coef_ = arrays.copy(coef if coef.ndim == 1 else coef.T)
-            self.intercept_ = arrays.copy(intercept)
-        if arrays.is_host(x):
-            self.intercept_ = self.intercept_[()]
+            self.intercept_ = arrays.as_number(arrays.copy(intercept))
 
     def _linear(self, X: Any) -> Array:
         """X·w + b, where X is. Coefficients that are elsewhere are copied there."""
@@ -124,9 +123,9 @@ def labels(scores: Array, classes: np.ndarray) -> Array:
     with arrays.on_device(scores):
         both = xp.stack([xp.zeros_like(scores), scores], axis=1) if scores.ndim == 1 else scores
         index = xp.argmax(both, axis=1)
-        if arrays.is_host(index) or classes.dtype.kind not in "biuf":
+        if classes.dtype.kind not in "biuf":
             return classes[arrays.to_host(index)]
-        return xp.take(xp.asarray(classes, device=arrays.device(index)), index)
+        return xp.take(arrays.uploaded(classes, index), index)
 
 
 def log_probabilities(scores: Array) -> Array:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from .. import losses
-from .._backend import arrays, blocks, matrices
+from .._backend import arrays, matrices
 from .._backend.arrays import Array
+from .._backend.libraries import blocks
 from ._fit import Fit, Model, Options, squares
 from ._input import Data
 
@@ -20,7 +21,7 @@ ROUNDING = 16  # the error of a Gram matrix and its factor, in EPS times the col
 def path_squares(data: Data, options: Options) -> Model:
     """`squares`, prepared for many solves."""
     (n, p), y = data.X.shape, data.y
-    on_host = arrays.is_host(y) and not blocks.is_dask(data.X)
+    on_host = isinstance(y, np.ndarray) and not blocks.is_dask(data.X)
     if on_host and y.dtype == np.float64 and y.ndim == 1 and p <= MOST_FEATURES:
         entries = matrices.as_matrix(data.X).entries.size
         if n > 2 * p and entries > 2 * p * p:

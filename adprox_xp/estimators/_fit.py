@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn import exceptions
 
-from .. import _checks, _result, losses
-from .._api import minimize
-from .._backend import arrays, blocks, matrices
+from .. import _result, losses
+from .._backend import arrays, matrices
 from .._backend.arrays import Array
-from .._driver import unwarned
+from .._backend.libraries import blocks
+from .._inputs import checks
+from .._run.api import minimize
+from .._run.driver import unwarned
 from ._input import Data
 
 
@@ -53,7 +55,7 @@ class Model:
         unit: float,
     ) -> None:
         self.data, self.options, self.unit = data, options, unit
-        self.intercept = _checks.flag("fit_intercept", options.fit_intercept)
+        self.intercept = checks.flag("fit_intercept", options.fit_intercept)
         self.shape = (data.X.shape[1], *outputs)  # of the coefficients
         self.xp = arrays.namespace(data.y)
         with arrays.on_device(data.y):
@@ -64,8 +66,8 @@ class Model:
         y, xp = self.data.y, self.xp
 
         def placed(values: Any, shape: tuple[int, ...]) -> Array:
-            values = arrays.detach(_checks.as_floating(name, values))
-            _checks.finite(name, values)
+            values = arrays.detach(checks.as_floating(name, values))
+            checks.finite(name, values)
             if arrays.size(values) != math.prod(shape) or values.shape[:1] not in ((), shape[:1]):
                 raise ValueError(
                     f"{name} does not fit this data, which has {self.shape[0]} features and "
@@ -73,7 +75,7 @@ class Model:
                 )
             if not arrays.is_beside(values, y):
                 values = arrays.to_host(values)
-            return xp.reshape(_checks.placed(name, values, y), shape)
+            return xp.reshape(checks.placed(name, values, y), shape)
 
         with arrays.on_device(y):
             zeros = xp.zeros(self.shape, dtype=y.dtype, device=arrays.device(y))
@@ -164,7 +166,7 @@ def product(X: Any, w: Array) -> Array:
 
 
 def _block_product(w: Array, X: Any) -> Array:
-    _checks.finite("X", matrices.as_matrix(X).entries)
+    checks.finite("X", matrices.as_matrix(X).entries)
     return product(X, w)
 
 

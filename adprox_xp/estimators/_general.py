@@ -9,8 +9,9 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import ClassifierTags, RegressorTags
 from sklearn.utils.metaestimators import available_if
 
-from .. import _checks, losses, prox
+from .. import losses, prox
 from .._backend.arrays import Array
+from .._inputs import checks
 from ..losses._base import Loss
 from ..losses._linear import LinearModel
 from ..prox._function import as_penalty
@@ -122,7 +123,7 @@ class GeneralizedLinearModel(LinearEstimator):
             return self.loss
         message = (
             "loss must be a model's class, such as losses.Huber, or a function that builds a "
-            f"model from (X, y, weights=, intercept=); got {_checks.describe(self.loss)}."
+            f"model from (X, y, weights=, intercept=); got {checks.describe(self.loss)}."
         )
         if isinstance(self.loss, Loss):
             raise TypeError(message)

@@ -10,9 +10,11 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import validate_data
 
-from .. import _checks, _maps
-from .._backend import arrays, blocks, matrices, samples
+from .._backend import arrays, matrices
 from .._backend.arrays import Array
+from .._backend.libraries import blocks
+from .._backend.primitives import samples
+from .._inputs import checks, maps
 
 
 class Data(NamedTuple):
@@ -46,12 +48,12 @@ def read_features(estimator: Any, X: Any, *, reset: bool) -> Any:
     if not samples.is_on_device(X):
         options = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
         if isinstance(X, np.ma.MaskedArray):
-            X = _checks.as_array("X", X)
+            X = checks.as_array("X", X)
         if estimator is None:
             return check_array(X, input_name="X", **options)
         return validate_data(estimator, X, reset=reset, **options)
     X = blocks.Runner(X).sized(X) if blocks.is_dask(X) else X
-    _maps.check_matrix("X", X)
+    maps.check_matrix("X", X)
     if blocks.is_dask(X):  # its entries are checked as its blocks are read
         _real("X", np.empty(0, X.dtype))
     else:
@@ -84,7 +86,7 @@ def read(
         if labels:
             y, classes = _encoded(y)
         elif not samples.is_on_device(y):
-            y = _checks.as_array("y", y) if isinstance(y, np.ma.MaskedArray) else y
+            y = checks.as_array("y", y) if isinstance(y, np.ma.MaskedArray) else y
             y = check_array(y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False)
             y = y if multi_output else column_or_1d(y, warn=True)
         y = _beside("y", y, like)
@@ -102,7 +104,7 @@ def with_class_weights(data: Data, class_weight: Any) -> Data:
     if class_weight is None:
         return data
     if not isinstance(class_weight, dict):
-        _checks.choice("class_weight, unless it is a dict or None,", class_weight, ["balanced"])
+        checks.choice("class_weight, unless it is a dict or None,", class_weight, ["balanced"])
     index = arrays.to_host(data.y).astype(int)
     weights = np.ones(len(index)) if data.weights is None else arrays.to_host(data.weights)
     with arrays.quiet():
@@ -110,7 +112,7 @@ def with_class_weights(data: Data, class_weight: Any) -> Data:
             class_weight, classes=data.classes, y=data.classes[index], sample_weight=weights
         )
     # "balanced" makes ∞ of a class whose samples all have the weight 0.
-    each = _checks.parameter("class_weight", np.where(np.bincount(index, weights) > 0, each, 0), 0)
+    each = checks.parameter("class_weight", np.where(np.bincount(index, weights) > 0, each, 0), 0)
     if not each.any():
         raise ValueError("class_weight is zero for every class; give some a positive weight.")
     with arrays.on_device(data.y):
@@ -123,18 +125,18 @@ def on_host(value: Any) -> Any:
 
 
 def _real(name: str, value: Any, like: Array | None = None) -> Array:
-    array = arrays.detach(_checks.as_floating(name, value, like))
+    array = arrays.detach(checks.as_floating(name, value, like))
     if arrays.is_complex(array):
         raise ValueError(f"{name} must be real; got dtype {array.dtype}.")
-    _checks.finite(name, array)
+    checks.finite(name, array)
     return array
 
 
 def _beside(name: str, value: Any, like: Array) -> Array:
     array = _real(name, value, like if samples.is_on_device(value) else None)
-    if not arrays.is_host(array):
-        _checks.same_place(name, array, "X", like)
-    return _checks.placed(name, array, like)
+    if samples.is_on_device(array):
+        checks.same_place(name, array, "X", like)
+    return checks.placed(name, array, like)
 
 
 def _encoded(y: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -150,7 +152,7 @@ def _encoded(y: Any) -> tuple[np.ndarray, np.ndarray]:
 def _weights(value: Any, rows: int, like: Array) -> Array | None:
     if value is None:
         return None
-    weights = _checks.parameter("sample_weight", value, 0.0)
+    weights = checks.parameter("sample_weight", value, 0.0)
     weights = np.full(rows, weights) if isinstance(weights, float) else weights
     if tuple(weights.shape) != (rows,):
         raise ValueError(

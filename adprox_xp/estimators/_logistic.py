@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .._inputs import checks
 from ._base import Classifier
 from ._fit import Options, logistic, report
 from ._input import read, with_class_weights
@@ -61,7 +61,7 @@ class LogisticRegression(Classifier):
         """Fit on X's device, and return self."""
         data = with_class_weights(read(self, X, y, sample_weight, labels=True), self.class_weight)
         model = logistic(data, Options.of(self))
-        strength = 1 / _checks.number("C", self.C, strict=True, infinite=True)
+        strength = 1 / checks.number("C", self.C, strict=True, infinite=True)
         penalty = "l2" if self.penalty is None else self.penalty
         l1_ratio = named_ratio(penalty, self.l1_ratio, "l1_ratio")
         family = Family(model.shape, l1_ratio, self.penalty_weights, self.positive)
@@ -75,7 +75,7 @@ class LogisticRegression(Classifier):
 
 def named_ratio(penalty: Any, given: Any, name: str) -> Any:
     """The share of L1 that `penalty` and the argument `name` ask for together."""
-    fixed = NAMED_RATIOS[_checks.choice("penalty", penalty, list(NAMED_RATIOS))]
+    fixed = NAMED_RATIOS[checks.choice("penalty", penalty, list(NAMED_RATIOS))]
     if penalty == "elasticnet" and given is None:
         raise ValueError(f"penalty='elasticnet' needs {name}; give it between 0 and 1.")
     return fixed if fixed is not None else 0.0 if given is None else given

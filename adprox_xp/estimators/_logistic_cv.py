@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import check_scoring
 
-from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array
-from .._progress import progress_bar
+from .._inputs import checks
+from .._run.progress import progress_bar
 from ._base import Classifier
 from ._fit import Model, Options, logistic, path_logistic, report
 from ._input import Data, on_host, read, with_class_weights
@@ -71,9 +71,9 @@ class LogisticRegressionCV(Classifier):
         Cs, folds, refit = (
             c_grid(self.Cs),
             folds_of(self.cv, data, groups),
-            _checks.flag("refit", self.refit),
+            checks.flag("refit", self.refit),
         )
-        legacy = _checks.flag("use_legacy_attributes", self.use_legacy_attributes)
+        legacy = checks.flag("use_legacy_attributes", self.use_legacy_attributes)
         scorer, grids, xp = self._scorer(), [1 / Cs] * len(shares), model.xp
 
         def scores(model: Model, path: Array, test: Data) -> np.ndarray:

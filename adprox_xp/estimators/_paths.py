@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array
-from .._progress import progress_bar
+from .._inputs import checks
+from .._run.progress import progress_bar
 from ._condensed import path_squares
 from ._fit import Fit, Model, Options, logistic, path_logistic, report, squares
 from ._input import on_host, read, with_class_weights
@@ -38,7 +38,7 @@ def alpha_max(
     >>> alpha_max(np.eye(2), [1, -4], fit_intercept=False)
     2.0
     """
-    classifies = _checks.choice("loss", loss, ["squared_error", "log_loss"]) == "log_loss"
+    classifies = checks.choice("loss", loss, ["squared_error", "log_loss"]) == "log_loss"
     data = read(None, X, y, sample_weight, labels=classifies, multi_output=not classifies)
     model = (logistic if classifies else squares)(data, Options(fit_intercept, None, 10_000))
     if groups is not None and len(model.shape) > 1:
@@ -95,7 +95,7 @@ def enet_path(
     grid = alpha_grid(model, family, alphas, n_alphas, eps)
     start = None
     if coef_init is not None:
-        start = model.start(_checks.as_array("coef_init", on_host(coef_init)).T, name="coef_init")
+        start = model.start(checks.as_array("coef_init", on_host(coef_init)).T, name="coef_init")
     fits, coefs, intercepts = _path(model, family, grid, progress, start)
     results = [grid, coefs, np.array([fit.gap for fit in fits])]
     results += [[fit.n_iter for fit in fits]] if return_n_iter else []
@@ -143,7 +143,7 @@ def logistic_path(
     model = path_logistic(data, Options(fit_intercept, tol, max_iter))
     family = Family(model.shape, l1_ratio, penalty_weights, positive)
     if np.ndim(on_host(Cs)) == 0:
-        grid = from_the_top(model, family, _checks.count("Cs", Cs, 1), eps, "Cs")
+        grid = from_the_top(model, family, checks.count("Cs", Cs, 1), eps, "Cs")
         Cs = 1 / grid
     else:
         Cs = np.sort(c_grid(Cs))

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, prox
+from .. import prox
 from .._backend import arrays
+from .._inputs import checks
 from ..prox._base import Penalty
 from ..prox._groups import _as_labels
 from ._input import on_host
@@ -32,11 +33,11 @@ class Family:
         joint: bool = False,
     ) -> None:
         self.l1_ratio = ratio("l1_ratio", l1_ratio)
-        self.positive, self.labels, self.joint = _checks.flag("positive", positive), labels, joint
+        self.positive, self.labels, self.joint = checks.flag("positive", positive), labels, joint
         self.weights: Any = None
         if weights is not None:
             count = shape[0] if labels is None else int(labels.max()) + 1
-            weights = _checks.parameter("penalty_weights", on_host(weights), 0.0, infinite=True)
+            weights = checks.parameter("penalty_weights", on_host(weights), 0.0, infinite=True)
             if np.shape(weights) != (count,):
                 raise ValueError(
                     f"penalty_weights has shape {np.shape(weights)}; give one for each of the "
@@ -83,7 +84,7 @@ class Family:
 
 
 def ratio(name: str, value: Any) -> float:
-    if (number := _checks.number(name, value)) > 1:
+    if (number := checks.number(name, value)) > 1:
         raise ValueError(f"{name} must be between 0 and 1; got {number:g}.")
     return number
 
@@ -98,7 +99,7 @@ def ratios(name: str, values: Any) -> list[float]:
 def group_labels(groups: Any, features: int) -> np.ndarray:
     """Each feature's group, counted from 0."""
     if groups is None or isinstance(groups, numbers.Integral):
-        return np.arange(features) // (1 if groups is None else _checks.count("groups", groups, 1))
+        return np.arange(features) // (1 if groups is None else checks.count("groups", groups, 1))
     if isinstance(groups, (list, tuple)) and groups and all(np.ndim(g) == 1 for g in groups):
         members = np.concatenate(groups)
         if not np.array_equal(np.sort(members), np.arange(features)):

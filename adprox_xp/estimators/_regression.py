@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
 from .._backend import arrays
+from .._inputs import checks
 from ._base import Regressor
 from ._fit import Options, report, squares
 from ._input import read
@@ -25,7 +25,7 @@ class _LeastSquares(Regressor):
         """Fit on X's device, and return self. `check_input` has no effect."""
         data, options = read(self, X, y, sample_weight, multi_output=True), Options.of(self)
         model = squares(data, options)
-        g = self._family(model.shape[:1]).at(_checks.number("alpha", self.alpha) * model.unit)
+        g = self._family(model.shape[:1]).at(checks.number("alpha", self.alpha) * model.unit)
         start = self._start(model)
         if data.y.ndim == 1:
             fits = [model.solve(g, start, self.progress)]
@@ -186,7 +186,7 @@ class MultiTaskLasso(Regressor):
             raise ValueError("y must have a column for each task; for a single task, use Lasso.")
         model = squares(data, Options.of(self))
         family = Family(model.shape, 1.0, self.penalty_weights, self.positive, joint=True)
-        g = family.at(_checks.number("alpha", self.alpha) * model.unit)
+        g = family.at(checks.number("alpha", self.alpha) * model.unit)
         fit = model.solve(g, self._start(model), self.progress)
         self._store(model, fit.x)
         self.n_iter_, self.dual_gap_ = fit.n_iter, fit.gap

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array
-from .._progress import progress_bar
+from .._run.progress import progress_bar
 from ._base import Regressor
 from ._condensed import path_squares
 from ._fit import Model, Options, product, report, squares

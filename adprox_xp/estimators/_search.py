@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from .. import _checks
-from .._backend import arrays, samples
+from .._backend import arrays
 from .._backend.arrays import Array
+from .._backend.primitives import samples
+from .._inputs import checks
 from ._fit import Fit, Model, Options
 from ._input import Data, on_host
 from ._penalties import Family, ratio
@@ -115,13 +116,13 @@ def alpha_grid(model: Model, family: Family, alphas: Any, n_alphas: Any, eps: An
     """Falling strengths: those given, or a number of them from the top of the path."""
     if alphas is not None and np.ndim(alphas := on_host(alphas)) > 0:
         return np.sort(_listed("alphas", alphas))[::-1].copy()
-    count = _checks.count("alphas", 100 if alphas is None else alphas, 1)
-    count = count if n_alphas is None else _checks.count("n_alphas", n_alphas, 1)
+    count = checks.count("alphas", 100 if alphas is None else alphas, 1)
+    count = count if n_alphas is None else checks.count("n_alphas", n_alphas, 1)
     return from_the_top(model, family, count, eps, "alphas")
 
 
 def from_the_top(model: Model, family: Family, count: int, eps: Any, name: str) -> np.ndarray:
-    eps = ratio("eps", _checks.number("eps", eps, strict=True))
+    eps = ratio("eps", checks.number("eps", eps, strict=True))
     if family.l1_ratio == 0:
         raise ValueError(f"With l1_ratio=0 the path has no top to start from; list the {name}.")
     highest = top(model, family)[0]
@@ -130,12 +131,12 @@ def from_the_top(model: Model, family: Family, count: int, eps: Any, name: str) 
 
 def c_grid(Cs: Any) -> np.ndarray:
     if np.ndim(Cs := on_host(Cs)) == 0:
-        return np.logspace(-4, 4, _checks.count("Cs", Cs, 1))
+        return np.logspace(-4, 4, checks.count("Cs", Cs, 1))
     return _listed("Cs", Cs, strict=True, infinite=True)
 
 
 def _listed(name: str, values: Any, **bounds: bool) -> np.ndarray:
-    values = np.array(_checks.parameter(name, values, 0.0, **bounds), float)
+    values = np.array(checks.parameter(name, values, 0.0, **bounds), float)
     if values.ndim != 1 or not values.size:
         raise ValueError(f"{name} must be a count or a list of values; got shape {values.shape}.")
     return values

@@ -1,5 +1,6 @@
 """Smooth functions f, each with `f(x)`, `grad(x)` and `value_and_grad(x)`. Sums, not means."""
 
+from . import _blockwise, _sum  # noqa: F401 (they fill in `Algebra`)
 from ._classification import Logistic, Multinomial, SquaredHinge
 from ._function import Function
 from ._matrix import GaussianLikelihood, MaskedLeastSquares, Quadratic

@@ -6,13 +6,21 @@ import copy
 from collections.abc import Callable
 from typing import Any
 
-from .. import _checks, _trees
-from .._backend import arrays, blocks
+from .._backend import arrays
 from .._backend.arrays import Array
-from .._space import as_variable, first_array
-from .._term import Term
+from .._backend.libraries import blocks
+from .._inputs import checks, trees
+from .._inputs.space import as_variable, first_array
+from .._inputs.term import Term
 
 Product = Callable[[Any], Any]  # v ↦ ∇²f·v, as a new array
+
+
+class Algebra:
+    """What is made of losses. The modules that make it build on this one, and fill these in."""
+
+    summed: Callable[[list[Any], list[Any]], Loss]  # from the terms and their factors
+    blockwise: Callable[[Any, Array], Loss]  # from a model of a Dask matrix, and x
 
 
 class Loss(Term):
@@ -36,18 +44,15 @@ class Loss(Term):
         return self._checked(x, True, True)
 
     def __add__(self, other: Any) -> Loss:
-        from ._sum import Sum
-
-        # `sum` starts from 0.
-        return self if isinstance(other, int) and other == 0 else Sum([self, other], [1.0, 1.0])
+        if isinstance(other, int) and other == 0:  # `sum` starts from 0
+            return self
+        return Algebra.summed([self, other], [1.0, 1.0])
 
     def __mul__(self, factor: Any) -> Loss:
-        from ._sum import Sum
-
-        return Sum([self], [factor])
+        return Algebra.summed([self], [factor])
 
     def __truediv__(self, divisor: Any) -> Loss:
-        return self * (1 / _checks.number("the divisor of a loss", divisor, strict=True))
+        return self * (1 / checks.number("the divisor of a loss", divisor, strict=True))
 
     __radd__, __rmul__ = __add__, __mul__
 
@@ -65,14 +70,14 @@ class Loss(Term):
         return super()._bound(x)
 
     def _check_variable(self, x: Any) -> None:
-        if any(map(blocks.is_dask, _trees.leaves(x))):
+        if any(map(blocks.is_dask, trees.leaves(x))):
             raise TypeError(
                 "x0 is a Dask array, but only a loss's data can be; pass x0.compute(), which is "
                 "a local one."
             )
-        if _trees.is_tree(x) and not self._takes_trees:
+        if trees.is_tree(x) and not self._takes_trees:
             raise TypeError(
-                f"{type(self).__name__} takes one array, but x0 is {_trees.outline(x)}; pass an "
+                f"{type(self).__name__} takes one array, but x0 is {trees.outline(x)}; pass an "
                 "array, or write f as a function of the parts."
             )
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-from .. import _checks, _trees
-from .._backend import arrays, autodiff
-from .._space import first_array, space_of
-from .._term import is_native
+from .._backend import arrays
+from .._backend.libraries import autodiff
+from .._inputs import checks, trees
+from .._inputs.space import first_array, space_of
+from .._inputs.term import is_native
 from ._base import Loss
 
 GRADIENT = "the gradient (jac)"
@@ -26,9 +27,9 @@ class Function(Loss):
     def __init__(self, f: Any, jac: Any = None) -> None:
         self.f, self.jac = f, jac
         if isinstance(f, type) or not (f is None or callable(f) or hasattr(f, "grad")):
-            raise TypeError(f"f must be a loss or a function; got {_checks.describe(f)}.")
+            raise TypeError(f"f must be a loss or a function; got {checks.describe(f)}.")
         if not (jac is None or isinstance(jac, bool) or callable(jac)):
-            raise TypeError(f"jac must be a function, True or None; got {_checks.describe(jac)}.")
+            raise TypeError(f"jac must be a function, True or None; got {checks.describe(jac)}.")
         if f is None and not callable(jac):
             raise TypeError("f and jac are both None; pass a loss as f, or a gradient as jac.")
         self._has_value = callable(f) or hasattr(f, "value_and_grad")
@@ -70,12 +71,12 @@ class Function(Loss):
             pair = self._both(x)
             if not isinstance(pair, (tuple, list)) or len(pair) != 2:
                 raise TypeError(
-                    f"with jac=True, f must return (value, gradient); got {_checks.describe(pair)}."
+                    f"with jac=True, f must return (value, gradient); got {checks.describe(pair)}."
                 )
             total, box = pair[0], [pair[1]]
             del pair
-            return _checks.as_scalar("f", total, self._like), self._space.accept(GRADIENT, box)
-        total = _checks.as_scalar("f", self._value(x), self._like)
+            return checks.as_scalar("f", total, self._like), self._space.accept(GRADIENT, box)
+        total = checks.as_scalar("f", self._value(x), self._like)
         return total, self._space.accept(GRADIENT, [self._grad(x)]) if grad else None
 
 
@@ -87,14 +88,14 @@ def _value_alone(f: Any, x: Any) -> Any:
 def _differentiated(f: Any, x: Any) -> tuple[Any, Any]:
     def shaped(leaves: list[Any]) -> Any:
         remaining = iter(leaves)
-        return _trees.map_leaves(lambda _: next(remaining), x)
+        return trees.map_leaves(lambda _: next(remaining), x)
 
     def scalar(leaves: list[Any]) -> Any:
         value = f(shaped(leaves))
-        _checks.one_real_number("f", value)
+        checks.one_real_number("f", value)
         return arrays.namespace(value).reshape(value, ()) if arrays.is_array(value) else value
 
-    value, grads = autodiff.value_and_grad(scalar, list(_trees.leaves(x)))
+    value, grads = autodiff.value_and_grad(scalar, list(trees.leaves(x)))
     return value, shaped(grads)
 
 

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, _maps
-from .._backend import arrays, blocks
+from .._backend import arrays
 from .._backend.arrays import Array
+from .._backend.libraries import blocks
 from .._backend.links import Link
-from ._base import Loss, Product
-from ._blockwise import Blockwise, RowBlocks
+from .._inputs import checks, maps
+from ._base import Algebra, Loss, Product
+from ._row_blocks import RowBlocks
 
 
 class LinearModel(Loss):
@@ -31,20 +32,20 @@ class LinearModel(Loss):
     _means: Array = None  # on a bound copy: subtracted from each row of A, implicitly
 
     def __init__(self, A: Any, target: Any, weights: Any, intercept: bool) -> None:
-        self.intercept = _checks.flag("intercept", intercept)
+        self.intercept = checks.flag("intercept", intercept)
         name, each = self._target_name, self._weighs_entries
-        self.A: _maps.LinearMap
+        self.A: maps.LinearMap
         if blocks.is_dask(A):
             self.A = RowBlocks(A, name, target, weights, each)
             target, weights = self.A.witnesses
         else:
-            self.A = _maps.as_map("A", A, target if arrays.is_array(target) else None)
+            self.A = maps.as_map("A", A, target if arrays.is_array(target) else None)
         self.target = self._per_sample(name, target)
         self.weights = None
         if weights is not None:
             weights = self._per_sample("weights", weights)
-            weights = _maps.fitted_weights(weights, name, tuple(self.target.shape), each)
-            self.weights = _checks.parameter("weights", weights, 0.0)
+            weights = maps.fitted_weights(weights, name, tuple(self.target.shape), each)
+            self.weights = checks.parameter("weights", weights, 0.0)
 
     @property
     def _weighs_entries(self) -> bool:
@@ -53,12 +54,12 @@ class LinearModel(Loss):
     def _per_sample(self, name: str, values: Any) -> Array:
         A = self.A
         if not isinstance(A, RowBlocks):
-            values = arrays.detach(_checks.as_floating(name, values, A._entries))
+            values = arrays.detach(checks.as_floating(name, values, A._entries))
             if A._entries is not None:
-                _checks.same_place(name, values, "A", A._entries)
-            _maps.check_rows(name, values, A.shape, isinstance(A, _maps.Stored))
+                checks.same_place(name, values, "A", A._entries)
+            maps.check_rows(name, values, A.shape, isinstance(A, maps.Stored))
         self._real(name, values)
-        _checks.finite(name, values)
+        checks.finite(name, values)
         return values
 
     def _real(self, name: str, array: Array) -> None:
@@ -126,7 +127,7 @@ class LinearModel(Loss):
         own = tuple(self.target.shape)
         same = [n for n in own if n != 1] == [n for n in shape if n != 1]
         flat = math.prod(own) == math.prod(shape) and 1 in (len(own), len(shape))
-        fits = same or (flat and not isinstance(self.A, _maps.Stored))
+        fits = same or (flat and not isinstance(self.A, maps.Stored))
         return self.xp.reshape(self.target, shape) if fits else None
 
     def _refuse_shape(self, x: Array) -> ValueError:
@@ -153,14 +154,14 @@ class LinearModel(Loss):
         if not isinstance(self.A, RowBlocks):
             return super()._bound(x)
         self._check_variable(x)
-        return Blockwise(self, x)
+        return Algebra.blockwise(self, x)
 
     def _check_against(self, x: Array) -> None:
         self._real("x0", x)
         if (stored := self.A._entries) is not None:
             self._real("A", stored)
-            _checks.same_place("x0", x, "A", stored)
-        if isinstance(self.A, (_maps.Stored, RowBlocks)) and (
+            checks.same_place("x0", x, "A", stored)
+        if isinstance(self.A, (maps.Stored, RowBlocks)) and (
             x.ndim not in (1, 2) or x.shape[0] != self.A.shape[1] + self.intercept
         ):
             raise self._refuse_shape(x)
@@ -170,18 +171,18 @@ class LinearModel(Loss):
         self._check_against(x)
         self._dtype, self._is_real = x.dtype, not arrays.is_complex(x)
         # Work in the wider of the two precisions: narrowing A would copy it.
-        floating = isinstance(self.A, _maps.Stored) and arrays.is_floating(stored)
+        floating = isinstance(self.A, maps.Stored) and arrays.is_floating(stored)
         if floating and arrays.real_dtype(stored) == xp.float64:
             self._dtype = xp.result_type(x.dtype, xp.float64)
             x = xp.astype(x, self._dtype, copy=False)
         self._map = self.A._bind(x[:-1, ...] if self.intercept else x)
         shape = self._map.out_shape
-        self.target = _checks.placed(self._target_name, self.target, x)
+        self.target = checks.placed(self._target_name, self.target, x)
         if (target := self._target_for(shape)) is None:
             raise self._refuse_shape(x)
         self.target, self._counted = target, None
         if self.weights is not None:
-            weights = _checks.placed("weights", self.weights, x)
+            weights = checks.placed("weights", self.weights, x)
             each = arrays.size(weights) == math.prod(shape)
             self.weights = xp.reshape(weights, shape if each else (-1,) + (1,) * (len(shape) - 1))
             self._counted = None if arrays.holds(weights > 0) else self.weights > 0
@@ -194,7 +195,7 @@ class LinearModel(Loss):
     def _with(self, matrix: Any, means: Array | None) -> LinearModel:
         """This bound model on other columns, or on centred ones."""
         model = copy.copy(self)
-        model._map = _maps.BoundMap(matrix.apply, matrix.adjoint, self._map.out_shape, matrix)
+        model._map = maps.BoundMap(matrix.apply, matrix.adjoint, self._map.out_shape, matrix)
         model._means = None if means is None else self.xp.astype(means, self._dtype)
         model._kernels = matrix.kernels() if self._fusable else None
         return model

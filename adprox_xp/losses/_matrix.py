@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, _maps
-from .._backend import arrays, factors
+from .._backend import arrays
 from .._backend.arrays import Array
+from .._backend.primitives import factors
+from .._inputs import checks, maps
 from ..prox._spectral import adjoint, screened, symmetric_part
 from ._base import Loss, Product
 
@@ -23,18 +24,18 @@ class Quadratic(Loss):
     """
 
     def __init__(self, Q: Any, c: Any = 0.0) -> None:
-        self.Q = _maps.as_map("Q", Q, c if arrays.is_array(c) else None)
+        self.Q = maps.as_map("Q", Q, c if arrays.is_array(c) else None)
         if self.Q.shape is not None and self.Q.shape[0] != self.Q.shape[1]:
             raise ValueError(f"Q must be square; got shape {self.Q.shape}.")
-        self.c = _checks.as_floating("c", 0.0 if c is None else c)
-        _checks.finite("c", self.c)
+        self.c = checks.as_floating("c", 0.0 if c is None else c)
+        checks.finite("c", self.c)
 
     def _data(self) -> Array | None:
         return self.Q._entries
 
     def _prepare(self, x: Array) -> None:
         self._fit("c", x)
-        _checks.real_where_x_is("c", self.c, x)
+        checks.real_where_x_is("c", self.c, x)
         self._map = self.Q._bind(x)
         if self._map.out_shape != tuple(x.shape):
             raise ValueError(
@@ -43,10 +44,10 @@ class Quadratic(Loss):
         # Only Q's symmetric part counts, and a symmetric Q needs one product for it.
         u = arrays.random_like(x, np.random.default_rng(0))
         image = self._map.apply(u)
-        _checks.real_where_x_is("Q", image, x)
+        checks.real_where_x_is("Q", image, x)
         skew, eps = image - self._map.adjoint(u), float(self.xp.finfo(x.dtype).eps)
         same = arrays.safe_norm(skew) <= 8 * eps * arrays.safe_norm(image)
-        self._symmetric = not arrays.is_traced(same) and bool(same)
+        self._symmetric = arrays.is_proved(same)
 
     def _for_float64(self) -> Loss:
         wide = copy.copy(self)
@@ -88,17 +89,17 @@ class MaskedLeastSquares(Loss):
         if isinstance(target, np.ma.MaskedArray):
             shown = ~np.ma.getmaskarray(target)
             target, mask = target.filled(0), shown if mask is None else shown * np.asarray(mask)
-        target = arrays.detach(_checks.as_floating("target", target))
+        target = arrays.detach(checks.as_floating("target", target))
         xp = arrays.namespace(target)
-        mask = _checks.parameter("mask", ~xp.isnan(target) if mask is None else mask, 0.0)
+        mask = checks.parameter("mask", ~xp.isnan(target) if mask is None else mask, 0.0)
         if tuple(getattr(mask, "shape", ())) != tuple(target.shape):
             raise ValueError(
-                f"mask is {_checks.describe(mask)} but target has shape {tuple(target.shape)}; "
+                f"mask is {checks.describe(mask)} but target has shape {tuple(target.shape)}; "
                 "give them one shape."
             )
-        self.mask = _checks.placed("mask", mask, target)
+        self.mask = checks.placed("mask", mask, target)
         self.target = xp.where(self.mask > 0, target, xp.zeros_like(target))
-        _checks.finite("target, where mask is not 0,", self.target)
+        checks.finite("target, where mask is not 0,", self.target)
 
     def _data(self) -> Array:
         return self.target
@@ -107,7 +108,7 @@ class MaskedLeastSquares(Loss):
         _same_shape("target", self.target, x)
         self._fit("target", x)
         self._fit("mask", x)
-        self._sees_all = not arrays.is_traced(ones := self.mask == 1) and arrays.holds(ones)
+        self._sees_all = arrays.is_proved(self.mask == 1)
 
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         gradient = residual = x - self.target
@@ -135,10 +136,10 @@ class GaussianLikelihood(Loss):
     _is_convex = _ignores_skew = True
 
     def __init__(self, S: Any) -> None:
-        S = arrays.detach(_checks.as_floating("S", S))
+        S = arrays.detach(checks.as_floating("S", S))
         if S.ndim != 2 or S.shape[0] != S.shape[1]:
             raise ValueError(f"S must be a square matrix; got shape {tuple(S.shape)}.")
-        _checks.finite("S", S)
+        checks.finite("S", S)
         self.S = symmetric_part(S)
 
     def _data(self) -> Array:
@@ -187,7 +188,7 @@ def _inverse(factor: Array) -> Array:
 
 
 def _same_shape(name: str, data: Array, x: Array) -> None:
-    _checks.real_where_x_is(name, data, x)
+    checks.real_where_x_is(name, data, x)
     if tuple(data.shape) != tuple(x.shape):
         raise ValueError(
             f"x0 has shape {tuple(x.shape)} but {name} has shape {tuple(data.shape)}; give them "

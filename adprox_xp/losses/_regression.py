@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, clamp
 from .._backend.links import Link
+from .._inputs import checks
 from ._base import Product
 from ._linear import LinearModel
 
@@ -63,7 +63,7 @@ class Huber(LinearModel):
         self, A: Any, b: Any, delta: float = 1.0, weights: Any = None, *, intercept: bool = False
     ) -> None:
         super().__init__(A, b, weights, intercept)
-        self.delta = _checks.number("delta", delta, strict=True)
+        self.delta = checks.number("delta", delta, strict=True)
 
     def _losses(self, z: Array) -> Array:
         slopes = self._slopes(z)
@@ -91,7 +91,7 @@ class Poisson(LinearModel):
 
     def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
         super().__init__(A, y, weights, intercept)
-        _checks.parameter("y", self.target, 0.0)
+        checks.parameter("y", self.target, 0.0)
 
     def _losses(self, z: Array) -> Array:
         return self.xp.exp(z) - self.target * z
@@ -115,7 +115,7 @@ class Gamma(LinearModel):
 
     def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
         super().__init__(A, y, weights, intercept)
-        _checks.parameter("y", self.target, 0.0, strict=True)
+        checks.parameter("y", self.target, 0.0, strict=True)
 
     def _losses(self, z: Array) -> Array:
         return z + self.target * self.xp.exp(-z)
@@ -146,7 +146,7 @@ class LogSumExp(LinearModel):
         intercept: bool = False,
     ) -> None:
         super().__init__(A, b, weights, intercept)
-        self.smoothing = _checks.number("smoothing", smoothing, strict=True)
+        self.smoothing = checks.number("smoothing", smoothing, strict=True)
         if self.weights is not None and arrays.holds(self.weights == 0):
             raise ValueError("every entry of weights is 0; give at least one row a weight.")
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
-from .. import _checks, _trees
 from .._backend import arrays
+from .._inputs import checks, trees
 from ..prox._function import as_penalty
 from ._base import Loss, Product
 
@@ -20,21 +20,21 @@ class Ridge(Loss):
     _takes_trees = _is_penalty = _is_convex = True
 
     def __init__(self, strength: Any = 1.0) -> None:
-        self.strength = _checks.parameter("strength", strength, 0.0)
+        self.strength = checks.parameter("strength", strength, 0.0)
 
     def _prepare(self, x: Any) -> None:
-        for leaf in _trees.leaves(x):
+        for leaf in trees.leaves(x):
             self._fit("strength", leaf)
 
     def _evaluate(self, x: Any, value: bool, grad: bool) -> tuple[Any, Any]:
-        gradient = _trees.map_leaves(lambda leaf: self.strength * leaf, x)
+        gradient = trees.map_leaves(lambda leaf: self.strength * leaf, x)
         return 0.5 * _inner(x, gradient) if value else None, gradient if grad else None
 
     def _hessian_at(self, x: Any) -> Product:
         return lambda v: self._evaluate(v, False, True)[1]
 
     def _diagonal_at(self, x: Any) -> Any:
-        return _trees.map_leaves(lambda leaf: _constant(self.strength, leaf), x)
+        return trees.map_leaves(lambda leaf: _constant(self.strength, leaf), x)
 
 
 class MoreauEnvelope(Loss):
@@ -56,7 +56,7 @@ class MoreauEnvelope(Loss):
                 f"g is {self.g!r}, which is not convex, so its envelope is not smooth; pass it "
                 "to minimize as g."
             )
-        self.smoothing = _checks.number("smoothing", smoothing, strict=True)
+        self.smoothing = checks.number("smoothing", smoothing, strict=True)
         self._has_value = self.g._has_value
 
     def _prepare(self, x: Any) -> None:
@@ -64,14 +64,14 @@ class MoreauEnvelope(Loss):
 
     def _evaluate(self, x: Any, value: bool, grad: bool) -> tuple[Any, Any]:
         nearest = self.g._prox(x, self.smoothing)
-        gradient = _trees.map_leaves(lambda a, b: (a - b) / self.smoothing, x, nearest)
+        gradient = trees.map_leaves(lambda a, b: (a - b) / self.smoothing, x, nearest)
         if not value:
             return None, gradient
         total = self.g._value(nearest) + 0.5 * self.smoothing * _inner(gradient, gradient)
         return total, gradient if grad else None
 
     def _hessian_at(self, x: Any) -> Product | None:
-        if _trees.is_tree(x) or arrays.is_complex(x):
+        if trees.is_tree(x) or arrays.is_complex(x):
             return None
         bend, reshape = self.g._bend(x, self.smoothing), self.xp.reshape
         return bend and (lambda v: reshape(bend(reshape(v, (1, -1))), v.shape) / self.smoothing)
@@ -79,7 +79,7 @@ class MoreauEnvelope(Loss):
     def _diagonal_at(self, x: Any) -> Any:
         """The most that it can be, or 0 where the envelope is flat all round."""
         gradient = self._evaluate(x, False, True)[1]
-        return _trees.map_leaves(
+        return trees.map_leaves(
             lambda leaf: (
                 _constant(1 / self.smoothing, leaf) * self.xp.astype(leaf != 0, leaf.dtype)
             ),
@@ -92,4 +92,4 @@ def _constant(value: Any, like: Any) -> Any:
 
 
 def _inner(a: Any, b: Any) -> Any:
-    return sum(map(arrays.inner, _trees.leaves(a), _trees.leaves(b)))
+    return sum(map(arrays.inner, trees.leaves(a), trees.leaves(b)))

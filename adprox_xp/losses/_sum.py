@@ -6,9 +6,9 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
-from .. import _checks, _trees
 from .._backend import arrays
-from ._base import Loss, Product
+from .._inputs import checks, trees
+from ._base import Algebra, Loss, Product
 from ._function import as_loss
 
 
@@ -26,10 +26,10 @@ class Sum(Loss):
                     "as g" if hasattr(term, "prox") else "a function as losses.Function(f, jac)"
                 )
                 raise TypeError(
-                    f"only a loss can be added to a loss; got {_checks.describe(term)}. Pass "
+                    f"only a loss can be added to a loss; got {checks.describe(term)}. Pass "
                     f"{'a penalty ' if hasattr(term, 'prox') else ''}{remedy}."
                 )
-            factor = _checks.number("the factor of a loss", factor)
+            factor = checks.number("the factor of a loss", factor)
             nested = isinstance(term, Sum)
             self.terms += term.terms if nested else [as_loss(term)]
             self.factors += [factor * inner for inner in term.factors] if nested else [factor]
@@ -51,7 +51,7 @@ class Sum(Loss):
 
     def _combined(self, parts: list[Any]) -> Any:
         """Σ factorᵢ·partᵢ, for parts like x."""
-        return _trees.map_leaves(
+        return trees.map_leaves(
             lambda *leaves: sum(c * leaf for c, leaf in zip(self.factors, leaves, strict=True)),
             *parts,
         )
@@ -69,9 +69,9 @@ class Sum(Loss):
             part, slope = term._evaluate(x, value, grad)
             total = total + c * part if value else None
             if grad and not (isinstance(c, float) and c == 1):
-                slope = _trees.map_leaves(lambda a, c=c: c * a, slope)
+                slope = trees.map_leaves(lambda a, c=c: c * a, slope)
             if grad and gradient is not None:
-                slope = _trees.map_leaves(lambda a, b: a + b, gradient, slope)
+                slope = trees.map_leaves(lambda a, b: a + b, gradient, slope)
             gradient = slope if grad else None
         return total, gradient
 
@@ -103,3 +103,6 @@ class Leading(Loss):
     def _diagonal_at(self, x: Any) -> Any:
         diagonal = self.f._diagonal_at(x[:-1, ...])
         return None if diagonal is None else self._padded(diagonal)
+
+
+Algebra.summed = Sum

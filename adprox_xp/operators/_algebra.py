@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, _maps
 from .._backend import arrays, matrices
 from .._backend.arrays import Array
-from .._maps import BoundMap, LinearMap
+from .._inputs import checks, maps
+from .._inputs.maps import BoundMap, LinearMap
 
 Shape = tuple[int, ...]
 
@@ -35,12 +35,12 @@ class Operator(LinearMap):
     __array_priority__ = 1000
 
     def __call__(self, x: Any) -> Array:
-        x = _checks.as_floating("x", x)
+        x = checks.as_floating("x", x)
         return self._bind(x, check=False).apply(x)
 
     def adjoint(self, y: Any) -> Array:
         """Kᴴy."""
-        return self.H(_checks.as_floating("y", y))
+        return self.H(checks.as_floating("y", y))
 
     def norm_bound(self) -> float | None:
         """A tight upper bound on ‖K‖, or None if none is cheap to find."""
@@ -58,7 +58,7 @@ class Operator(LinearMap):
 
     def __matmul__(self, other: Any) -> Any:
         if _is_dense(other):
-            other = _checks.as_array("x", other)
+            other = checks.as_array("x", other)
             if other.ndim != 2 or len(_in_shape(self) or ()) != 1:
                 return self(other)
         return Product(self, other)
@@ -147,8 +147,8 @@ class Multiple(Operator):
         )
 
     def norm_bound(self) -> float | None:
-        bound = self.K.norm_bound()
-        return None if bound is None or arrays.is_traced(self.factor) else abs(self.factor) * bound
+        bound, factor = self.K.norm_bound(), arrays.known(self.factor)
+        return None if bound is None or factor is None else abs(factor) * bound
 
     def _source(self, y: Array) -> Array:
         return self.K._source(y)
@@ -165,8 +165,8 @@ class Product(Operator):
     """
 
     def __init__(self, left: Any, right: Any) -> None:
-        self.left = _maps.as_map("the left factor", left)
-        self.right = _maps.as_map("the right factor", right)
+        self.left = maps.as_map("the left factor", left)
+        self.right = maps.as_map("the right factor", right)
         self.in_shape = getattr(self.right, "in_shape", None)
         self.out_shape = getattr(self.left, "out_shape", None)
 
@@ -198,9 +198,9 @@ class Stack(Operator):
     def __init__(self, operators: Sequence[Any]) -> None:
         if not isinstance(operators, (list, tuple)) or not operators:
             raise TypeError(
-                f"operators must be a list of one or more; got {_checks.describe(operators)}."
+                f"operators must be a list of one or more; got {checks.describe(operators)}."
             )
-        self.parts = [_maps.as_map(f"operators[{i}]", K) for i, K in enumerate(operators)]
+        self.parts = [maps.as_map(f"operators[{i}]", K) for i, K in enumerate(operators)]
         self.in_shape = next(filter(None, (getattr(K, "in_shape", None) for K in self.parts)), None)
 
     def _bind(self, x: Array, check: bool = True) -> BoundMap:
@@ -260,7 +260,7 @@ def _source(K: Any, y: Array) -> Array:
     if isinstance(K, Operator):
         return K._source(y)
     if K.shape is None:
-        return _checks.as_floating(f"the result of {K.name}'s adjoint", K.backward(y), y)
+        return checks.as_floating(f"the result of {K.name}'s adjoint", K.backward(y), y)
     if y.ndim == 2 and y.shape[0] == K.shape[0]:
         return _zeros((K.shape[1], y.shape[1]), y)
     shaped = getattr(getattr(K, "operator", None), "dims", None) if y.ndim > 1 else None  # PyLops
@@ -275,12 +275,12 @@ def _is_dense(value: Any) -> bool:
 
 def _as_factor(value: Any) -> Any:
     if arrays.is_array(value) and value.ndim == 0:
-        if arrays.is_traced(value):
+        if arrays.known(value) is None:
             return value
         value = arrays.to_host(value).item()
     if not isinstance(value, numbers.Complex):
         raise TypeError(
-            f"an operator can be scaled only by a number; got {_checks.describe(value)}. Use @ to "
+            f"an operator can be scaled only by a number; got {checks.describe(value)}. Use @ to "
             "apply it or for a product, and Diagonal to scale each entry."
         )
     if not cmath.isfinite(factor := complex(value)):

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._backend import arrays, differences, fourier
+from .._backend import arrays
 from .._backend.arrays import Array
-from .._maps import BoundMap, Misfit
+from .._backend.primitives import differences, fourier
+from .._inputs import checks
+from .._inputs.maps import BoundMap, Misfit
 from ._algebra import Operator, Shape, conjugate
 
 
@@ -52,7 +53,7 @@ class Diagonal(Operator):
 
     def _bind(self, x: Array, check: bool = True) -> BoundMap:
         self._check_input(x)
-        d = _checks.placed(self._argument, self.d, x)
+        d = checks.placed(self._argument, self.d, x)
         back = conjugate(d)
         return BoundMap(lambda v: d * v, lambda y: back * y, tuple(x.shape))
 
@@ -148,7 +149,7 @@ class Convolution(Operator):
 
     def _bind(self, x: Array, check: bool = True) -> BoundMap:
         self._check_input(x)
-        xp, kernel = arrays.namespace(x), _checks.placed("kernel", self.kernel, x)
+        xp, kernel = arrays.namespace(x), checks.placed("kernel", self.kernel, x)
         is_real, spectrum = not arrays.is_complex(kernel), self._spectrum(kernel)
         back, axes = conjugate(spectrum), tuple(range(x.ndim - kernel.ndim, x.ndim))
         forward, inverse = fourier.transforms(x, axes, is_real)
@@ -196,13 +197,13 @@ class Convolution(Operator):
 
 
 def _as_data(name: str, values: Any) -> Array:
-    array = arrays.detach(_checks.as_floating(name, values))
+    array = arrays.detach(checks.as_floating(name, values))
     if array.ndim == 0 or arrays.size(array) == 0:
         raise ValueError(
             f"{name} must be an array with an axis and an entry; got the shape "
             f"{tuple(array.shape)}. For one number c, use c * Identity()."
         )
-    _checks.finite(name, array)
+    checks.finite(name, array)
     return array
 
 
@@ -210,15 +211,14 @@ def _as_integers(name: str, value: Any) -> tuple[int, ...]:
     entries = value.tolist() if isinstance(value, np.ndarray) else value
     entries = entries if isinstance(entries, (list, tuple, range)) else [entries]
     if not entries or not all(isinstance(n, numbers.Integral) for n in entries):
-        raise TypeError(f"{name} must be one or more integers; got {_checks.describe(value)}.")
+        raise TypeError(f"{name} must be one or more integers; got {checks.describe(value)}.")
     return tuple(map(int, entries))
 
 
 def _as_shape(value: Any) -> Shape:
-    return tuple(_checks.count("each entry of shape", n, 1) for n in _as_integers("shape", value))
+    return tuple(checks.count("each entry of shape", n, 1) for n in _as_integers("shape", value))
 
 
 def _largest(values: Array) -> float | None:
     xp = arrays.namespace(values)
-    largest = arrays.read([xp.max(xp.abs(values))])[0]
-    return None if arrays.is_traced(largest) else largest
+    return arrays.known(arrays.read([xp.max(xp.abs(values))])[0])

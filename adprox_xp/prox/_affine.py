@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, safe_norm
 from .._backend.matrices import is_sparse
+from .._inputs import checks
 from ._base import Constraint
 from ._bends import Bend
 from ._moduli import epsilon
@@ -24,7 +24,7 @@ def dense(owner: str, name: str, matrix: Any, otherwise: str) -> Array:
             f"{owner} factors {name} and needs it dense, but {name} is sparse; convert it if it "
             f"is small, or {otherwise}."
         )
-    return _checks.as_floating(name, matrix)
+    return checks.as_floating(name, matrix)
 
 
 class Affine(Constraint):
@@ -43,7 +43,7 @@ class Affine(Constraint):
 
     def __init__(self, A: Any, b: Any) -> None:
         self.A = dense("Affine", "A", A, "penalize ‖Ax − b‖² in f, with losses.LeastSquares")
-        self.b = _checks.as_floating("b", b)
+        self.b = checks.as_floating("b", b)
         self._factor()
 
     def _factor(self) -> None:
@@ -58,7 +58,7 @@ class Affine(Constraint):
                 f"Affine's A has {self._rows.shape[1]} columns, but x has shape {tuple(x.shape)}; "
                 "give A a column for each entry of x."
             )
-        _checks.real_where_x_is("Affine's A or b", self._nearest, x)
+        checks.real_where_x_is("Affine's A or b", self._nearest, x)
         self._rows = arrays.from_host(self._rows, x)
         self._columns = adjoint(self._rows)
         self._nearest = arrays.from_host(self._nearest, x)
@@ -88,13 +88,13 @@ class Affine(Constraint):
 
 def _orthonormal_form(A: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:
     """Orthonormal rows that span those of A, and the solution of Ax = b nearest to 0."""
-    A, b = (arrays.to_host(_checks.as_floating(*named)) for named in (("A", A), ("b", b)))
+    A, b = (arrays.to_host(checks.as_floating(*named)) for named in (("A", A), ("b", b)))
     if A.ndim != 2 or A.size == 0:
         raise ValueError(f"A must be a matrix with a row for each equation; got shape {A.shape}.")
     if b.shape not in ((), A.shape[:1]):
         raise ValueError(f"b has shape {b.shape} but A has {len(A)} rows; give an entry for each.")
-    _checks.finite("A", A)
-    _checks.finite("b", b)
+    checks.finite("A", A)
+    checks.finite("b", b)
     eps_A, eps_b = (float(np.finfo(data.dtype).eps) for data in (A, b))
     # An equation means the same at any scale, so a small row must not pass for a redundant one.
     sizes = np.max(np.abs(A), axis=1).astype(np.float64)

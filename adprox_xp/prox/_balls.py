@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .. import _checks
-from .._backend import arrays, lines
+from .._backend import arrays
 from .._backend.arrays import Array, clamp
-from .._backend.vectors import Shrink
+from .._backend.primitives import lines
+from .._backend.primitives.vectors import Shrink
+from .._inputs import checks
 from ._base import Constraint
 from ._bends import Bend, along_face, signs_of
 from ._lines import LineSet, checked_axis
@@ -46,7 +47,7 @@ class L1Ball(Radial):
     _takes_complex = True
 
     def __init__(self, radius: Any = 1.0, axis: int | None = None) -> None:
-        self.radius = _checks.parameter("radius", radius, 0.0, infinite=True)
+        self.radius = checks.parameter("radius", radius, 0.0, infinite=True)
         self.axis = checked_axis(axis)
 
     def _nearest(self, v: Array) -> Array:
@@ -75,7 +76,7 @@ class L2Ball(Radial):
     _takes_complex = True
 
     def __init__(self, radius: Any = 1.0, axis: int | None = None) -> None:
-        self.radius = _checks.parameter("radius", radius, 0.0, infinite=True)
+        self.radius = checks.parameter("radius", radius, 0.0, infinite=True)
         self.axis = checked_axis(axis)
 
     def _nearest(self, v: Array) -> Array:
@@ -118,7 +119,7 @@ class Sphere(Radial):
     _takes_complex = True
 
     def __init__(self, radius: Any = 1.0, axis: int | None = None) -> None:
-        self.radius = _checks.parameter("radius", radius, 0.0)
+        self.radius = checks.parameter("radius", radius, 0.0)
         self.axis = checked_axis(axis)
 
     def _nearest(self, v: Array) -> Array:
@@ -145,7 +146,7 @@ class LInfBall(Constraint):
     _takes_complex = _is_entrywise = True
 
     def __init__(self, radius: Any = 1.0) -> None:
-        self.radius = _checks.parameter("radius", radius, 0.0, infinite=True)
+        self.radius = checks.parameter("radius", radius, 0.0, infinite=True)
 
     def _prepare(self, x: Array) -> None:
         self._fit("radius", x)
@@ -218,7 +219,7 @@ class KSparse(LineSet):
     _takes_complex = True
 
     def __init__(self, k: int, axis: int | None = None) -> None:
-        self.k, self.axis = _checks.count("k", k), checked_axis(axis)
+        self.k, self.axis = checks.count("k", k), checked_axis(axis)
 
     def _nearest(self, v: Array) -> Array:
         xp = self.xp

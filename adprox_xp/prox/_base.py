@@ -3,16 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
-from .. import _checks, _trees
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
-from .._backend.segments import Groups, Singles
-from .._backend.vectors import Shrink
-from .._space import as_variable, first_array
-from .._term import Term
+from .._backend.primitives.segments import Groups, Singles
+from .._backend.primitives.vectors import Shrink
+from .._inputs import checks, trees
+from .._inputs.space import as_variable, first_array
+from .._inputs.term import Term
 from ._bends import Bend, diagonal
+
+
+class Algebra:
+    """What is made of penalties. The modules that make it build on this one, and fill these in."""
+
+    scaled: Callable[[Penalty, Any], Penalty]
+    added: Callable[[Penalty, Any], Penalty]
+    spread: Callable[[Penalty, Any], Penalty]  # over the arrays of a container
+    blocks: Callable[[Any], Penalty]  # from a container of penalties
 
 
 class Penalty(Term):
@@ -26,7 +36,7 @@ class Penalty(Term):
 
     def prox(self, v: Any, step: float = 1.0) -> Any:
         """argmin over x of g(x) + ‖x − v‖²/(2·step), in the library, device and dtype of v."""
-        step = _checks.number("step", step, strict=True)
+        step = checks.number("step", step, strict=True)
         v = as_variable("v", v)
         with arrays.on_device(first_array(v)), arrays.quiet():
             return self._bound(v)._prox(v, step)
@@ -38,24 +48,18 @@ class Penalty(Term):
             return self._bound(x)._value(x)
 
     def __mul__(self, factor: Any) -> Penalty:
-        from ._calculus import Scale
-
-        return Scale(self, factor)
+        return Algebra.scaled(self, factor)
 
     __rmul__ = __mul__
 
     def __add__(self, other: Any) -> Penalty:
-        from ._calculus import add
-
-        return add(self, other)
+        return Algebra.added(self, other)
 
     __radd__ = __add__
 
     def _bound(self, x: Any) -> Any:
-        if _trees.is_tree(x) and not self._takes_trees:
-            from ._blocks import spread
-
-            return spread(self, x)._bound(x)
+        if trees.is_tree(x) and not self._takes_trees:
+            return Algebra.spread(self, x)._bound(x)
         if not (self._takes_complex or self._takes_trees) and arrays.is_complex(x):
             raise TypeError(
                 f"{type(self).__name__} is defined for real x, but x has dtype {x.dtype}; pass "
@@ -89,9 +93,9 @@ class Penalty(Term):
 
     def _stretched(self, curvatures: Any) -> tuple[Any, Penalty]:
         """Scales like x, as near curvatures^(−1/2) as this prox allows; and y ↦ g(scales·y)."""
-        groups = None if _trees.is_tree(curvatures) else self._parts_with_steps()
+        groups = None if trees.is_tree(curvatures) else self._parts_with_steps()
         stretched = Stretched(self, groups, scales_for(groups, curvatures))
-        scales = _trees.map_leaves(lambda c: self.xp.zeros_like(c) + stretched.scales, curvatures)
+        scales = trees.map_leaves(lambda c: self.xp.zeros_like(c) + stretched.scales, curvatures)
         return scales, stretched
 
     def _zero_or_infinity(self, inside: Array, x: Array) -> Array:
@@ -141,11 +145,11 @@ class Stretched(Penalty):
         return self
 
     def _original(self, y: Any) -> Any:
-        return _trees.map_leaves(lambda leaf: leaf * self.scales, y)
+        return trees.map_leaves(lambda leaf: leaf * self.scales, y)
 
     def _prox(self, v: Any, step: Scalar) -> Any:
         x = self.g._prox(self._original(v), step * self.squares)
-        return _trees.map_leaves(lambda leaf: leaf / self.scales, x)
+        return trees.map_leaves(lambda leaf: leaf / self.scales, x)
 
     def _bend(self, v: Any, step: Scalar) -> Bend | None:
         return self.g._bend(self._original(v), step * self.squares)
@@ -169,7 +173,7 @@ class Stretched(Penalty):
 def scales_for(groups: Groups | None, curvatures: Any) -> Any:
     """About 1/√(mean curvature) of each group. Powers of two keep kinks and bounds exact."""
     if groups is None:
-        every = _trees.join(curvatures)
+        every = trees.join(curvatures)
         return arrays.read([scales_for(Singles(), arrays.namespace(every).mean(every))])[0]
     xp = arrays.namespace(curvatures)
     means = groups.sum(curvatures) / groups.sum(xp.ones_like(curvatures))

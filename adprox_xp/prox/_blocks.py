@@ -7,11 +7,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
-from .. import _checks, _trees
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
-from .._backend.vectors import Shrink
-from ._base import Penalty
+from .._backend.primitives.vectors import Shrink
+from .._inputs import checks, trees
+from ._base import Algebra, Penalty
 from ._bends import Bend, Diagonal
 from ._function import as_penalty
 
@@ -56,12 +56,12 @@ class Blocks(Penalty):
     def __init__(self, parts: Any, sizes: Sequence[int] | None = None) -> None:
         if not isinstance(parts, (list, tuple, Mapping)) or not parts:
             raise TypeError(
-                f"parts must be a tuple, list or dict of penalties; got {_checks.describe(parts)}."
+                f"parts must be a tuple, list or dict of penalties; got {checks.describe(parts)}."
             )
-        named = ((f"g[{key!r}]", parts[key]) for key in _trees.keys(parts))
+        named = ((f"g[{key!r}]", parts[key]) for key in trees.keys(parts))
         penalties = [Zero() if g is None else as_penalty(name, g) for name, g in named]
-        self.parts = _trees.rebuild(parts, penalties)
-        self.sizes = None if sizes is None else tuple(_checks.count("sizes", n, 1) for n in sizes)
+        self.parts = trees.rebuild(parts, penalties)
+        self.sizes = None if sizes is None else tuple(checks.count("sizes", n, 1) for n in sizes)
         if self.sizes is not None and len(self.sizes) != len(parts):
             raise ValueError(
                 f"sizes has {len(self.sizes)} entries but parts has {len(parts)}; match them."
@@ -71,15 +71,15 @@ class Blocks(Penalty):
 
     def _split(self, x: Any) -> dict[Any, Any]:
         if self.sizes is None:
-            return {key: x[key] for key in _trees.keys(x)}
+            return {key: x[key] for key in trees.keys(x)}
         edges = pairwise(accumulate(self.sizes, initial=0))
-        return {k: x[a:b, ...] for k, (a, b) in zip(_trees.keys(self.parts), edges, strict=True)}
+        return {k: x[a:b, ...] for k, (a, b) in zip(trees.keys(self.parts), edges, strict=True)}
 
     def _prepare(self, x: Any) -> None:
-        got = _trees.outline(x) if _trees.is_tree(x) else _checks.describe(x)
-        if self.sizes is None and not _trees.matches(self.parts, x):
+        got = trees.outline(x) if trees.is_tree(x) else checks.describe(x)
+        if self.sizes is None and not trees.matches(self.parts, x):
             raise ValueError(
-                f"g is {_trees.outline(self.parts)} but x is {got}. Give them one structure; for "
+                f"g is {trees.outline(self.parts)} but x is {got}. Give them one structure; for "
                 "runs of one array use prox.Blocks(parts, sizes); for a sum of penalties use +."
             )
         if self.sizes is not None and tuple(getattr(x, "shape", ())[:1]) != (sum(self.sizes),):
@@ -94,7 +94,7 @@ class Blocks(Penalty):
         self._is_entrywise = entrywise and self.sizes is not None
 
     def _joined(self, like: Any, pieces: list[Any]) -> Any:
-        return _trees.rebuild(like, pieces) if self.sizes is None else self.xp.concat(pieces)
+        return trees.rebuild(like, pieces) if self.sizes is None else self.xp.concat(pieces)
 
     def _with_steps(self, v: Any, step: Scalar) -> Iterator[tuple[Penalty, Any, Scalar]]:
         """Each part, its piece of v and its step."""
@@ -111,7 +111,7 @@ class Blocks(Penalty):
             return None
         if all(isinstance(bend, Diagonal) for bend in bends):
             return Diagonal(self.xp.concat([bend.entries for bend in bends]))
-        sizes = [sum(map(arrays.size, _trees.leaves(piece))) for piece in self._split(v).values()]
+        sizes = [sum(map(arrays.size, trees.leaves(piece))) for piece in self._split(v).values()]
         runs = list(zip(bends, pairwise(accumulate(sizes, initial=0)), strict=True))
         return lambda rows: self.xp.concat([bend(rows[:, a:b]) for bend, (a, b) in runs], axis=1)
 
@@ -150,23 +150,26 @@ class _Joined(Penalty):
         self.g, self.convex, self._has_value = g, g.convex, g._has_value
 
     def _prepare(self, x: Any) -> None:
-        self.g = self.g._bound(_trees.join(x))
+        self.g = self.g._bound(trees.join(x))
 
     def _prox(self, v: Any, step: Scalar) -> Any:
-        return _trees.cut(self.g._prox(_trees.join(v), step), v)
+        return trees.cut(self.g._prox(trees.join(v), step), v)
 
     def _bend(self, v: Any, step: Scalar) -> Bend | None:
-        return self.g._bend(_trees.join(v), step)
+        return self.g._bend(trees.join(v), step)
 
     def _value(self, x: Any) -> Array:
-        return self.g._value(_trees.join(x))
+        return self.g._value(trees.join(x))
 
 
 def spread(g: Penalty, tree: Any) -> Penalty:
     """One g for all the arrays of a container."""
-    return _Joined(g) if g._joint else Blocks(_trees.rebuild(tree, [g] * len(tree)))
+    return _Joined(g) if g._joint else Blocks(trees.rebuild(tree, [g] * len(tree)))
 
 
 def leading(g: Penalty, x: Array) -> Penalty:
     """g on all but the last row of x, which is an intercept."""
     return Blocks([g, None], [x.shape[0] - 1, 1])
+
+
+Algebra.spread, Algebra.blocks = spread, Blocks

@@ -6,12 +6,12 @@ import math
 import numbers
 from typing import Any
 
-from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp, safe_norm
-from .._backend.segments import Groups
-from .._backend.vectors import Shrink
-from ._base import Penalty
+from .._backend.primitives.segments import Groups
+from .._backend.primitives.vectors import Shrink
+from .._inputs import checks
+from ._base import Algebra, Penalty
 from ._bends import Bend, blended, chained
 from ._blocks import Zero
 from ._function import as_penalty
@@ -33,7 +33,7 @@ class Scale(Wrapper):
 
     def __init__(self, g: Any, factor: float) -> None:
         super().__init__(g)
-        self.factor = _checks.number("factor", factor, strict=True)
+        self.factor = checks.number("factor", factor, strict=True)
 
     def _prox(self, v: Any, step: Scalar) -> Any:
         return self.g._prox(v, step * self.factor)
@@ -119,7 +119,7 @@ class AddQuadratic(Wrapper):
 
     def __init__(self, g: Any, strength: float, centre: Any = 0.0) -> None:
         super().__init__(g)
-        self.strength = _checks.number("strength", strength)
+        self.strength = checks.number("strength", strength)
         self.centre = point("centre", centre)
 
     def _prepare(self, x: Array) -> None:
@@ -272,3 +272,6 @@ def _larger(a: Any, b: Any) -> Any:
     if arrays.is_array(a):
         return clamp(a, b, None)
     return clamp(b, a, None) if arrays.is_array(b) else max(a, b)
+
+
+Algebra.scaled, Algebra.added = Scale, add

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, safe_norm
-from .._space import ArraySpace
+from .._inputs import checks
+from .._inputs.space import ArraySpace
 from ._bends import Bend, row_by_row
 from ._moduli import epsilon
 from ._wrapper import Wrapper
@@ -41,7 +41,7 @@ class Compose(Wrapper):
                 raise TypeError("Q must be a matrix or two functions, (forward, adjoint).")
             self.Q: Any = tuple(Q)
         else:
-            self.Q = _checks.as_floating("Q", Q)
+            self.Q = checks.as_floating("Q", Q)
             self._matrix_defect()
 
     def _remembered(self, key: Any, measure: Callable[[], float]) -> float:
@@ -57,8 +57,8 @@ class Compose(Wrapper):
 
     def _prepare(self, x: Array) -> None:
         if isinstance(self.Q, tuple):
-            image = _checks.as_floating("the result of Q", self.Q[0](arrays.copy(x)), x)
-            _checks.real_where_x_is("Q's result", image, x)
+            image = checks.as_floating("the result of Q", self.Q[0](arrays.copy(x)), x)
+            checks.real_where_x_is("Q's result", image, x)
             image = self.xp.astype(image, x.dtype)
             maps = _guarded(self.Q[0], image), _guarded(self.Q[1], x)
             defect = self._remembered((tuple(x.shape), str(x.dtype)), lambda: _defect(*maps, x))
@@ -69,8 +69,8 @@ class Compose(Wrapper):
                     f"Compose's Q has {rows} columns, but x has shape {tuple(x.shape)}; make x a "
                     f"vector or a matrix with {rows} rows."
                 )
-            _checks.real_where_x_is("Compose's Q", self.Q, x)
-            Q = self.xp.astype(_checks.placed("Compose's Q", self.Q, x), x.dtype, copy=False)
+            checks.real_where_x_is("Compose's Q", self.Q, x)
+            Q = self.xp.astype(checks.placed("Compose's Q", self.Q, x), x.dtype, copy=False)
             image, maps = x, _products(Q)
         self._forward, self._adjoint = maps
         self._slack = 16 * (2 * epsilon(x) + defect)
@@ -107,7 +107,7 @@ def _guarded(function: Map, result: Array) -> Map:
 
 def _defect(forward: Map, adjoint: Map, x: Array) -> float:
     """The relative error of a round trip. Refuses maps that are not unitary."""
-    if fault := _checks.adjoint_fault(forward, adjoint, x):
+    if fault := checks.adjoint_fault(forward, adjoint, x):
         raise ValueError(f"Q's {fault}. Q must be finite and orthogonal, with its exact adjoint.")
     rng = np.random.default_rng(0)
     u = arrays.random_like(x, rng)
@@ -115,7 +115,7 @@ def _defect(forward: Map, adjoint: Map, x: Array) -> float:
     y = arrays.random_like(image, rng)
     trips = ((adjoint(image), u), (forward(adjoint(y)), y))
     errors = arrays.read([safe_norm(end - start) / safe_norm(start) for end, start in trips])
-    if arrays.is_traced(errors[0]):
+    if arrays.known(errors[0]) is None:
         return math.sqrt(arrays.size(x)) * epsilon(x)
     if not max(errors) <= math.sqrt(epsilon(x)):
         raise ValueError(

@@ -8,7 +8,7 @@ from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp, safe_norm
-from .._backend.segments import Groups, Segments, Slices
+from .._backend.primitives.segments import Groups, Segments, Slices
 from ._balls import L1Ball, L2Ball, LInfBall
 from ._base import Constraint, Penalty
 from ._bends import Bend, blended

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from .. import _checks, _trees
 from .._backend import arrays
 from .._backend.arrays import Scalar
-from .._space import first_array, space_of
-from .._term import is_native
-from ._base import Penalty
+from .._inputs import checks, trees
+from .._inputs.space import first_array, space_of
+from .._inputs.term import is_native
+from ._base import Algebra, Penalty
 
 
 class Function(Penalty):
@@ -29,13 +29,13 @@ class Function(Penalty):
 
     def _prox(self, v: Any, step: Scalar) -> Any:
         # The copy lets a user's prox work in place: the residual still needs v.
-        box = [self._call(_trees.map_leaves(arrays.copy, v), step)]
+        box = [self._call(trees.map_leaves(arrays.copy, v), step)]
         return self._space.accept("the prox of g", box)
 
     def _value(self, x: Any) -> Any:
         if not self._has_value:
             raise TypeError("g has no value; pass an object with both prox(v, step) and __call__.")
-        return _checks.as_scalar("g", self.g(x), first_array(x))
+        return checks.as_scalar("g", self.g(x), first_array(x))
 
 
 def as_penalty(name: str, g: Any) -> Penalty:
@@ -43,12 +43,10 @@ def as_penalty(name: str, g: Any) -> Penalty:
     if is_native(g, Penalty, "prox", "__call__"):
         return g
     if isinstance(g, (list, tuple, Mapping)):
-        from ._blocks import Blocks
-
-        return Blocks(g)
+        return Algebra.blocks(g)
     if isinstance(g, type) or not (hasattr(g, "prox") or callable(g)) or hasattr(g, "_evaluate"):
         raise TypeError(
             f"{name} must be an object with a prox(v, step) method, such as prox.L1(0.1), or a "
-            f"function (v, step); got {_checks.describe(g)}."
+            f"function (v, step); got {checks.describe(g)}."
         )
     return Function(g)

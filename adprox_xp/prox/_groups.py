@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
-from .._backend.segments import Groups, Segments
+from .._backend.primitives.segments import Groups, Segments
+from .._inputs import checks
 from ._base import Penalty
 from ._bends import Bend, chained, of_group_threshold, of_threshold
 from ._moduli import shrink_groups, soft_threshold
@@ -22,7 +22,7 @@ class _OfGroups(Penalty):
     _static = ("groups",)
 
     def __init__(self, strength: Any, groups: Any) -> None:
-        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
+        self.strength = checks.parameter("strength", strength, 0.0, infinite=True)
         self.groups = _as_labels(groups)
         self._numbered: Any = None
         self._number()
@@ -81,7 +81,7 @@ class SparseGroup(_OfGroups):
     """
 
     def __init__(self, l1: Any, strength: Any, groups: Any) -> None:
-        self.l1 = _checks.parameter("l1", l1, 0.0, infinite=True)
+        self.l1 = checks.parameter("l1", l1, 0.0, infinite=True)
         super().__init__(strength, groups)
 
     def _prepare(self, x: Array) -> None:
@@ -103,7 +103,7 @@ class SparseGroup(_OfGroups):
 
 
 def _as_labels(groups: Any) -> np.ndarray:
-    message = f"groups must be an array of labels, not {_checks.describe(groups)}; {_ADVICE}."
+    message = f"groups must be an array of labels, not {checks.describe(groups)}; {_ADVICE}."
     try:
         labels = np.array(arrays.to_host(groups))
     except ValueError as error:

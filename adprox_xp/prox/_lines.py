@@ -7,10 +7,10 @@ import numbers
 from collections.abc import Callable
 from typing import Any
 
-from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array
-from .._backend.segments import Groups, Slices
+from .._backend.primitives.segments import Groups, Slices
+from .._inputs import checks
 from ._base import Constraint, Penalty
 from ._bends import Bend, shaped
 from ._moduli import epsilon
@@ -18,7 +18,7 @@ from ._moduli import epsilon
 
 def checked_axis(axis: Any) -> int | None:
     if axis is not None and (isinstance(axis, bool) or not isinstance(axis, numbers.Integral)):
-        raise TypeError(f"axis must be an integer or None; got {_checks.describe(axis)}.")
+        raise TypeError(f"axis must be an integer or None; got {checks.describe(axis)}.")
     return None if axis is None else int(axis)
 
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
+from .._inputs import checks
 from ._base import Penalty
 from ._bends import Bend, diagonal
 from ._moduli import epsilon, lifted, tiny
@@ -26,7 +26,7 @@ class LogBarrier(Penalty):
     _is_entrywise = True
 
     def __init__(self, strength: Any = 1.0) -> None:
-        self.strength = _checks.parameter("strength", strength, 0.0)
+        self.strength = checks.parameter("strength", strength, 0.0)
 
     def _prepare(self, x: Array) -> None:
         self._fit("strength", x)
@@ -64,8 +64,8 @@ class NegativeEntropy(Penalty):
     _is_entrywise = True
 
     def __init__(self, strength: Any = 1.0, reference: Any = 1.0) -> None:
-        self.strength = _checks.parameter("strength", strength, 0.0)
-        self.reference = _checks.parameter("reference", reference, 0.0, strict=True)
+        self.strength = checks.parameter("strength", strength, 0.0)
+        self.reference = checks.parameter("reference", reference, 0.0, strict=True)
 
     def _prepare(self, x: Array) -> None:
         self._fit("strength", x)

@@ -10,7 +10,7 @@ from .._backend.arrays import Array, clamp
 
 def lifted(value: Any, x: Array) -> Array:
     """A number or a real array, as an array of x's library, device and precision."""
-    if arrays.is_array(value) and not arrays.is_traced(value):
+    if arrays.is_array(arrays.known(value)):
         return value
     return (
         arrays.namespace(x).zeros((), dtype=arrays.real_dtype(x), device=arrays.device(x)) + value

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .. import _checks
 from .._backend.arrays import Array, Scalar, clamp
+from .._inputs import checks
 from ._base import Penalty
 from ._bends import Bend, diagonal
 from ._moduli import epsilon, lifted, resized, scaled, tiny
@@ -18,7 +18,7 @@ class _OfModuli(Penalty):
     _parameters: tuple[str, ...] = ("strength",)
 
     def __init__(self, strength: Any = 1.0) -> None:
-        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
+        self.strength = checks.parameter("strength", strength, 0.0, infinite=True)
 
     def _prepare(self, x: Array) -> None:
         for name in self._parameters:
@@ -74,7 +74,7 @@ class MCP(_OfModuli):
 
     def __init__(self, strength: Any = 1.0, gamma: Any = 3.0) -> None:
         super().__init__(strength)
-        self.gamma = _checks.parameter("gamma", gamma, 0.0, strict=True)
+        self.gamma = checks.parameter("gamma", gamma, 0.0, strict=True)
 
     def _shrunk(self, size: Array, step: Scalar) -> Array:
         xp, gamma = self.xp, self.gamma
@@ -101,7 +101,7 @@ class SCAD(_OfModuli):
 
     def __init__(self, strength: Any = 1.0, gamma: Any = 3.7) -> None:
         super().__init__(strength)
-        self.gamma = _checks.parameter("gamma", gamma, 1.0, strict=True)
+        self.gamma = checks.parameter("gamma", gamma, 1.0, strict=True)
 
     def _shrunk(self, size: Array, step: Scalar) -> Array:
         xp, gamma = self.xp, self.gamma
@@ -132,7 +132,7 @@ class LogSum(_OfModuli):
 
     def __init__(self, strength: Any = 1.0, scale: Any = 1.0) -> None:
         super().__init__(strength)
-        self.scale = _checks.parameter("scale", scale, 0.0, strict=True)
+        self.scale = checks.parameter("scale", scale, 0.0, strict=True)
 
     def _logs(self, size: Array) -> Array:
         return self.xp.log1p(clamp(size / self.scale, 0.0, 1 / tiny(size)))

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
-from .._backend.segments import Groups, Slices
+from .._backend.primitives.segments import Groups, Slices
+from .._inputs import checks
 from ._base import Penalty
 from ._bends import Bend, of_group_threshold, shaped, signs_of
 from ._lines import check_axis_fits, checked_axis
@@ -18,7 +18,7 @@ class _OfSlices(Penalty):
     _takes_complex = True
 
     def __init__(self, strength: Any = 1.0, axis: int | None = None) -> None:
-        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
+        self.strength = checks.parameter("strength", strength, 0.0, infinite=True)
         self.axis = checked_axis(axis)
 
     @property

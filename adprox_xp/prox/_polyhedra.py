@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
-from .._backend import arrays, lines
+from .._backend import arrays
 from .._backend.arrays import Array, clamp
+from .._backend.primitives import lines
+from .._inputs import checks
 from ._balls import Radial, per_line
 from ._bends import Bend, along_face
 from ._lines import LineSet, checked_axis
@@ -27,7 +28,7 @@ class Simplex(Radial):
     """
 
     def __init__(self, radius: Any = 1.0, axis: int | None = None) -> None:
-        self.radius = _checks.parameter("radius", radius, 0.0)
+        self.radius = checks.parameter("radius", radius, 0.0)
         self.axis = checked_axis(axis)
 
     def _nearest(self, v: Array) -> Array:
@@ -53,7 +54,7 @@ class BoxSum(LineSet):
 
     def __init__(self, lower: Any, upper: Any, total: Any, axis: int | None = None) -> None:
         self.lower, self.upper = checked_bounds(lower, upper)
-        self.total, self.axis = _checks.parameter("total", total), checked_axis(axis)
+        self.total, self.axis = checks.parameter("total", total), checked_axis(axis)
 
     def _prepare(self, x: Array) -> None:
         super()._prepare(x)
@@ -63,8 +64,7 @@ class BoxSum(LineSet):
             self._fit(name, x)
             if getattr(getattr(self, name), "ndim", 0):
                 setattr(self, name, self._lines(xp.broadcast_to(getattr(self, name), x.shape)))
-        from_host = all(isinstance(value, float) or arrays.is_host(value) for value in given)
-        if from_host and not arrays.is_host(x):
+        if arrays.needs_upload(given, x):
             # Such data is checked on the host, without waiting for the device.
             zero = np.zeros((), dtype=f"float{xp.finfo(x.dtype).bits}")
             BoxSum(*given, self.axis)._bound(np.broadcast_to(zero, tuple(x.shape)))
@@ -77,7 +77,7 @@ class BoxSum(LineSet):
             if not arrays.holds(sign * (reach - self.total) <= 0.25 * self._slack * size):
                 raise ValueError(
                     f"BoxSum is empty: {self._length} entries between lower and upper cannot sum "
-                    f"to total, which is {_checks.describe(given[2])}. Widen the bounds."
+                    f"to total, which is {checks.describe(given[2])}. Widen the bounds."
                 )
 
     def _nearest(self, v: Array) -> Array:
@@ -142,15 +142,15 @@ class _Plane(LineSet):
     _takes_complex = True
 
     def __init__(self, a: Any, b: float) -> None:
-        self.a = _checks.as_floating("a", a)
-        _checks.finite("a", self.a)
+        self.a = checks.as_floating("a", a)
+        checks.finite("a", self.a)
         if not arrays.holds(arrays.namespace(self.a).any(self.a != 0)):
             raise ValueError("a is 0 in every entry; give a normal vector that is not.")
-        self.b = _checks.number("b", b, -math.inf)
+        self.b = checks.number("b", b, -math.inf)
 
     def _prepare(self, x: Array) -> None:
         super()._prepare(x)
-        _checks.real_where_x_is(f"{type(self).__name__}'s a", self.a, x)
+        checks.real_where_x_is(f"{type(self).__name__}'s a", self.a, x)
         self._fit("a", x)
         xp = self.xp
         a = arrays.flat(xp.broadcast_to(xp.astype(self.a, x.dtype, copy=False), x.shape))
@@ -168,16 +168,13 @@ class _Plane(LineSet):
         x = normal * -excess
         x += v
         # The error is eps·‖v‖, which is harmless if even a part of x is as long as the move.
-        if any(lines.surely(xp.abs(excess) <= lines.norms(x[:n])) for n in self._parts()):
+        if lines.surely_longer(x, xp.abs(excess)):
             return x
         # A second pass removes it; if that takes most of what was left, only rounding was left.
         once = v - lines.dots(normal, v) * normal
         twice = once - lines.dots(normal, once) * normal
         rounding = lines.norms(twice) < 0.5 * lines.norms(once)
         return xp.where(rounding, xp.zeros_like(twice), twice) + self._offset * normal
-
-    def _parts(self) -> tuple[int, ...]:
-        return (self._length // 64, self._length) if arrays.is_host(self._normal) else ()
 
 
 class Hyperplane(_Plane):

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
+from .._inputs import checks
 from ._affine import dense
 from ._base import Penalty
 from ._bends import Bend
@@ -32,19 +32,19 @@ class Quadratic(Penalty):
 
     def __init__(self, Q: Any, c: Any = None) -> None:
         self.Q = dense("Quadratic", "Q", Q, "move the term into f, as losses.Quadratic")
-        self.c = None if c is None else _checks.as_floating("c", c)
+        self.c = None if c is None else checks.as_floating("c", c)
         self._factor()
 
     def _factor(self) -> None:
         self._factored = (self.Q, self.c)
-        Q = arrays.to_host(_checks.as_floating("Q", self.Q))
+        Q = arrays.to_host(checks.as_floating("Q", self.Q))
         if Q.ndim != 2 or Q.shape[0] != Q.shape[1] or Q.size == 0:
             raise ValueError(f"Q must be a square matrix; got shape {Q.shape}.")
-        c = np.zeros(len(Q)) if self.c is None else arrays.to_host(_checks.as_floating("c", self.c))
+        c = np.zeros(len(Q)) if self.c is None else arrays.to_host(checks.as_floating("c", self.c))
         if c.ndim and c.size != len(Q):
             raise ValueError(f"c has shape {c.shape} but Q has {len(Q)} rows; match them.")
-        _checks.finite("Q", Q)
-        _checks.finite("c", c)
+        checks.finite("Q", Q)
+        checks.finite("c", c)
         values, self._vectors = np.linalg.eigh(symmetric_part(Q.astype(np.result_type(Q, float))))
         if values[0] < -16 * (2 + math.sqrt(len(Q))) * np.finfo(Q.dtype).eps * values[-1]:
             raise ValueError(
@@ -62,7 +62,7 @@ class Quadratic(Penalty):
                 f"Quadratic's Q has {len(self._values)} rows, but x has shape {tuple(x.shape)}; "
                 "give Q a row for each entry of x."
             )
-        _checks.real_where_x_is("Quadratic's Q or c", self._slope, x)
+        checks.real_where_x_is("Quadratic's Q or c", self._slope, x)
         self._values = arrays.from_host(self._values, x, arrays.real_dtype(x))
         self._vectors = arrays.from_host(self._vectors, x)
         self._slope = arrays.from_host(self._slope, x)

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from .. import _checks
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
-from .._backend.vectors import Shrink
+from .._backend.primitives.vectors import Shrink
+from .._inputs import checks
 from ._base import Constraint, Penalty
 from ._bends import Bend, diagonal
 from ._moduli import kept_share, soft_threshold
@@ -20,7 +20,7 @@ class _Weighted(Penalty):
     _is_entrywise = True
 
     def __init__(self, strength: Any = 1.0) -> None:
-        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
+        self.strength = checks.parameter("strength", strength, 0.0, infinite=True)
 
     def _prepare(self, x: Array) -> None:
         self._fit("strength", x)
@@ -57,8 +57,8 @@ class ElasticNet(Penalty):
     _takes_complex = _is_entrywise = True
 
     def __init__(self, l1: Any, l2: Any) -> None:
-        self.l1 = _checks.parameter("l1", l1, 0.0, infinite=True)
-        self.l2 = _checks.parameter("l2", l2, 0.0, infinite=True)
+        self.l1 = checks.parameter("l1", l1, 0.0, infinite=True)
+        self.l2 = checks.parameter("l2", l2, 0.0, infinite=True)
 
     def _prepare(self, x: Array) -> None:
         self._fit("l1", x)
@@ -125,8 +125,8 @@ class Huber(Penalty):
     _takes_complex = _is_entrywise = True
 
     def __init__(self, strength: Any = 1.0, delta: Any = 1.0) -> None:
-        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
-        self.delta = _checks.parameter("delta", delta, 0.0, strict=True)
+        self.strength = checks.parameter("strength", strength, 0.0, infinite=True)
+        self.delta = checks.parameter("delta", delta, 0.0, strict=True)
 
     def _prepare(self, x: Array) -> None:
         self._fit("strength", x)
@@ -160,8 +160,8 @@ class Hinge(Penalty):
     _is_entrywise = True
 
     def __init__(self, strength: Any = 1.0, margin: Any = 1.0) -> None:
-        self.strength = _checks.parameter("strength", strength, 0.0, infinite=True)
-        self.margin = _checks.parameter("margin", margin)
+        self.strength = checks.parameter("strength", strength, 0.0, infinite=True)
+        self.margin = checks.parameter("margin", margin)
 
     def _prepare(self, x: Array) -> None:
         self._fit("strength", x)
@@ -216,14 +216,14 @@ class NonNegative(Box):
 
 def checked_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
     """Two bounds that leave room for every entry."""
-    lower = _checks.parameter("lower", -math.inf if lower is None else lower, infinite=True)
-    upper = _checks.parameter("upper", math.inf if upper is None else upper, infinite=True)
+    lower = checks.parameter("lower", -math.inf if lower is None else lower, infinite=True)
+    upper = checks.parameter("upper", math.inf if upper is None else upper, infinite=True)
     low, high = lower, upper
     if arrays.is_array(low) and arrays.is_array(high):
-        if arrays.is_host(low):
-            low = _checks.placed("lower", low, high)
+        if arrays.needs_upload([low], high):
+            low = checks.placed("lower", low, high)
         else:
-            high = _checks.placed("upper", high, low)
+            high = checks.placed("upper", high, low)
         if any(a != b and 1 not in (a, b) for a, b in zip(low.shape[::-1], high.shape[::-1])):  # noqa: B905
             raise ValueError(
                 f"lower has shape {tuple(low.shape)} and upper has shape {tuple(high.shape)}; "
@@ -231,7 +231,7 @@ def checked_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
             )
     if not arrays.holds((low <= high) & (low < math.inf) & (high > -math.inf)):
         raise ValueError(
-            f"the bounds leave no room: lower is {_checks.describe(lower)} and upper is "
-            f"{_checks.describe(upper)}. Make lower ≤ upper in every entry."
+            f"the bounds leave no room: lower is {checks.describe(lower)} and upper is "
+            f"{checks.describe(upper)}. Make lower ≤ upper in every entry."
         )
     return lower, upper

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
-from .. import _checks
-from .._backend import arrays, lines, sequences
+from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
+from .._backend.primitives import lines, sequences
+from .._inputs import checks
 from ._bends import Bend, of_runs, signs_of
 from ._lines import Lines, LineSet, checked_axis
 from ._moduli import resized
@@ -23,9 +24,7 @@ class Isotonic(LineSet):
 
     def __init__(self, increasing: bool = True, axis: int | None = None) -> None:
         if increasing not in (True, False):
-            raise TypeError(
-                f"increasing must be True or False; got {_checks.describe(increasing)}."
-            )
+            raise TypeError(f"increasing must be True or False; got {checks.describe(increasing)}.")
         self.increasing, self.axis = bool(increasing), checked_axis(axis)
 
     def _nearest(self, v: Array) -> Array:
@@ -50,7 +49,7 @@ class TotalVariation1D(Lines):
     """
 
     def __init__(self, strength: float = 1.0, axis: int | None = None) -> None:
-        self.strength = _checks.number("strength", strength, infinite=True)
+        self.strength = checks.number("strength", strength, infinite=True)
         self.axis = checked_axis(axis)
 
     def _prox(self, v: Array, step: Scalar) -> Array:
@@ -77,10 +76,10 @@ class Slope(Lines):
     _takes_complex = True
 
     def __init__(self, weights: Any) -> None:
-        self.weights = w = _checks.parameter("weights", weights, 0.0)
+        self.weights = w = checks.parameter("weights", weights, 0.0)
         if getattr(w, "ndim", 0) != 1:
             raise ValueError(
-                f"weights must be a vector; got {_checks.describe(w)}. For one weight use L1."
+                f"weights must be a vector; got {checks.describe(w)}. For one weight use L1."
             )
         if w.shape[0] > 1 and not arrays.holds(w[1:] <= w[:-1]):
             raise ValueError("weights must not increase; sort them from largest to smallest.")

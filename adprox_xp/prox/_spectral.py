@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 
-from .. import _checks
-from .._backend import arrays, lines
+from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
-from .._backend.spectra import shrink_singular_values
+from .._backend.primitives import lines
+from .._backend.primitives.spectra import shrink_singular_values
+from .._inputs import checks
 from ._base import Constraint, Penalty
 from ._bends import Bend, of_eigenvalues, of_singular_values
 from ._moduli import epsilon
@@ -82,7 +83,7 @@ class Nuclear(_Spectral):
     """
 
     def __init__(self, strength: float = 1.0) -> None:
-        self.strength = _checks.number("strength", strength, infinite=True)
+        self.strength = checks.number("strength", strength, infinite=True)
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         (v, flag), cut = screened(v), step * self.strength
@@ -112,7 +113,7 @@ class LogDet(_Spectral):
     _square = True
 
     def __init__(self, strength: float = 1.0) -> None:
-        self.strength = _checks.number("strength", strength, strict=True)
+        self.strength = checks.number("strength", strength, strict=True)
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         xp, (v, flag) = self.xp, screened(v)
@@ -158,7 +159,7 @@ class SpectralBox(_MatrixSet):
         self.lower, self.upper = checked_bounds(lower, upper)
         for name, bound in (("lower", self.lower), ("upper", self.upper)):
             if getattr(bound, "ndim", 0):
-                raise TypeError(f"{name} must be one real number; got {_checks.describe(bound)}.")
+                raise TypeError(f"{name} must be one real number; got {checks.describe(bound)}.")
 
     def _project(self, v: Array) -> Array:
         xp, (v, flag) = self.xp, screened(v)
@@ -199,7 +200,7 @@ class NuclearBall(_MatrixSet):
     """
 
     def __init__(self, radius: float = 1.0) -> None:
-        self.radius = _checks.number("radius", radius, infinite=True)
+        self.radius = checks.number("radius", radius, infinite=True)
 
     def _project(self, v: Array) -> Array:
         xp, (v, flag), totals = self.xp, screened(v), []
@@ -237,7 +238,7 @@ class Rank(_MatrixSet):
     convex = False
 
     def __init__(self, rank: int) -> None:
-        self.rank = _checks.count("rank", rank, 1)
+        self.rank = checks.count("rank", rank, 1)
 
     def _project(self, v: Array) -> Array:
         v, flag = screened(v)

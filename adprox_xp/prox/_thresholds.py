@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._backend import arrays, lines
+from .._backend import arrays
 from .._backend.arrays import Array, clamp
+from .._backend.primitives import lines
 
 
 def onto_simplex(v: Array, total: Any) -> Array:

@@ -6,9 +6,9 @@ import copy
 import math
 from typing import Any
 
-from .. import _checks, _trees
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, safe_norm
+from .._inputs import checks, trees
 from ._base import Penalty
 from ._blocks import _Joined
 from ._function import as_penalty
@@ -23,7 +23,7 @@ class Wrapper(Penalty):
         self._takes_complex = g._takes_complex or g._takes_trees
 
     def _bound(self, x: Any) -> Any:
-        if _trees.is_tree(x) and not self._takes_trees and self._needs_structure():
+        if trees.is_tree(x) and not self._takes_trees and self._needs_structure():
             flat = copy.copy(self)
             flat.g = _Flattened(self.g, x)
             return _Joined(flat)._bound(x)
@@ -39,7 +39,7 @@ class Wrapper(Penalty):
 
     def _fit_point(self, name: str, x: Array) -> None:
         """`_fit`, for a parameter that may be complex where x is."""
-        _checks.real_where_x_is(f"{type(self).__name__}'s {name}", getattr(self, name), x)
+        checks.real_where_x_is(f"{type(self).__name__}'s {name}", getattr(self, name), x)
         self._fit(name, x)
 
     def _value_near(self, y: Array, slack: Array) -> Array:
@@ -54,10 +54,10 @@ class Wrapper(Penalty):
 
 def point(name: str, value: Any) -> Any:
     """A finite number or array, real or complex."""
-    array = arrays.detach(_checks.as_array(name, value))
+    array = arrays.detach(checks.as_array(name, value))
     if not arrays.is_complex(array):
-        return _checks.parameter(name, array)
-    _checks.finite(name, array)
+        return checks.parameter(name, array)
+    checks.finite(name, array)
     return array
 
 
@@ -70,7 +70,7 @@ class _Flattened(Penalty):
         self.g, self._tree = g._bound(tree), tree
 
     def _prox(self, v: Array, step: Scalar) -> Array:
-        return _trees.join(self.g._prox(_trees.cut(v, self._tree), step))
+        return trees.join(self.g._prox(trees.cut(v, self._tree), step))
 
     def _value(self, x: Array) -> Array:
-        return self.g._value(_trees.cut(x, self._tree))
+        return self.g._value(trees.cut(x, self._tree))

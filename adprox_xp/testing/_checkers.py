@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.linalg import norm
 
-from .. import _checks, _maps
 from .._backend import arrays
+from .._inputs import checks, maps
 from .._problem import Problem, define
 
 
@@ -108,13 +108,13 @@ def check_prox(
     on = _OnHost(*define(None, v, g, lambda x: x))
     if on.problem.g is None or not on.problem.g_has_value:
         raise TypeError(
-            f"check_prox needs the value of g; got {_checks.describe(g)}. Pass an object with "
+            f"check_prox needs the value of g; got {checks.describe(g)}. Pass an object with "
             "both prox(v, step) and __call__(x)."
         )
     convex = getattr(g, "convex", True) if convex is None else convex
     rng, v, tol = np.random.default_rng(seed), on.x, on.problem.eps**0.6
     with arrays.on_device(on.like), arrays.quiet():
-        for step in (_checks.number("steps", s, strict=True) for s in np.ravel(steps)):
+        for step in (checks.number("steps", s, strict=True) for s in np.ravel(steps)):
             x = on.prox(v, step)
             at_x, u, size = on.g(x), (v - x) / step, norm(v) + norm(x)
             if not (np.isfinite(x).all() and math.isfinite(at_x)):
@@ -152,10 +152,10 @@ def check_adjoint(K: Any, x: Any = None, *, seed: int = 0) -> None:
 
     >>> check_adjoint((np.cumsum, lambda y: np.cumsum(y[::-1])[::-1]), np.zeros(5))
     """
-    linear = _maps.as_map("K", K)
+    linear = maps.as_map("K", K)
     if x is None and linear._blank() is None:
         raise TypeError("x is None; for a pair of functions, pass an array that K acts on.")
-    x = _checks.as_floating("x", linear._blank() if x is None else x, linear._entries)
+    x = checks.as_floating("x", linear._blank() if x is None else x, linear._entries)
     bound = linear._bind(x, check=False)
-    if fault := _checks.adjoint_fault(bound.apply, bound.adjoint, x, seed=seed):
+    if fault := checks.adjoint_fault(bound.apply, bound.adjoint, x, seed=seed):
         raise AssertionError(f"K's {fault}.")

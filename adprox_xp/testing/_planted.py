@@ -13,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, prox
+from .. import prox
 from .._backend import arrays
 from .._backend.arrays import Array, clamp
+from .._inputs import checks
 from ..losses._base import Loss
 
 
@@ -188,18 +189,18 @@ def planted_problem(
     >>> np.allclose(ax.minimize(p.f, p.x0, p.g).x, p.x_star)
     True
     """
-    _checks.choice("kind", kind, KINDS)
-    _checks.choice("penalty", penalty, PENALTIES)
-    size = _checks.count("size", size, 1)
+    checks.choice("kind", kind, KINDS)
+    checks.choice("penalty", penalty, PENALTIES)
+    size = checks.count("size", size, 1)
     shape = (math.isqrt(size - 1) + 1,) * 2 if penalty in _MATRIX_MAKERS else (size,)
     size = math.prod(shape)
-    rank = size if rank is None else min(size, _checks.count("rank", rank, 1))
-    condition = _checks.number("condition", condition, 1.0)
-    f_scale = _checks.number("f_scale", f_scale, strict=True)
-    x_scale = _checks.number("x_scale", x_scale, strict=True)
-    distance = _checks.number("distance", distance)
+    rank = size if rank is None else min(size, checks.count("rank", rank, 1))
+    condition = checks.number("condition", condition, 1.0)
+    f_scale = checks.number("f_scale", f_scale, strict=True)
+    x_scale = checks.number("x_scale", x_scale, strict=True)
+    distance = checks.number("distance", distance)
     recipe = f"{kind!r}, {penalty!r}, {size=}, {rank=}, {condition=}, {f_scale=}, {x_scale=}"
-    like = np.zeros(1) if like is None else _checks.as_floating("like", like)
+    like = np.zeros(1) if like is None else checks.as_floating("like", like)
 
     rng = np.random.default_rng(seed)
     left, right = (np.linalg.qr(rng.standard_normal((n, rank)))[0] for n in (rank + 2, size))

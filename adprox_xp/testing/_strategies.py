@@ -6,9 +6,9 @@ import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from .. import _checks
 from .._backend.arrays import Array
 from .._backend.optional import require
+from .._inputs import checks
 from ._planted import KINDS, PENALTIES, Planted, planted_problem
 
 if TYPE_CHECKING:
@@ -38,19 +38,19 @@ def convex_problems(
 
     def among(name: str, chosen: str | Sequence[str], known: Sequence[str]) -> SearchStrategy[str]:
         chosen = [chosen] if isinstance(chosen, str) else chosen
-        return st.sampled_from([_checks.choice(name, entry, known) for entry in chosen])
+        return st.sampled_from([checks.choice(name, entry, known) for entry in chosen])
 
     def powers(low: float, high: float) -> SearchStrategy[float]:
         return st.floats(low, high).map(lambda exponent: 10.0**exponent)
 
-    decades = math.log10(_checks.number("max_scale", max_scale, 1.0))
+    decades = math.log10(checks.number("max_scale", max_scale, 1.0))
     return st.builds(
         planted_problem,
         among("kinds", kinds, KINDS),
         among("penalties", penalties, PENALTIES),
         size=st.sampled_from(sizes),
         rank=st.sampled_from([None, None, 1, 3] if singular else [None]),
-        condition=powers(0, math.log10(_checks.number("max_condition", max_condition, 1.0))),
+        condition=powers(0, math.log10(checks.number("max_condition", max_condition, 1.0))),
         f_scale=powers(-decades, decades),
         x_scale=powers(-decades, decades),
         distance=powers(-1, 1),

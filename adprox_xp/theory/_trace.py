@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from numpy.linalg import norm
 
-from .. import _start
 from .._backend import arrays
 from .._backend.arrays import Array
+from .._methods.paper.method import ProximalGradient
 from .._methods.point import Point
-from .._methods.proximal_gradient import ProximalGradient
+from .._run.start import first_point
 from ._probe import Errors, Probe, Sample, on_host
 from ._uncertain import Uncertain
 
@@ -63,7 +63,7 @@ class Trace:
         self.L = np.maximum(constant, np.maximum.accumulate(self.Lk)[ahead])
 
     def _points(self, method: ProximalGradient, x0: Array, n_iter: int) -> Iterator[Point]:
-        yield (point := _start.first_point(method, method.problem.into_domain(arrays.copy(x0))))
+        yield (point := first_point(method, method.problem.into_domain(arrays.copy(x0))))
         while point.k < n_iter and (point.k == 0 or point.move > 0):
             trials, point = point.trials, method.advance(point)
             if not point.ok:

@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _api, _checks, _driver, rules
+from .. import rules
 from .._backend import arrays
+from .._inputs import checks
 from .._methods.choice import plain_method
 from .._problem import Problem, define
+from .._run import api, driver
 from ._report import Check, Report
 from ._statements import ADGD, ADPROXGD, ANY, STATEMENTS, Statement
 from ._trace import Trace
@@ -47,31 +49,32 @@ def verify(
     """
     if isinstance(method, str) and method == "auto":
         raise ValueError("method 'auto' is not one of the paper's rules; pass 'adproxgd'.")
-    n_iter = _checks.count("n_iter", n_iter, 1)
+    n_iter = checks.count("n_iter", n_iter, 1)
     if lipschitz is not None and not callable(lipschitz):
-        lipschitz = _checks.number("lipschitz", lipschitz)
+        lipschitz = checks.number("lipschitz", lipschitz)
     problem, x = define(f, x0, g, jac)
     solver = plain_method(problem, method, step0, 0.0)
     notes = []
     computed = x_star is None
     if computed:
-        with _driver.unwarned():
-            reference = _api.minimize(f, x0, g, jac=jac, tol=problem.eps**0.75)
+        with driver.unwarned():
+            reference = api.minimize(f, x0, g, jac=jac, tol=problem.eps**0.75)
         x_star = reference.x
         notes.append(f"x* was computed, to a residual of {reference.residual:.1e}.")
     with arrays.on_device(x), arrays.quiet():
         x_star = problem.space.pack(problem.space.accept("x_star", [x_star]))
-        _checks.finite("x_star", x_star)
+        checks.finite("x_star", x_star)
         trace = Trace(solver, x, x_star, n_iter)
         family = _adopt_rule(trace, solver.rule)
         if lipschitz is not None:
             radius = math.sqrt(abs(trace.R2.value) + trace.R2.error)
             trace.set_lipschitz(lipschitz(radius) if callable(lipschitz) else lipschitz)
         unmet = _unmet_needs(problem, trace, computed)
-        checks = [_weigh(s, trace, unmet) for s in STATEMENTS if s.covers in (ANY, family)]
+        weighed = [_weigh(s, trace, unmet) for s in STATEMENTS if s.covers in (ANY, family)]
     if trace.broke_down:
-        checks.append(Check("finite_iterates", len(trace.alpha) + 1, -1.0, len(trace.alpha) + 1))
-    return Report(tuple(checks), len(trace.alpha), tuple(notes))
+        last = len(trace.alpha) + 1
+        weighed.append(Check("finite_iterates", last, -1.0, last))
+    return Report(tuple(weighed), len(trace.alpha), tuple(notes))
 
 
 def _adopt_rule(trace: Trace, rule: rules.Rule) -> str:

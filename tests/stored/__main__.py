@@ -12,8 +12,8 @@ import adprox_xp as ax
 from adprox_xp import estimators, losses, prox
 
 from ..catalogue import ENTRIES
-from ..test_losses import TABLE
-from ..test_operators import CASES, X
+from ..losses.test_losses import TABLE
+from ..operators.test_operators import CASES, X
 from . import LATER, NAMED, PROBLEMS, STOP, A, b
 
 folder = Path(__file__).with_name(sys.argv[1])

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..threads import split
 from .jit import exact
-from .threads import split
 
 _U = np.uint64  # unsigned indices spare Numba its test for negative ones
 _RUN = 512  # slices whose norms are found together

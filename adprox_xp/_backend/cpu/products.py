@@ -9,9 +9,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..links import Link
+from ..threads import add, split
 from .elementary import decay, log_one_plus
 from .jit import exact, summing
-from .threads import add, split
 
 _SQUARES, _LOGISTIC, _HUBER, _SQUARED_HINGE, _POISSON, _GAMMA = map(int, Link)
 _U = np.uint64  # unsigned indices spare Numba its test for negative ones

@@ -1,6 +1,6 @@
 """The compiled form of the sequential algorithms."""
 
-from .. import sequences
+from ..primitives import sequences
 from .jit import exact
 
 denoise = exact(sequences.denoise)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..threads import add, split
 from .jit import exact, summing
 from .products import to_slopes
-from .threads import add, split
 
 _U = np.uint64  # unsigned indices spare Numba its test for negative ones
 

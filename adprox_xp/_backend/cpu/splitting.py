@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..splitting import FusedSplitting
+from ..primitives.splitting import FusedSplitting
+from ..threads import add, split
 from .jit import exact, summing
-from .threads import add, split
 
 _U = np.uint64  # unsigned indices spare Numba its test for negative ones
 

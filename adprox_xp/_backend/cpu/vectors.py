@@ -9,9 +9,9 @@ from numba import types
 from numba.extending import overload
 
 from ..arrays import Array, Scalar
-from ..vectors import Shrink, Vectors
+from ..primitives.vectors import Shrink, Vectors
+from ..threads import add, split
 from .jit import exact, summing
-from .threads import add, split
 
 
 def _entry(parameter: Any, i: int) -> Any:

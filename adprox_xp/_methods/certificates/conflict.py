@@ -14,7 +14,7 @@ from ..._problem.metric import Metric, Scaling, measure
 from ...losses._base import Loss
 from ...losses._regularizers import Ridge
 from ...prox._base import Penalty
-from ..accelerated import Accelerated
+from ..accelerated.method import Accelerated
 from ..standing import Standing
 
 NEARER = 0.1  # of the first distance, at which the constraints are given the benefit of the doubt

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ..._backend import arrays
 from ..._backend.arrays import Array, clamp
+from ..._inputs.space import ArraySpace
 from ..._problem import Problem
 from ..._problem.linearization import (
     Site,
@@ -15,7 +16,6 @@ from ..._problem.linearization import (
 )
 from ..._problem.metric import Metric, Scaling, measure
 from ..._problem.terms import Term
-from ..._space import ArraySpace
 from ...losses._base import Loss
 from ...losses._structure import declared_hessian, usable
 from ...prox._bends import row_by_row

@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from ..._backend import arrays, factors
+from ..._backend import arrays
 from ..._backend.arrays import Array, inner
+from ..._backend.primitives import factors
 from ..._backend.scalars import repeat
 from ..._problem.terms import Term
 from ...prox._bends import Bend

@@ -5,10 +5,10 @@ from __future__ import annotations
 import copy
 from typing import Any
 
-from ... import _trees
 from ..._backend import arrays
 from ..._backend.arrays import Array
 from ..._backend.matrices import Dense
+from ..._inputs import trees
 from .._base import Loss
 from .._blockwise import Blockwise
 from .._function import Function
@@ -73,7 +73,7 @@ def declared_curvatures(f: Loss, x: Any) -> tuple[Any, Array | None] | None:
     for factor, term in _summands(f):
         part = term._diagonal_at(x)
         if part is None:
-            structure = None if _trees.is_tree(x) or not x.ndim else loss_structure(term)
+            structure = None if trees.is_tree(x) or not x.ndim else loss_structure(term)
             rows, own = (None, None) if structure is None else structure.curvatures(x)
             if rows is None:
                 return None
@@ -82,8 +82,8 @@ def declared_curvatures(f: Loss, x: Any) -> tuple[Any, Array | None] | None:
                 rows = xp.concat([rows[:-1] + rows[-1] * (own - means) ** 2, rows[-1:]])
             means = own if means is None else means
             part = xp.zeros_like(x) + xp.reshape(rows, (-1,) + (1,) * (x.ndim - 1))
-        part = _trees.map_leaves(lambda leaf, c=factor: c * leaf, part)
-        total = part if total is None else _trees.map_leaves(lambda a, b: a + b, total, part)
+        part = trees.map_leaves(lambda leaf, c=factor: c * leaf, part)
+        total = part if total is None else trees.map_leaves(lambda a, b: a + b, total, part)
     return total, means
 
 

@@ -41,7 +41,7 @@ class Model(LossStructure):
 
     def predictions(self, x: Array) -> Array:
         loss = self.loss
-        if _is_origin(x):
+        if arrays.is_origin(x):  # as most starts are
             return self.xp.zeros(loss.target.shape, dtype=loss._dtype)
         return loss._predict(self.xp.astype(x, loss._dtype, copy=False))
 
@@ -50,7 +50,7 @@ class Model(LossStructure):
         if (
             z is None
             and (loss._kernels is not None or x.dtype != loss._dtype)
-            and not _is_origin(x)
+            and not arrays.is_origin(x)
         ):
             return super().evaluate(x, z)
         z = self.predictions(x) if z is None else z
@@ -201,8 +201,3 @@ class Model(LossStructure):
 
     def size(self) -> float:
         return float(self.loss._outer(self.xp.zeros_like(self.loss.target), True, False)[0])
-
-
-def _is_origin(x: Array) -> bool:
-    """Where that shows for free. Most runs start there, and A·0 needs no product."""
-    return arrays.is_host(x) and not x.any()

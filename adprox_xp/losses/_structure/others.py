@@ -6,10 +6,11 @@ import copy
 import math
 from typing import Any
 
-from ... import _checks, _maps
-from ..._backend import arrays, indexing
+from ..._backend import arrays
 from ..._backend.arrays import Array
 from ..._backend.matrices import Costs, Dense
+from ..._backend.primitives import indexing
+from ..._inputs import checks, maps
 from ...prox._structure import PenaltyStructure
 from .._function import Function
 from .._matrix import Quadratic
@@ -27,7 +28,7 @@ class QuadraticForm(LossStructure):
         Q = xp.take(indexing.take_rows(loss._map.matrix.raw, index), index, axis=1)
         matrix = Dense(Q).prepared(Q.dtype)
         loss.c = indexing.take_rows(xp.broadcast_to(loss.c, loss._map.out_shape), index)
-        loss._map = _maps.BoundMap(matrix.apply, matrix.adjoint, tuple(loss.c.shape), matrix)
+        loss._map = maps.BoundMap(matrix.apply, matrix.adjoint, tuple(loss.c.shape), matrix)
         return QuadraticForm(loss)
 
     def balanced(self, x: Array, free: bool) -> tuple[LossStructure, Array | None, Array | None]:
@@ -61,7 +62,7 @@ class Declared(LossStructure):
         return Declared(Function(part)._bound(like), like)
 
     def _asked(self, name: str, x: Array, shape: tuple[int, ...]) -> Array:
-        answer = _checks.placed(name, _checks.as_floating(name, getattr(self.f, name)(x), x), x)
+        answer = checks.placed(name, checks.as_floating(name, getattr(self.f, name)(x), x), x)
         if tuple(answer.shape) != shape:
             raise ValueError(f"f.{name} has shape {tuple(answer.shape)}; return the shape {shape}.")
         return arrays.copy(answer)
@@ -83,4 +84,4 @@ class Declared(LossStructure):
         return hasattr(self.f, "duality_gap")
 
     def gap(self, x: Array, grad: Array, z: Array, g: PenaltyStructure, counts: Any) -> Any:
-        return _checks.as_scalar("f.duality_gap", self.f.duality_gap(x), x)
+        return checks.as_scalar("f.duality_gap", self.f.duality_gap(x), x)

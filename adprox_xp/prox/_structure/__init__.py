@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from ..._backend.arrays import Array
-from ..._backend.vectors import Shrink
+from ..._backend.primitives.vectors import Shrink
 from .._calculus import unscaled
 from .._function import Function
 from .._groups import GroupL1, SparseGroup

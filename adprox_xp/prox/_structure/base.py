@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..._backend import arrays, indexing
+from ..._backend import arrays
 from ..._backend.arrays import Array, Scalar
+from ..._backend.primitives import indexing
 from .._base import Penalty
 from .._blocks import leading
 

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ..._backend import arrays, indexing
+from ..._backend import arrays
 from ..._backend.arrays import Array
+from ..._backend.primitives import indexing
 from .._function import as_penalty
 from .base import PenaltyStructure
 

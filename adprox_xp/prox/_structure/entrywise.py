@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ..._backend import arrays, indexing
+from ..._backend import arrays
 from ..._backend.arrays import Array, Scalar, clamp
-from ..._backend.vectors import Shrink
+from ..._backend.primitives import indexing
+from ..._backend.primitives.vectors import Shrink
 from .._base import Penalty
 from .._moduli import is_zero
 from .base import PenaltyStructure

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._backend import arrays, indexing
+from ..._backend import arrays
 from ..._backend.arrays import Array, Scalar, clamp
-from ..._backend.segments import Segments, Slices
-from ..._backend.vectors import Shrink
+from ..._backend.primitives import indexing
+from ..._backend.primitives.segments import Segments, Slices
+from ..._backend.primitives.vectors import Shrink
 from .._base import Penalty
 from .._moduli import is_zero, kept_share, shrink_groups, soft_threshold
 from .base import PenaltyStructure

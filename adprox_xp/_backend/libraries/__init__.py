@@ -1,0 +1,1 @@
+"""What one array library offers or needs that the others do not."""

@@ -1,0 +1,47 @@
+"""Gradients by PyTorch's or JAX's automatic differentiation."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+from .. import arrays
+from ..arrays import Array
+
+Function = Callable[[list[Array]], Any]
+
+
+def is_available(x: Array) -> bool:
+    return arrays.library(x) in ("torch", "jax")
+
+
+def unrecorded(x: Array) -> AbstractContextManager[Any]:
+    """For a value alone, which needs no graph."""
+    return sys.modules["torch"].no_grad() if arrays.library(x) == "torch" else nullcontext()
+
+
+def value_and_grad(f: Function, leaves: list[Array]) -> tuple[Array, list[Array]]:
+    """For a complex leaf the gradient is ∂f/∂Re + i·∂f/∂Im, the direction of steepest ascent."""
+    if arrays.library(leaves[0]) == "jax":
+        value, grads = sys.modules["jax"].value_and_grad(f)(leaves)
+        return value, [grad.conj() if arrays.is_complex(grad) else grad for grad in grads]
+    torch = sys.modules["torch"]
+    with torch.inference_mode(False), torch.enable_grad():
+        inputs = [(x.clone() if x.is_inference() else x).detach().requires_grad_() for x in leaves]
+        value = f(inputs)
+        grads = [None] * len(inputs)
+        if getattr(value, "requires_grad", False):
+            # Unlike `backward`, this leaves every `.grad` alone. The graph is kept only so that
+            # any part of it that the caller built beforehand survives; ours goes with `value`.
+            grads = torch.autograd.grad(value, inputs, allow_unused=True, retain_graph=True)
+    if all(grad is None for grad in grads):
+        raise TypeError(
+            "PyTorch finds no path from x to the value of f. Write f in torch operations, with no "
+            "detach, item or NumPy on the way, or pass jac."
+        )
+    pairs = zip(leaves, grads, strict=True)
+    return value.detach(), [
+        torch.zeros_like(x) if g is None else g.resolve_conj() for x, g in pairs
+    ]

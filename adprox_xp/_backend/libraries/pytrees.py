@@ -1,0 +1,125 @@
+"""What it takes to live under `jax.jit` and `jax.vmap`. Nothing here imports JAX first."""
+
+from __future__ import annotations
+
+import contextlib
+import importlib
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import arrays
+from ..arrays import Array
+
+_waiting: list[type] = []
+
+
+def is_tracing(x: Array) -> bool:
+    """Whether work on x is under a transformation. Other inputs may be traced even if x is not."""
+    if arrays.library(x) != "jax":
+        return False
+    with importlib.import_module("jax.extend.core").take_current_trace() as trace:
+        return arrays.is_traced(x) or type(trace).__name__ != "EvalTrace"
+
+
+def may_keep(x: Array) -> bool:
+    """Whether what is made from x now may be cached. It must not outlive a trace."""
+    return not is_tracing(x)
+
+
+def while_loop(go_on: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
+    """`lax.while_loop`, for a carry in which Python's numbers stand beside tracers."""
+    jax = sys.modules["jax"]
+    leaves = sorted(jax.tree.leaves(carry), key=lambda leaf: not getattr(leaf, "ndim", 0))
+    real = next(leaf.dtype for leaf in leaves if arrays.is_array(leaf) and leaf.dtype.kind == "f")
+
+    def settled(leaf: Any) -> Array:
+        leaf = jax.numpy.asarray(leaf)
+        return leaf.astype({"f": real, "i": np.int32}.get(leaf.dtype.kind, leaf.dtype))
+
+    def step(carry: Any) -> Any:
+        return jax.tree.map(lambda old, new: settled(new).astype(old.dtype), carry, body(carry))
+
+    return jax.lax.while_loop(go_on, step, jax.tree.map(settled, carry))
+
+
+def select(condition: Array, a: Any, b: Any) -> Any:
+    jax = sys.modules["jax"]
+    return jax.tree.map(lambda x, y: jax.numpy.where(condition, x, y), a, b)
+
+
+class Node:
+    """An object that JAX can take apart: its floats and arrays are traced, the rest is static.
+
+    So is whatever is named in `_static`, and every private NumPy array: those serve on the host.
+    """
+
+    _static: tuple[str, ...] = ()
+
+    def __init_subclass__(cls) -> None:
+        _waiting.append(cls)
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
+        if _waiting and hasattr(sys.modules.get("jax"), "tree_util"):
+            _register()
+        return super().__new__(cls)
+
+
+def _register() -> None:
+    while _waiting:
+        cls = _waiting.pop()
+        with contextlib.suppress(ValueError):  # a subclass may have registered itself
+            sys.modules["jax"].tree_util.register_pytree_node(cls, _flatten, _unflatten)
+
+
+def _is_data(value: Any) -> bool:
+    if isinstance(value, (list, tuple, dict)):
+        return all(map(_is_data, value.values() if isinstance(value, dict) else value))
+    if isinstance(value, np.ndarray):
+        return value.dtype.kind in "fc"
+    return isinstance(value, (float, Node)) or arrays.is_array(value)
+
+
+def _flatten(node: Node) -> tuple[list[Any], Any]:
+    fields = {
+        name: value for name, value in vars(node).items() if name not in ("_cache", "_traced")
+    }
+    # JAX rebuilds nodes round placeholders, which must come apart in the same way.
+    traced = vars(node).get("_traced")
+    if traced is None:
+        on_host = [n for n, v in fields.items() if n[0] == "_" and isinstance(v, np.ndarray)]
+        traced = [
+            n for n, v in fields.items() if _is_data(v) and n not in (*node._static, *on_host)
+        ]
+    static = _Static({name: value for name, value in fields.items() if name not in traced})
+    return [fields[name] for name in traced], (type(node), tuple(traced), static)
+
+
+def _unflatten(outline: Any, children: Any) -> Node:
+    cls, traced, static = outline
+    node = object.__new__(cls)
+    vars(node).update(static.fields, **dict(zip(traced, children, strict=True)), _traced=traced)
+    return node
+
+
+class _Static:
+    """Fields that compare by content, so that equal objects share a compilation."""
+
+    def __init__(self, fields: dict[str, Any]) -> None:
+        self.fields, self.key = fields, _key(fields)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and self.key == other.key
+
+
+def _key(value: Any) -> Any:
+    if isinstance(value, (list, tuple, dict)):
+        return tuple(map(_key, value.items() if isinstance(value, dict) else value))
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype.str, value.tobytes()
+    return value if type(value).__hash__ is not None and not arrays.is_array(value) else id(value)

@@ -1,0 +1,52 @@
+"""Factorizations that report failure as data. Libraries raise, give NaN or give anything."""
+
+from __future__ import annotations
+
+import sys
+
+import array_api_compat as compat
+import numpy as np
+
+from .. import arrays
+from ..arrays import Array
+
+
+def cholesky(A: Array) -> tuple[Array, Array]:
+    """A's lower factor and True; or the identity and False, if A is not positive definite."""
+    xp = arrays.namespace(A)
+    identity = xp.eye(A.shape[0], dtype=A.dtype, device=arrays.device(A))
+    if compat.is_torch_array(A):
+        factor, info = sys.modules["torch"].linalg.cholesky_ex(A)
+        definite = info == 0
+    else:
+        try:
+            factor = xp.linalg.cholesky(A)
+        except np.linalg.LinAlgError:
+            return identity, xp.asarray(False, device=arrays.device(A))
+        definite = xp.all(xp.real(xp.linalg.diagonal(factor)) > 0)
+        if compat.is_cupy_array(A):  # cuSOLVER leaves a failed factor half done
+            error = xp.abs(xp.sum(xp.abs(factor) ** 2, axis=1) - xp.linalg.diagonal(A))
+            definite &= xp.all(error <= 1e-3 * xp.abs(xp.linalg.diagonal(A)))
+    return xp.where(definite, factor, identity), definite
+
+
+def solve_on(A: Array, diagonal: Array, free: Array, b: Array) -> Array:
+    """Solve (A + diag(diagonal))·x = b on the `free` entries; the rest are 0. NaN if singular."""
+    xp = arrays.namespace(A)
+    try:
+        if arrays.is_host(A):
+            at, x = free.nonzero()[0], np.zeros(len(b), b.dtype)
+            block = A.take(at, 0).take(at, 1)
+            block.ravel()[:: len(at) + 1] += diagonal if type(diagonal) is float else diagonal[at]
+            x[at] = np.linalg.solve(block, b[at])
+            return x
+        identity = xp.eye(A.shape[0], dtype=A.dtype, device=arrays.device(A))
+        block = xp.where(
+            free & free[:, None], A + xp.where(identity > 0, identity * diagonal, 0.0), identity
+        )
+        b = xp.where(free, b, 0.0)
+        if compat.is_torch_array(A):
+            return sys.modules["torch"].linalg.solve_ex(block, b)[0]
+        return xp.linalg.solve(block, b)
+    except np.linalg.LinAlgError:
+        return b * np.nan

@@ -1,0 +1,49 @@
+"""Choosing, gathering and scattering rows, with indices that stay on the device."""
+
+from __future__ import annotations
+
+import array_api_compat as compat
+import numpy as np
+
+from .. import arrays
+from ..arrays import Array
+
+
+def largest(scores: Array, count: int) -> Array:
+    """The positions of the `count` largest scores, in increasing order."""
+    if arrays.is_host(scores):
+        return np.sort(np.argpartition(scores, -count)[-count:])
+    xp = arrays.namespace(scores)
+    return xp.sort(xp.argsort(scores)[-count:])
+
+
+def steady_size(size: int, like: Array) -> int:
+    """JAX compiles every operation anew for each shape, so it gets powers of two."""
+    return 1 << (size - 1).bit_length() if compat.is_jax_array(like) else size
+
+
+def take_rows(x: Array, index: Array) -> Array:
+    return x.take(index, 0) if arrays.is_host(x) else arrays.namespace(x).take(x, index, axis=0)
+
+
+def scatter_rows(rows: Array, index: Array, length: int) -> Array:
+    """`length` rows of zeros, but for `rows` at the increasing positions `index`."""
+    if arrays.is_host(rows):
+        full = np.zeros((length, *rows.shape[1:]), rows.dtype)
+        full[index] = rows
+        return full
+    xp = arrays.namespace(rows)
+    every = xp.arange(length, dtype=index.dtype, device=arrays.device(index))
+    place = xp.searchsorted(index, every)
+    place = xp.where(place < index.shape[0], place, xp.zeros_like(place))
+    present = xp.reshape(xp.take(index, place) == every, (-1,) + (1,) * (rows.ndim - 1))
+    return xp.where(present, xp.take(rows, place, axis=0), 0.0)
+
+
+def put_rows(buffer: Array, rows: dict[int, Array]) -> Array:
+    """A buffer of our own with some rows replaced: in place, where the library allows it."""
+    if not arrays.is_host(buffer) and compat.is_jax_array(buffer):
+        return buffer.at[np.array(list(rows))].set(arrays.namespace(buffer).stack([*rows.values()]))
+    for i, row in rows.items():
+        buffer[i, ...] = row
+    return buffer

@@ -1,0 +1,91 @@
+"""Work along the last axis: the portable form, and the shortcuts that host arrays allow.
+
+Every reduction keeps its axis, with length 1.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import arrays
+from ..arrays import Array
+
+# The BLAS adds in sequence, so its error grows with the length. Over this many it is a few eps.
+_BLOCK = 512
+
+
+def surely(condition: Array) -> bool:
+    """Whether every entry is true, if that can be seen with no transfer; otherwise False."""
+    return isinstance(condition, (np.ndarray, np.generic, bool)) and bool(np.all(condition))
+
+
+def count(flags: Array, dtype: Any = None) -> Array:
+    """How many are true, as integers or in `dtype`."""
+    xp = arrays.namespace(flags)
+    if arrays.is_host(flags) and flags.ndim == 1:
+        return np.array([np.count_nonzero(flags)], dtype=dtype)
+    total = xp.sum(xp.astype(flags, xp.int8), axis=-1, keepdims=True)
+    return total if dtype is None else xp.astype(total, dtype)
+
+
+def dots(a: Array, b: Array) -> Array:
+    """Real inner products, whose error does not grow with the length."""
+    xp = arrays.namespace(a)
+    if arrays.is_host(a) and a.ndim == 1 and a.size > 8 * _BLOCK:
+        end = a.size - a.size % _BLOCK
+        blocks = np.vecdot(a[:end].reshape(-1, _BLOCK), b[:end].reshape(-1, _BLOCK))
+        return (np.sum(blocks, keepdims=True) + np.vecdot(a[end:], b[end:])).real
+    products = xp.real(xp.conj(a) * b) if arrays.is_complex(a) else a * b
+    return xp.sum(products, axis=-1, keepdims=True)
+
+
+def norms(x: Array) -> Array:
+    """Euclidean norms, with no overflow or underflow in the squares."""
+    xp = arrays.namespace(x)
+    if arrays.is_host(x) or x.shape[-1] == 0:
+        squares, limits = dots(x, x), xp.finfo(x.dtype)
+        least = x.shape[-1] * float(limits.smallest_normal) / float(limits.eps)
+        if x.shape[-1] == 0 or surely((squares > least) & (squares < np.inf)):
+            return xp.sqrt(squares)
+    largest = xp.max(xp.abs(x), axis=-1, keepdims=True)
+    unit = x / xp.where(largest > 0, largest, xp.ones_like(largest))
+    return largest * xp.sqrt(dots(unit, unit))
+
+
+def kth_largest(x: Array, k: int) -> Array:
+    place = x.shape[-1] - k
+    if arrays.is_host(x):
+        return np.partition(x, place, axis=-1)[..., place : place + 1]
+    return arrays.namespace(x).sort(x, axis=-1, stable=False)[..., place : place + 1]
+
+
+def contenders(v: Array, total: Any) -> Array:
+    """In falling order, at least those entries that a projection onto a simplex keeps."""
+    if not arrays.is_host(v):
+        return arrays.namespace(v).sort(v, axis=-1, descending=True, stable=False)
+    if v.ndim == 1 and v.size > 8 * _BLOCK:
+        # The threshold of any subset is a lower bound on that of the whole.
+        sample = np.sort(v[::32])[::-1]
+        floor = np.max((np.cumsum(sample, dtype=float) - total) / np.arange(1, sample.size + 1))
+        floor = np.maximum(floor, np.max(v) - total).astype(v.dtype)
+        if surely(floor > sample[sample.size // 4]):
+            v = v[v >= np.minimum(floor, np.max(v))]
+    return np.sort(v, axis=-1)[..., ::-1]
+
+
+def unsorted(values: Array, order: Array) -> Array:
+    """The vector x for which x[order] is `values`."""
+    if arrays.is_host(values):
+        x = np.empty_like(values)
+        x[order] = values
+        return x
+    xp = arrays.namespace(values)
+    return xp.take(values, xp.argsort(order, stable=False))
+
+
+def surely_longer(x: Array, length: Array) -> bool:
+    """Whether a vector is at least so long, where that shows for free. Its head often tells."""
+    heads = (x.shape[0] // 64, x.shape[0]) if arrays.is_host(x) else ()
+    return any(surely(length <= norms(x[:n])) for n in heads)

@@ -1,0 +1,44 @@
+"""A data matrix, dense or sparse: some of its rows, and a layout for taking its columns."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .. import arrays, matrices
+from ..arrays import Array
+from ..libraries import blocks
+from . import indexing
+
+
+def entries(X: Any) -> Array:
+    """The stored values, which tell the library, device and dtype."""
+    return blocks.like(X) if blocks.is_dask(X) else matrices.as_matrix(X).entries
+
+
+def is_on_device(X: Any) -> bool:
+    """Whether X belongs to an array library other than NumPy and SciPy."""
+    if matrices.is_sparse(X):
+        return not type(X).__module__.startswith("scipy")
+    return arrays.is_array(X) and not arrays.is_host(X)
+
+
+def take(X: Any, rows: np.ndarray) -> Any:
+    """A copy of these rows."""
+    if arrays.is_host(X) or blocks.is_dask(X):
+        return X[rows]
+    matrix = matrices.as_matrix(X)
+    like = matrix.entries
+    with arrays.on_device(like):
+        index = arrays.namespace(like).asarray(rows, device=arrays.device(like))
+        if isinstance(matrix, matrices.TorchSparse):
+            return matrices.as_matrix(X.to_sparse_coo().index_select(0, index)).raw
+        return X[index] if isinstance(matrix, matrices.Sparse) else indexing.take_rows(X, index)
+
+
+def by_columns(X: Any) -> Any:
+    """X, or on the host a copy of it from which columns are cheap to take."""
+    if is_on_device(X):
+        return X
+    return X.tocsc() if matrices.is_sparse(X) else np.asfortranarray(X)

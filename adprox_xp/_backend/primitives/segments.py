@@ -1,0 +1,155 @@
+"""Sums and Euclidean norms of groups of entries, with no loop over groups and no host read."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .. import arrays
+from ..arrays import Array, clamp
+from .splitting import host_kernels
+
+# A scatter adds one term at a time, which in float32 is accurate only for short groups.
+_LONGEST_SCATTER = 256
+
+
+class Segments:
+    """A partition of the entries of arrays like `like`, taken in row-major order.
+
+    `index` is on the host, and gives each entry's group as an integer in [0, count).
+
+    >>> groups = Segments(np.array([1, 0, 1]), np.zeros(3))
+    >>> groups.spread(groups.sum(np.array([1.0, 2.0, 4.0])))
+    array([5., 2., 5.])
+    """
+
+    def __init__(self, index: np.ndarray, like: Array, count: int | None = None) -> None:
+        self.xp, self.shape = arrays.namespace(like), tuple(like.shape)
+        self._library, self._device = arrays.library(like), arrays.device(like)
+        self._labels = index = np.asarray(index, dtype=np.intp).ravel()
+        self.sizes = np.bincount(index, minlength=count or 0)
+        self.count, self.index = len(self.sizes), self._upload(index)
+        self._tables: list[tuple[Array, int]] = []
+        short = self.sizes.max(initial=0) <= _LONGEST_SCATTER
+        accurate = short or arrays.real_dtype(like) == self.xp.float64
+        if self._library != "numpy" and not (
+            accurate and self._library in ("cupy", "jax", "torch")
+        ):
+            self._tabulate(index)
+
+    def _upload(self, index: np.ndarray) -> Array:
+        if self._library == "numpy":
+            return index
+        return self.xp.asarray(np.array(index), device=self._device)
+
+    def _tabulate(self, index: np.ndarray) -> None:
+        """Pad each group to a power of two: at most log n tables, of 2n entries in all."""
+        order = np.append(np.argsort(index, kind="stable"), len(index))
+        starts = np.cumsum(self.sizes) - self.sizes
+        powers = np.ceil(np.log2(np.maximum(self.sizes, 1))).astype(int)
+        for power in np.unique(powers):
+            chosen, offsets = powers == power, np.arange(2**power)
+            places = np.where(
+                offsets < self.sizes[chosen, None], starts[chosen, None] + offsets, -1
+            )
+            self._tables.append((self._upload(order[places].ravel()), len(offsets)))
+        self._ranks = self._upload(np.argsort(np.argsort(powers, kind="stable")))
+
+    def sum(self, values: Array) -> Array:
+        """From a real number for each entry, one for each group."""
+        xp, values = self.xp, arrays.flat(values)
+        if self._library == "numpy":
+            return np.bincount(self.index, values, self.count).astype(values.dtype, copy=False)
+        if self._tables:
+            padded = xp.concat([values, xp.zeros_like(values[:1])])
+            rows = [xp.reshape(xp.take(padded, at), (-1, width)) for at, width in self._tables]
+            return xp.take(xp.concat([xp.sum(table, axis=1) for table in rows]), self._ranks)
+        sums = xp.zeros(self.count, dtype=values.dtype, device=arrays.device(values))
+        if self._library == "torch":
+            return sums.index_add_(0, self.index, values)
+        if self._library == "jax":
+            return sums.at[self.index].add(values)
+        xp.add.at(sums, self.index, values)
+        return sums
+
+    def spread(self, values: Array) -> Array:
+        """From a number for each group, a new array with one for each entry."""
+        if self._library == "torch":  # the wrapped `take` spends three passes on negative indices
+            return values.index_select(0, self.index).reshape(self.shape)
+        return self.xp.reshape(self.xp.take(values, self.index), self.shape)
+
+    def stacked(self, stack: Array) -> Segments:
+        """The same groups in each array of a stack."""
+        if stack.shape[0] == 1:
+            return self
+        offsets = self.count * np.arange(stack.shape[0])
+        return Segments(offsets[:, None] + self._labels, stack, self.count * stack.shape[0])
+
+    def norms(self, v: Array) -> Array:
+        """The Euclidean norm of each group, at any scale."""
+        return _norms(self, v)
+
+
+class Slices:
+    """As `Segments`, for the slices along one axis, or for a whole array. Results keep axes."""
+
+    def __init__(self, axis: int | tuple[int, ...] | None) -> None:
+        self.axis = axis
+
+    def sum(self, values: Array) -> Array:
+        return arrays.namespace(values).sum(values, axis=self.axis, keepdims=True)
+
+    def spread(self, values: Array) -> Array:
+        return values
+
+    def stacked(self, stack: Array) -> Slices:
+        axis = self.axis
+        return Slices(axis + (axis >= 0) if isinstance(axis, int) else tuple(range(1, stack.ndim)))
+
+    def norms(self, v: Array) -> Array:
+        if arrays.is_host(v) and v.size and v.dtype in (np.float64, np.complex128):
+            # One pass and no temporary, but also no report of underflow.
+            if self.axis is None:
+                squares = np.reshape(np.vdot(v, v).real, (1,) * v.ndim)
+            else:
+                w = np.moveaxis(v, self.axis, -1)
+                squares = np.expand_dims(np.einsum("...i,...i->...", w.conj(), w).real, self.axis)
+            if squares.min() > 1e-280 and squares.max() < math.inf:
+                return np.sqrt(squares)
+        return _norms(self, v)
+
+    def capped_by_kernel(self, v: Array, cap: Any) -> Array | None:
+        """v with no norm above `cap`, in one pass; or None. It suits a field of short vectors."""
+        suits = self.axis == 0 and type(cap) is float and v.shape[0] <= 16
+        return kernels.capped(v, cap) if suits and (kernels := host_kernels("grids", v)) else None
+
+
+class Singles:
+    """As `Segments`, with each entry a group of its own."""
+
+    def sum(self, values: Array) -> Array:
+        return values
+
+    spread = sum
+
+
+Groups = Segments | Slices | Singles
+
+
+def _norms(groups: Any, v: Array) -> Array:
+    xp = arrays.namespace(v)
+    if arrays.is_host(v):
+        try:
+            with np.errstate(over="raise", under="raise"):
+                squares = groups.sum(v.real**2 + v.imag**2 if v.dtype.kind == "c" else v * v)
+            if squares.max(initial=0) < math.inf:
+                return np.sqrt(squares)
+        except FloatingPointError:
+            pass
+    size = xp.abs(v)
+    tiny = float(xp.finfo(size.dtype).smallest_normal)
+    units = clamp(groups.sum(size), tiny, 1 / tiny)
+    size = size / groups.spread(units)
+    return units * xp.sqrt(groups.sum(size * size))

@@ -1,0 +1,138 @@
+"""The user's variable on one side, and the flat real vector that the methods see on the other."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .._backend import arrays
+from .._backend.arrays import Array
+from . import checks, trees
+
+
+def as_variable(name: str, x: Any, like: Array | None = None) -> Any:
+    """A floating array, or a tree of them in one library and on one device."""
+    if not trees.is_tree(x):
+        return checks.as_floating(name, x, like)
+    given = [leaf for leaf in trees.leaves(x) if arrays.is_array(leaf)]
+    like = next((leaf for leaf in given if arrays.is_floating(leaf)), given[0] if given else like)
+    x = trees.map_leaves(lambda leaf: checks.as_floating(f"each part of {name}", leaf, like), x)
+    first, *others = [*trees.leaves(x), None]
+    if first is None:
+        raise ValueError(f"{name} is {trees.outline(x)}; give it at least one array.")
+    for leaf in others[:-1]:
+        checks.same_place(f"one part of {name}", leaf, "another", first)
+    return x
+
+
+def first_array(x: Any) -> Array:
+    """An array of the variable x, which tells its library and device."""
+    return next(trees.leaves(x))
+
+
+def longest_step(precision: Any) -> float:
+    """With room to spare before overflow. Its inverse is the shortest."""
+    return float(precision.max) / 1e4
+
+
+def _vanishing_step(precision: Any) -> float:
+    """A step at which a prox only projects onto its term's domain."""
+    return longest_step(precision) ** -0.75
+
+
+class ArraySpace:
+    """The shape, library, device and dtype of one array. Complex entries pack as two reals."""
+
+    def __init__(self, x: Array) -> None:
+        self.xp = arrays.namespace(x)
+        self.shape, self.dtype = tuple(x.shape), x.dtype
+        self.is_complex = arrays.is_complex(x)
+        self.is_flat = x.ndim == 1 and not self.is_complex
+        self.size = math.prod(self.shape) * (1 + self.is_complex)
+        self.precision = self.xp.finfo(arrays.real_dtype(x))
+        self.vanishing_step = _vanishing_step(self.precision)
+        self._like = self.xp.zeros((), dtype=x.dtype, device=arrays.device(x))
+
+    def layout(self) -> Any:
+        """The shape and dtype, as data for JSON that is the same on every backend."""
+        kind, parts = ("complex", 2) if self.is_complex else ("float", 1)
+        return {"shape": list(self.shape), "dtype": f"{kind}{parts * self.precision.bits}"}
+
+    def pack(self, x: Array) -> Array:
+        if self.is_flat:
+            return x
+        x = self.xp.reshape(x, (-1,))
+        return arrays.as_pairs(x) if self.is_complex else x
+
+    def unpack(self, vector: Array) -> Array:
+        if self.is_flat:
+            return vector
+        return self.xp.reshape(arrays.from_pairs(vector) if self.is_complex else vector, self.shape)
+
+    def accept(self, name: str, box: list[Any]) -> Array:
+        """What a user's function returned (boxed, see `arrays.claim`), as an array of our own."""
+        if not arrays.is_surely_beside(box[0], self._like):
+            if type(box[0]) is not type(self._like):
+                box[0] = checks.as_floating(name, box[0], self._like)
+            checks.same_place(name, box[0], "x0", self._like)
+        if box[0].shape != self.shape:
+            raise ValueError(
+                f"{name} has shape {tuple(box[0].shape)} but x0 has shape {self.shape}; "
+                "return an array of x0's shape."
+            )
+        if box[0].dtype != self.dtype:
+            if arrays.is_complex(box[0]) and not self.is_complex:
+                raise TypeError(f"{name} is complex but x0 is real; give x0 a complex dtype.")
+            box[0] = self.xp.astype(box[0], self.dtype)
+        return arrays.claim(box)
+
+
+class TreeSpace:
+    """A container of variables, packed end to end in the widest of their precisions."""
+
+    is_flat = False
+
+    def __init__(self, tree: Any) -> None:
+        self.parts = {key: space_of(tree[key]) for key in trees.keys(tree)}
+        self._skeleton = trees.rebuild(tree, [None] * len(self.parts))
+        self.size: int = sum(part.size for part in self.parts.values())
+        precisions = [part.precision for part in self.parts.values() if part.size]
+        self.precision: Any = max(precisions, key=lambda p: p.eps, default=None)
+        self.xp: Any = next((part.xp for part in self.parts.values() if part.size), None)
+        self.is_complex: bool = any(part.is_complex for part in self.parts.values())
+        self.vanishing_step = _vanishing_step(self.precision) if self.precision else 0.0
+
+    def layout(self) -> Any:
+        return [[str(key), part.layout()] for key, part in self.parts.items()]
+
+    def pack(self, tree: Any) -> Array:
+        return self.xp.concat([part.pack(tree[k]) for k, part in self.parts.items() if part.size])
+
+    def unpack(self, vector: Array) -> Any:
+        children, start = [], 0
+        for part in self.parts.values():
+            piece = vector[start : start + part.size] if part.size else vector[:0]
+            if isinstance(part, ArraySpace):
+                real = part.xp.float32 if part.precision.bits == 32 else part.xp.float64
+                piece = part.xp.astype(piece, real, copy=False)
+            children.append(part.unpack(piece))
+            start += part.size
+        return trees.rebuild(self._skeleton, children)
+
+    def accept(self, name: str, box: list[Any]) -> Any:
+        tree = box[0]
+        if not trees.matches(self._skeleton, tree):
+            got = trees.outline(tree) if trees.is_tree(tree) else checks.describe(tree)
+            raise ValueError(
+                f"{name} is {got} but x0 is {trees.outline(self._skeleton)}; "
+                "return the structure of x0."
+            )
+        children = [part.accept(f"{name}[{k!r}]", [tree[k]]) for k, part in self.parts.items()]
+        return trees.rebuild(self._skeleton, children)
+
+
+Space = ArraySpace | TreeSpace
+
+
+def space_of(x: Any) -> Space:
+    return TreeSpace(x) if trees.is_tree(x) else ArraySpace(x)

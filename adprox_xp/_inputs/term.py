@@ -1,0 +1,97 @@
+"""What losses and penalties share: fitting their data to the array that they are given."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from typing import Any, TypeVar
+
+from .._backend import arrays
+from .._backend.arrays import Array, Namespace
+from .._backend.libraries.pytrees import Node, may_keep
+from . import checks, trees
+
+T = TypeVar("T", bound="Term")
+
+
+class Term(Node):
+    """One term of an objective.
+
+    The constructor validates and stores its arguments under their own names. `_bound(x)` gives
+    a copy whose data has x's library, device and precision, on which the private methods run
+    with no further checks.
+    """
+
+    xp: Namespace  # on bound copies only
+    _has_value = True
+    _takes_trees = False  # whether `_prepare` and the rest accept a container of arrays
+    __array_ufunc__ = None  # so that a NumPy scalar times a term is a term
+
+    def _prepare(self, x: Array) -> None:
+        """On a fresh copy: check the data against x, convert it, and precompute."""
+
+    def _bound(self: T, x: Any) -> T:
+        leaf = next(trees.leaves(x))
+        key = (type(x), leaf.dtype, arrays.device(leaf), tuple(leaf.shape))
+        cached = self.__dict__.get("_cache")
+        if cached is not None and cached[0][0] is key[0] and cached[0] == key:
+            return cached[1]
+        bound = copy.copy(self)
+        bound.xp = arrays.namespace(leaf)
+        with arrays.on_device(leaf), arrays.quiet():
+            bound._prepare(x)
+        if leaf is x and may_keep(x) and not self._has_parts():
+            self.__dict__["_cache"] = (key, bound)
+        return bound
+
+    def _has_parts(self) -> bool:
+        """Whether other terms are inside. They can change unnoticed, and have their own caches."""
+        for value in vars(self).values():
+            values = value.values() if isinstance(value, dict) else value
+            values = values if isinstance(value, (dict, list, tuple)) else [value]
+            if any(isinstance(entry, Term) for entry in values):
+                return True
+        return False
+
+    def _fit(self, name: str, x: Array, shape: tuple[int, ...] | None = None) -> None:
+        """Convert the parameter `name`, which must broadcast to `shape` (by default, x's)."""
+        label, value = f"{type(self).__name__}'s {name}", getattr(self, name)
+        checks.broadcasts(label, value, tuple(x.shape) if shape is None else shape)
+        setattr(self, name, checks.placed(label, value, x))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self.__dict__.pop("_cache", None)
+        self.__dict__.pop("_traced", None)
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in self.__dict__.items() if name != "_cache"}
+
+    def __repr__(self) -> str:
+        shown = []
+        for name, declared in inspect.signature(type(self)).parameters.items():
+            value = getattr(self, name, declared.default)
+            if value is not declared.default:
+                shape = getattr(value, "shape", None)
+                shown.append(f"{name}={value!r}" if shape is None else f"{name}=<{tuple(shape)}>")
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def is_native(term: object, base: type, *methods: str) -> bool:
+    """Whether `term` is one of ours with these public methods intact, so they can be bypassed."""
+    return isinstance(term, base) and all(
+        getattr(type(term), name) is getattr(base, name) and name not in vars(term)
+        for name in methods
+    )
+
+
+def runs_user_code(value: object) -> bool:
+    """Whether a term, a map or a container of them calls any function that is not ours."""
+    if isinstance(value, (list, tuple, dict)):
+        return any(map(runs_user_code, value.values() if isinstance(value, dict) else value))
+    if not isinstance(value, Node):
+        return any(
+            hasattr(value, name) for name in ("__call__", "prox", "grad", "matvec")
+        ) and not (arrays.is_array(value))
+    foreign = not type(value).__module__.startswith("adprox_xp.")
+    return foreign or runs_user_code([v for name, v in vars(value).items() if name[0] != "_"])

@@ -1,0 +1,1 @@
+"""`auto` for any f and g."""

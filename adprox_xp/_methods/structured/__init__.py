@@ -1,0 +1,1 @@
+"""`auto` where f and g declare structure."""

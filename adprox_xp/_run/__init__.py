@@ -1,0 +1,1 @@
+"""A call of `minimize`, from its arguments to its result."""

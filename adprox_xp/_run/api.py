@@ -1,0 +1,135 @@
+"""`minimize` and `iterate`."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from .. import losses, rules
+from .._backend import arrays
+from .._inputs import checks
+from .._methods.choice import Choice
+from .._problem import Problem, define
+from .._result import Result, State
+from . import compiled, driver
+from .checkpoint import Checkpoint
+from .snapshot import Snapshot
+from .start import begin
+
+
+def minimize(
+    f: Any,
+    x0: Any,
+    g: Any = None,
+    *,
+    jac: Callable[[Any], Any] | bool | None = None,
+    h: Any = None,
+    K: Any = None,
+    method: str | rules.Rule = "auto",
+    tol: float | None = None,
+    max_iter: int = 10_000,
+    max_time: float | None = None,
+    step0: float | None = None,
+    callback: Callable[[State], Any] | None = None,
+    history: bool = False,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_interval: float | None = None,
+) -> Result:
+    """Minimize f(x) + g(x), with f smooth and g having a cheap proximal operator.
+
+    Args:
+        f: A loss, or a function of x. With `jac`, it may be None.
+        x0: The start: an array, or a tuple, list or dict of them, projected onto g's domain if
+            need be. Or an earlier `result.state`, to go on from it.
+        g: An object with `prox(v, step)` and, optionally, a value `g(x)`; or a function
+            `(v, step)`.
+        jac: The gradient function, or True if f returns (value, gradient). By default
+            it comes from PyTorch's or JAX's autodiff.
+        h, K: A third term h(Kx), or lists of them. K is the identity by default, and takes every
+            form that a loss's A does. With h, both f and jac may be None.
+        method: "auto"; the paper's "adproxgd", "adgd", "adgd2020" or "armijo"; or a rule.
+        tol: The relative accuracy of F: by default 1e-9 in float64 (1e-7 with h) and 1e-5 in
+            float32. With 0 the run goes on to `max_iter` or an exact fixed point, with no warning.
+        max_iter: The most iterations to take.
+        max_time: The most seconds to take, checked after each iteration.
+        step0: The first step. By default it is searched for.
+        callback: Called with each `State`. Returning True or raising StopIteration ends the run.
+        history: Whether to record the objective, residual, step, time and counts.
+        progress: Whether to show a progress bar.
+        checkpoint: A file in which to save the run, and from which to resume it if it exists.
+        checkpoint_interval: The seconds between saves. By default they take about 1% of the time.
+
+    >>> import numpy as np
+    >>> from adprox_xp import losses, prox
+    >>> result = minimize(losses.LeastSquares(np.eye(2), [3, 0.5]), np.zeros(2), prox.L1(1))
+    >>> result.success, result.x.round(6)
+    (True, array([2., 0.]))
+    """
+    started = time.perf_counter()
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function; got {checks.describe(callback)}.")
+    options = driver.Options(
+        tol=None if tol is None else checks.number("tol", tol),
+        max_iter=checks.count("max_iter", max_iter),
+        max_time=None if max_time is None else checks.number("max_time", max_time, infinite=True),
+        callback=callback,
+        history=bool(history),
+        progress=bool(progress),
+    )
+    problem, x, snapshot = _defined(f, x0, g, jac, h, K)
+    if checkpoint_interval is not None:
+        checkpoint_interval = checks.number(
+            "checkpoint_interval", checkpoint_interval, infinite=True
+        )
+    with arrays.on_device(x), arrays.quiet():
+        if checkpoint is not None:
+            options.checkpoint = Checkpoint(checkpoint, checkpoint_interval, problem.space)
+        chosen = Choice(problem, method, x, step0, options.tol)
+        if problem.traced:
+            return compiled.solve(chosen, x, options)
+        if options.checkpoint is not None and (saved := options.checkpoint.load(x)) is not None:
+            x, snapshot = saved.x, saved
+        return driver.Run(chosen, options, started).solve(x, snapshot)
+
+
+def iterate(
+    f: Any,
+    x0: Any,
+    g: Any = None,
+    *,
+    jac: Callable[[Any], Any] | bool | None = None,
+    h: Any = None,
+    K: Any = None,
+    method: str | rules.Rule = "adproxgd",
+    step0: float | None = None,
+) -> Iterator[State]:
+    """Yield the `State` of x¹, x², ..., for callers who own the loop. Arguments as in `minimize`.
+
+    There is no stopping test. The iterator ends, with a `ConvergenceWarning`, only if no step
+    gives a finite point.
+
+    >>> next(iterate(None, [4.0], jac=lambda x: x, step0=0.25)).x
+    array([3.])
+    """
+    problem, x, snapshot = _defined(f, x0, g, jac, h, K)
+    if problem.traced:
+        raise ValueError("iterate cannot be used under jax.jit or jax.vmap; use minimize there.")
+    with arrays.on_device(x), arrays.quiet():
+        chosen = Choice(problem, method, x, step0, 0.0)
+        return driver.states(begin(chosen, x, snapshot))
+
+
+def _defined(
+    f: Any, x0: Any, g: Any, jac: Any, h: Any, K: Any
+) -> tuple[Problem, Any, Snapshot | None]:
+    if f is None and jac is None and h is not None:
+        f = losses.Ridge(0.0)
+    if isinstance(x0, Result):
+        raise TypeError("x0 is a Result; pass result.state to go on with its run, or result.x.")
+    if not isinstance(x0, State):
+        return (*define(f, x0, g, jac, h, K), None)
+    problem, x = define(f, x0.x, g, jac, h, K)
+    return problem, x, x0._snapshot or Snapshot(x0.k, x, x, None, x0.residual)

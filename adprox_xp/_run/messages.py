@@ -1,0 +1,50 @@
+"""How a run ended, in words, with what to try."""
+
+from __future__ import annotations
+
+from .._methods.supervisor import Ending
+from .._result import Status
+
+MESSAGES = {
+    Status.CONVERGED: "Converged.",
+    Status.MAX_ITER: (
+        "Reached max_iter before converging. Raise max_iter, loosen tol, or scale the variables "
+        "more evenly."
+    ),
+    Status.MAX_TIME: "Reached max_time before converging. Raise max_time or loosen tol.",
+    Status.CALLBACK: "Stopped by the callback before converging. Return None from it to go on.",
+    Status.STALLED: (
+        "No further progress is possible in this precision. Loosen tol or use float64; if the "
+        "residual is large, check that f is smooth, that jac is its gradient and that a fixed "
+        "step is not too small."
+    ),
+    Status.NON_FINITE: (
+        "f, its gradient or the prox gave a non-finite value, and shorter steps did not help; x "
+        "is the last good point. Check them near x, or keep x in f's domain with a constraint g."
+    ),
+    Status.UNBOUNDED: (
+        "The problem is unbounded: F falls without limit as x grows. Add a constraint or a "
+        "penalty, or check the sign of f."
+    ),
+    Status.INTERRUPTED: "Interrupted before converging. Pass result.state as x0 to go on.",
+    Status.SEPARABLE: (
+        "The classes are separable, so the loss has no minimizer: x makes no mistake, and any "
+        "multiple of it does better. Add a penalty, such as a ridge."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints in g and h have no common point. Check their bounds, or loosen one."
+    ),
+}
+AT_PRECISION = "Converged as far as this precision allows."
+RAN_AWAY = (
+    "x grows without limit, yet F does not fall without limit. Shorten a fixed step, check the "
+    "gradient's sign, or add a penalty in case F has no minimizer."
+)
+UNMET = " If dual_residual stays large, the constraints in g and h may have no common point."
+
+
+def message_of(ending: Ending, has_h: bool) -> str:
+    if ending.is_lenient or ending.ran_away:
+        return AT_PRECISION if ending.is_lenient else RAN_AWAY
+    in_doubt = has_h and ending.status in (Status.MAX_ITER, Status.STALLED, Status.NON_FINITE)
+    return MESSAGES[ending.status] + UNMET * in_doubt

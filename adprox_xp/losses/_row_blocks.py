@@ -1,0 +1,122 @@
+"""A Dask matrix with its target and weights, checked where its blocks lie."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backend import arrays, matrices
+from .._backend.arrays import Array
+from .._backend.libraries import blocks
+from .._backend.matrices import Costs
+from .._inputs import checks, maps
+
+# Seconds that a scheduler adds to a round. They are fixed, so that no choice depends on timing.
+ROUND_COST, TASK_COST = 1e-2, 1e-3
+KEPT_BLOCKS = 2  # of streamed data, a working set may hold this many blocks' worth in memory
+
+
+class Rows(NamedTuple):
+    """The target and the weights of some rows."""
+
+    target: Array
+    weights: Array | None
+
+    def witnesses(self) -> Rows:
+        """A few rows, on the host, that fail a model's checks if any of these rows do."""
+        target, weights = (part if part is None else arrays.to_host(part) for part in self)
+        assert target is not None
+        table = target.real.reshape(len(target), -1)
+        least = np.unique(table, return_index=True)[1][:6] // table.shape[1]
+        extremes = [table, np.abs(table - np.round(table)), np.abs(table.sum(axis=1) - 1)]
+        extremes += [] if weights is None else [weights.real, -weights.real]
+        rows = np.union1d(least, [np.unravel_index(e.argmax(), e.shape)[0] for e in extremes])
+        return Rows(target[rows], None if weights is None else weights[rows])
+
+
+class _Report(NamedTuple):
+    like: Array  # with no entries
+    costs: Costs
+    witnesses: Rows
+
+
+class RowBlocks(maps.LinearMap):
+    """A Dask matrix with its target and weights, which one pass checks."""
+
+    name = "A"
+    shape: tuple[int, ...]
+
+    def __init__(self, A: Any, target_name: str, target: Any, weights: Any, each: bool) -> None:
+        """`each` says whether there may be a weight for each entry of the target."""
+        self.runner = runner = blocks.Runner(A, target, weights)
+        A, target = runner.sized(A), runner.sized(_unread(target_name, target))
+        maps.check_matrix("A", A)
+        self.shape, given = tuple(map(int, A.shape)), [A, target]
+        maps.check_rows(target_name, target, self.shape)
+        if weights is not None:
+            weights = runner.sized(_unread("weights", weights))
+            given.append(maps.fitted_weights(weights, target_name, tuple(target.shape), each))
+        parts = [runner.split(part, A.chunks[0]) for part in given]
+        # Each result is computed beside its block of A, and stays there.
+        checked = runner.keep(runner.map(parts, _check, target_name))
+        reports = runner.gather(runner.map([checked], _report))
+        self._like = reports[0].like
+        targets, scales = zip(*(report.witnesses for report in reports), strict=True)
+        joined = Rows(np.concatenate(targets), None if weights is None else np.concatenate(scales))
+        self.witnesses = joined.witnesses()
+        used = [i for i, w in enumerate(scales) if w is None or w.any()] or [0]
+        self.matrices, self.checked = parts[0].only(used), checked.only(used)
+        gradient, hessian, entries = map(sum, zip(*(reports[i].costs for i in used), strict=True))
+        # Each block makes a Hessian of its own, which must be small beside the block.
+        self._work = Costs(gradient, hessian, entries // len(used))
+
+    @property
+    def _entries(self) -> Array:
+        return self._like
+
+    def costs(self) -> Costs:
+        gradient, hessian, entries = self._work
+        wait = ROUND_COST + TASK_COST * len(self.matrices.keys)
+        return Costs(gradient + wait, hessian + wait, entries)
+
+    def columns(self, index: Array) -> RowBlocks:
+        """These columns, which are copied once if there is room, or else in every round."""
+        part, share = copy.copy(self), index.shape[0] / self.shape[1]
+        part.shape = (self.shape[0], index.shape[0])
+        part.matrices = self.runner.map([self.matrices], _columns, index)
+        gradient, hessian, entries = self._work
+        part._work = Costs(gradient, gradient + share * hessian, int(share * entries))
+        if self.matrices.resident or share * len(self.matrices.keys) <= KEPT_BLOCKS:
+            part.matrices = self.runner.keep(part.matrices)
+            part._work = Costs(share * gradient, share * hessian, int(share * entries))
+        return part
+
+
+def _unread(name: str, values: Any) -> Any:
+    return values if blocks.is_dask(values) else arrays.detach(checks.as_array(name, values))
+
+
+def _check(name: str, A: Any, target: Array, weights: Array = None) -> tuple[Rows, _Report]:
+    stored = maps.Stored("A", A, None)
+    like = stored._entries
+
+    def owned(name: str, values: Array) -> Array:
+        values = arrays.uploaded(checks.as_floating(name, values, like), like)
+        checks.same_place(name, values, "A", like)
+        maps.check_rows(name, values, stored.shape)
+        checks.finite(name, values)
+        return arrays.copy(values)  # a view could keep a whole block of A in memory
+
+    rows = Rows(owned(name, target), None if weights is None else owned("weights", weights))
+    empty = arrays.namespace(like).zeros((0,), dtype=like.dtype, device=arrays.device(like))
+    return rows, _Report(empty, matrices.as_matrix(stored.A).costs(), rows.witnesses())
+
+
+def _report(checked: tuple[Rows, _Report]) -> _Report:
+    return checked[1]
+
+
+def _columns(index: Array, A: Any) -> Any:
+    return matrices.as_matrix(maps.Stored("A", A, None, checked=True).A).columns(index).raw

@@ -1,0 +1,25 @@
+"""Each benchmark runs, at its smallest size. Nothing here is timed."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+from ..support import need
+
+
+def run_benchmark(name, *arguments):
+    command = [sys.executable, "-m", f"benchmarks.{name}", "--quick", *arguments]
+    root = Path(__file__).parents[2]
+    done = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_iteration():
+    output = run_benchmark("iteration")
+    assert output.count("| Lasso") >= 4 and "import numpy" in output
+
+
+def test_batched():
+    need("jax")
+    assert "| 10 of 50 x 20 |" in (output := run_benchmark("batched")) and "inf" not in output

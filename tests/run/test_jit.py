@@ -1,0 +1,105 @@
+"""`minimize` under `jax.jit` and `jax.vmap`."""
+
+import numpy as np
+import pytest
+
+import adprox_xp as ax
+from adprox_xp import Status, losses, prox
+
+from ..catalogue import ENTRIES
+from ..losses.test_losses import TABLE
+from ..support import load_backend, need, planted_lasso
+
+pytestmark = pytest.mark.parametrize("backend", ["jax"], indirect=True)
+A, b, STRENGTH, SOLUTION = planted_lasso()
+
+
+@pytest.fixture
+def jax(backend):
+    load_backend("jax")
+    return need("jax")
+
+
+@pytest.mark.parametrize("method", ["auto", "adgd", "adgd2020"])
+def test_a_compiled_run_is_the_eager_one(jax, on, method):
+    arguments = losses.LeastSquares(on(A), on(b)), on(0 * SOLUTION), prox.L1(STRENGTH)
+    result = jax.jit(lambda *a: ax.minimize(*a, method=method))(*arguments)
+    assert result.success and result.status == Status.CONVERGED and "success" in repr(result)
+    on.check(result.x, SOLUTION, on.pick(1e-3, 1e-7))
+    if on.dtype == "float64":
+        eager = ax.minimize(*arguments, method=method.replace("auto", "adproxgd"))
+        for name in ("nit", "nfev", "njev", "fun"):
+            assert getattr(result, name) == pytest.approx(getattr(eager, name)), name
+        assert result.nprox == eager.nprox + 1  # x0 is projected without a look at g(x0)
+
+
+def test_many_strengths_share_one_compilation_of_one_loop(jax, on64):
+    traces = []
+
+    @jax.jit
+    def solve(f, g):
+        traces.append(1)
+        return ax.minimize(f, [0] * 3, g).x
+
+    for strength in np.linspace(0, 2, 200).tolist():
+        x = solve(losses.LeastSquares(on64(np.eye(3)), on64([3, -1, 0.5])), prox.L1(strength))
+        expected = np.array([1, -1, 1]) * np.maximum(np.array([3, 1, 0.5]) - strength, 0)
+        np.testing.assert_allclose(x, expected, atol=1e-8)
+    assert len(traces) == 1
+
+
+def test_vmap_with_a_start_that_is_not_traced(jax, on64):
+    f, strengths = losses.LeastSquares(on64(A), on64(b)), [0.1, STRENGTH, 1e3]
+    batch = jax.vmap(lambda s: ax.minimize(f, on64(0 * SOLUTION), prox.L1(s)))(on64(strengths))
+    assert batch.success.all() and len(set(batch.nit.tolist())) == 3
+    for x, strength in zip(batch.x, strengths, strict=True):
+        expected = ax.minimize(losses.LeastSquares(A, b), 0 * SOLUTION, prox.L1(strength)).x
+        np.testing.assert_allclose(x, expected, atol=1e-6)
+
+
+def test_each_ending_is_data(jax, on64):
+    xp = on64.xp
+
+    def solve(square, slope, barrier, start):
+        def f(x):
+            return xp.sum(square * x * x + slope * x - barrier * xp.log(xp.where(barrier, x, 1)))
+
+        return ax.minimize(f, start[None], max_iter=3000)
+
+    cases = [(1, 2, 0, 5), (0, 1, 0, 5), (0, 4, 1, 50), (0, 4, 1, -1)]
+    result = jax.jit(jax.vmap(solve))(*on64(cases).T)
+    endings = [Status.CONVERGED, Status.UNBOUNDED, Status.CONVERGED, Status.NON_FINITE]
+    assert result.status.tolist() == endings
+    np.testing.assert_allclose(result.x[::2, 0], [-1, 0.25], rtol=1e-7)
+    f = losses.LeastSquares(on64(A), on64(b))
+    short = jax.jit(lambda x: ax.minimize(f, x, max_iter=2))(on64(SOLUTION))
+    assert (short.status, short.nit, short.success) == (Status.MAX_ITER, 2, False)
+
+
+def test_structured_complex_variables(jax, on64):
+    def f(x):
+        return on64.xp.sum(abs(x["z"] - (3 + 4j)) ** 2 + (x["w"] - 2) ** 2) / 2
+
+    solve = jax.jit(lambda x, g: ax.minimize(f, x, g).x)
+    x = solve({"z": on64([0j]), "w": on64([0.0])}, {"z": prox.L1(1), "w": None})
+    np.testing.assert_allclose([x["z"][0], x["w"][0]], [2.4 + 3.2j, 2], atol=1e-7)
+
+
+@pytest.mark.parametrize("entry", ENTRIES, ids=lambda entry: entry.name)
+def test_every_penalty_is_an_argument(jax, on64, entry):
+    g, v = entry.make(1.0), entry.random(0)
+    on64.check(jax.jit(lambda g, v, t: g.prox(v, t))(g, on64(v), 0.7), g.prox(v, 0.7), 1e-9)
+
+
+@pytest.mark.parametrize("name", TABLE)
+def test_every_loss_is_an_argument(jax, on64, name):
+    make, x, _ = TABLE[name]
+    on64.check(jax.jit(lambda f, x: f.grad(x))(make(on64), on64(x)), make(np.asarray).grad(x))
+
+
+@pytest.mark.parametrize(
+    "option", [{"callback": print}, {"history": True}, {"max_time": 0}, {"method": "armijo"}]
+)
+def test_what_needs_the_host_is_refused(jax, on64, option):
+    with pytest.raises(ValueError, match=next(iter(option))):
+        jax.jit(lambda x: ax.minimize(losses.Ridge(), x, **option))(on64([1.0]))
