@@ -1,62 +1,100 @@
 """What importing the package loads, and which way its imports point."""
 
 import ast
+import graphlib
 import importlib.util
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import adprox_xp
 
 PACKAGE = Path(adprox_xp.__file__).parent
 
-# From the bottom up. A module may import from its own layer and from those before it.
-LAYERS = [
-    {"_backend"},
-    {"_checks", "_progress", "_result", "_trees"},
-    {"_space", "_term", "rules"},
-    {"_maps"},
-    {"prox", "operators"},
-    {"losses"},
-    {"_problem"},
-    {"_methods"},
-    {"_messages", "_snapshot"},
-    {"_checkpoint", "_start"},
-    {"_driver"},
-    {"_compiled"},
-    {"_api"},
-    {"_scipy", "estimators", "plot", "problems", "testing", "theory"},
-    {"__init__"},
-    {"_cli", "__main__"},
-]
-HEIGHT = {name: height for height, layer in enumerate(LAYERS) for name in layer}
+# For each folder, from the bottom up. A part may import from its own layer and those before it.
+LAYERS = {
+    "": [
+        "_backend",
+        "_inputs _result",
+        "_maps protocols rules",
+        "prox operators",
+        "losses",
+        "_problem",
+        "_methods",
+        "_run",
+        "_scipy _snapshot estimators plot problems testing theory",
+        "__init__",
+        "_cli __main__",
+    ],
+    "_backend": [
+        "arrays links optional tasks threads",
+        "matrices",
+        "libraries",
+        "rows scalars",
+        "primitives",
+        "cpu cuda",
+    ],
+    "_methods": [
+        "point standing base stopping survey",
+        "paper",
+        "accelerated splitting",
+        "certificates structured",
+        "proximal_newton",
+        "stages framed choice",
+        "supervisor changes",
+    ],
+}
+MODULES = {
+    ".".join(path.relative_to(PACKAGE).with_suffix("").parts): path
+    for path in PACKAGE.rglob("*.py")
+}
 
 
 def imports():
-    """(file, its top-level part, a full name that it imports), inside functions too."""
-    for path in PACKAGE.rglob("*.py"):
-        parts = path.relative_to(PACKAGE).with_suffix("").parts
-        package = ".".join(["adprox_xp", *parts[:-1]])
+    """(module, a full name that it imports), inside functions and for type checkers too."""
+    for module, path in MODULES.items():
+        package = f"adprox_xp.{module}".rpartition(".")[0]
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import):
-                yield from ((path, parts[0], alias.name) for alias in node.names)
+                yield from ((module, alias.name) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
                 base = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-                yield from ((path, parts[0], f"{base}.{alias.name}") for alias in node.names)
+                yield from ((module, f"{base}.{alias.name}") for alias in node.names)
 
 
-def test_imports_point_one_way():
-    inner = [entry for entry in imports() if entry[2].partition(".")[0] == "adprox_xp"]
-    assert inner
-    for path, part, name in inner:
-        assert part in HEIGHT, f"give {part} a place in LAYERS"
-        target = [*name.split("."), "__init__"][1]
-        assert HEIGHT.get(target, HEIGHT["__init__"]) <= HEIGHT[part], f"{path} imports {name}"
+def inner_imports():
+    """(module, a module of ours that it imports)."""
+    for module, name in imports():
+        top, *parts = name.split(".")
+        if top == "adprox_xp":
+            candidates = (parts, [*parts, "__init__"], parts[:-1], [*parts[:-1], "__init__"])
+            yield module, next(n for n in map(".".join, candidates) if n in MODULES)
+
+
+@pytest.mark.parametrize("folder", LAYERS)
+def test_imports_point_down(folder):
+    height = {part: i for i, layer in enumerate(LAYERS[folder]) for part in layer.split()}
+    prefix = folder and f"{folder}."
+    pairs = [pair for pair in inner_imports() if all(name.startswith(prefix) for name in pair)]
+    assert pairs
+    for module, target in pairs:
+        upper, lower = (name.removeprefix(prefix).partition(".")[0] for name in (module, target))
+        assert upper in height and lower in height, f"give {upper} and {lower} a place in LAYERS"
+        assert height[lower] <= height[upper], f"{module} imports {target}"
+
+
+def test_there_is_no_circle_of_imports_in_any_folder():
+    graph = {module: set() for module in MODULES}
+    for module, target in inner_imports():
+        graph[module].add(target)
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
 def test_only_the_backend_layer_imports_other_array_libraries():
     libraries = {"cupy", "cupyx", "torch", "jax", "numba", "array_api_compat", "array_api_strict"}
-    users = {part for _, part, name in imports() if name.partition(".")[0] in libraries}
+    users = {m.partition(".")[0] for m, name in imports() if name.partition(".")[0] in libraries}
     assert users == {"_backend"}
 
 

@@ -11,7 +11,6 @@ from .._backend.arrays import Array
 from .._inputs import checks
 from .._problem import Problem, widened
 from .._problem.metric import measure, needs_scaling
-from .._problem.survey import surveyor_for
 from .accelerated.method import Accelerated
 from .base import Method
 from .framed import Framed
@@ -21,6 +20,7 @@ from .splitting.method import PrimalDual
 from .stages import Ledger, Stage
 from .stopping import default_tol
 from .structured.method import WorkingSet
+from .survey import surveyor_for
 
 NAMED_RULES: dict[str, rules.Rule] = {
     "auto": rules.AdProxGD(),

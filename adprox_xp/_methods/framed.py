@@ -9,11 +9,11 @@ from .._backend import arrays
 from .._backend.arrays import Array
 from .._problem import Problem
 from .._problem.metric import Frame, Metric, Scaling, measure
-from .._problem.survey import surveyor_for
 from .base import Method
 from .point import Point
 from .standing import Standing
 from .stopping import Watch
+from .survey import surveyor_for
 
 
 class Framed(Method):

@@ -13,7 +13,6 @@ from ..._backend import arrays
 from ..._backend.arrays import Array
 from ..._backend.primitives import indexing
 from ..._problem import Problem
-from ..._problem.survey import Survey, Surveyor
 from ..._result import Status
 from ...prox._structure import PenaltyStructure
 from ..accelerated.method import Accelerated, with_secants
@@ -22,6 +21,7 @@ from ..certificates import GAP
 from ..point import Point, origin
 from ..standing import Standing, standing_at
 from ..stopping import RUNNING, STREAK, Watch
+from ..survey import Survey, Surveyor
 from . import newton
 from .subproblem import Subproblem
 

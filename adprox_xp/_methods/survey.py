@@ -9,10 +9,10 @@ from .._backend import arrays
 from .._backend.arrays import Array
 from .._backend.primitives import indexing
 from .._inputs.space import ArraySpace
-from .._methods.point import Point
+from .._problem import Problem
 from ..losses._structure import LossStructure, loss_structure
 from ..prox._structure import PenaltyStructure, penalty_structure
-from . import Problem
+from .point import Point
 
 
 class Survey(NamedTuple):
