@@ -290,7 +290,7 @@ def run_fresh(script):
 
 
 LARGE_SOLVE = """
-from adprox_xp._backend.vectors import CPU_KERNEL_LENGTH
+from adprox_xp._backend.primitives.vectors import CPU_KERNEL_LENGTH
 def solve():
     x0 = np.zeros(4 * CPU_KERNEL_LENGTH)
     return np.allclose(minimize(None, x0, prox.L1(1), jac=lambda x: x - 3).x, 2)
