@@ -32,18 +32,18 @@ LAYERS = {
         "arrays links optional tasks threads",
         "matrices",
         "libraries",
-        "rows scalars",
+        "rows scalars flow",
         "primitives",
         "cpu cuda",
     ],
     "_methods": [
-        "point standing base stopping survey",
+        "point standing stopping base survey view",
         "paper",
         "accelerated splitting",
         "certificates structured",
         "proximal_newton",
-        "stages framed choice",
-        "supervisor changes",
+        "stages framed form choice",
+        "pace judge changes supervisor",
     ],
 }
 MODULES = {

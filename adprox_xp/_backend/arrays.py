@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import math
 import sys
 from collections.abc import Sequence
@@ -14,7 +15,8 @@ import numpy as np
 
 Array = Any
 Namespace = Any
-Scalar = Any  # a Python float, or a 0-d tracer under jax.jit
+Scalar = Any  # a Python number, a 0-d tracer or a column: see `scalars`
+Flag = Any  # a condition, likewise
 
 
 def is_array(x: object) -> bool:
@@ -135,6 +137,14 @@ def copy(x: Array) -> Array:
     return namespace(x).asarray(detach(x), copy=True, device=device(x))
 
 
+def stand_in(x: Array) -> Array:
+    """An array like the flat x that takes no memory of its own. Its entries mean nothing."""
+    if compat.is_jax_array(x):
+        return x
+    xp = namespace(x)
+    return xp.broadcast_to(xp.zeros_like(x[..., :1]), x.shape)
+
+
 def _references(box: list[Array]) -> int:
     return sys.getrefcount(box[0]) if hasattr(sys, "getrefcount") else -1
 
@@ -205,15 +215,16 @@ def to_host(x: Array) -> np.ndarray:
     return np.from_dlpack(x)
 
 
-_ON_HOST = (float, np.generic, np.ndarray, int)
+_NUMBERS = (float, np.generic, int)
+_ON_HOST = (*_NUMBERS, np.ndarray)
 
 
 def read(values: Sequence[Any]) -> list[Scalar]:
-    """Scalars as Python floats, in at most one transfer. Tracers stay as they are."""
-    remote = [v for v in values if not isinstance(v, _ON_HOST)]
+    """Scalars as Python floats, in at most one transfer. Tracers and columns stay as they are."""
+    remote = [v for v in values if not isinstance(v, _NUMBERS) and (v.ndim or not is_host(v))]
     if not remote:
         return [float(v) for v in values]
-    if any(is_traced(v) for v in remote):
+    if any(v.ndim or is_traced(v) for v in remote):
         return list(values)
     fetched = iter(to_host(namespace(remote[0]).stack(remote)).tolist())
     return [float(next(fetched) if any(v is r for r in remote) else v) for v in values]
@@ -228,8 +239,32 @@ def readable(value: Array, like: Array) -> Any:
     return xp.astype(value, real_dtype(like), copy=False)
 
 
-def read_both(vector: Array, values: Sequence[Any]) -> tuple[np.ndarray, list[Scalar]]:
+def _keeps_its_scalars(x: Array) -> bool:
+    """Whether `read` leaves those of the flat x in x's library."""
+    if x.ndim > 1 or is_traced(x):
+        return True
+    return not is_host(x) and is_tracing(x)
+
+
+def is_tracing(x: Array) -> bool:
+    """Whether work on x is under a transformation. Other inputs may be traced even if x is not."""
+    if library(x) != "jax":
+        return False
+    with importlib.import_module("jax.extend.core").take_current_trace() as trace:
+        return is_traced(x) or type(trace).__name__ != "EvalTrace"
+
+
+def zeros_among_scalars(x: Array, *shape: int) -> Array:
+    """A small array, or one for each row of x, that lives where `read_both` puts its vector."""
+    if _keeps_its_scalars(x):
+        return namespace(x).zeros((*x.shape[:-1], *shape), dtype=x.dtype, device=device(x))
+    return np.zeros(shape)
+
+
+def read_both(vector: Array, values: Sequence[Any]) -> tuple[Array, list[Scalar]]:
     """A short vector in float64 on the host, and `read(values)`, in one transfer."""
+    if _keeps_its_scalars(vector):
+        return vector, list(values)
     if is_host(vector):
         return vector.astype(float, copy=False), [float(v) for v in values]
     xp = namespace(vector)
@@ -239,17 +274,22 @@ def read_both(vector: Array, values: Sequence[Any]) -> tuple[np.ndarray, list[Sc
     return both[: vector.shape[0]], [next(fetched) if is_array(v) else float(v) for v in values]
 
 
-def holds(condition: Array) -> bool:
-    """Whether every entry is true. A traced condition cannot be checked, and passes."""
+def everywhere(condition: Array) -> Flag:
+    """Whether every entry is true."""
     if not is_array(condition):
         return bool(condition)
-    everywhere = namespace(condition).all(condition)
-    return is_traced(everywhere) or bool(everywhere)
+    verdict = namespace(condition).all(condition)
+    return verdict if is_traced(verdict) else bool(verdict)
+
+
+def holds(condition: Array) -> bool:
+    """Whether every entry is true. A traced condition cannot be checked, and passes."""
+    return everywhere(condition) is not False
 
 
 def is_proved(condition: Array) -> bool:
     """As `holds`, but a traced condition fails."""
-    return not is_traced(condition) and holds(condition)
+    return everywhere(condition) is True
 
 
 def known(value: Any) -> Any:
@@ -380,9 +420,10 @@ def _jitter_table() -> np.ndarray:
 
 def jitter(like: Array, draw: Any) -> Array:
     """A new vector of irregular entries, none near 0; another for each integer `draw`."""
-    xp, length = namespace(like), like.shape[0]
+    xp, (*batch, length) = namespace(like), like.shape
     period = min(length, _JITTER_LENGTH)
     places = xp.arange(period, device=device(like)) + draw * _JITTER_STRIDE % _JITTER_LENGTH
-    pattern = xp.take(from_host(_jitter_table(), like), places)
-    tiles = xp.zeros((-(-length // period), 1), dtype=like.dtype, device=device(like)) + pattern
-    return xp.reshape(tiles, (-1,))[:length]
+    pattern = xp.take(from_host(_jitter_table(), like), flat(places))
+    tiles = xp.zeros((*batch, -(-length // period), 1), dtype=like.dtype, device=device(like))
+    tiles = tiles + xp.reshape(pattern, (*places.shape[:-1], 1, period))
+    return xp.reshape(tiles, (*batch, -1))[..., :length]

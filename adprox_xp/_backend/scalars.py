@@ -1,26 +1,93 @@
-"""Scalar arithmetic and control flow that run alike on Python floats and on JAX tracers."""
+"""Arithmetic and choices on scalars, in one text for every way of running.
+
+A scalar is a Python number; or a JAX tracer; or a column, with one entry for each row of a batch of
+flat vectors. A condition is likewise. Only a Python one can steer an `if`, so code that should run
+on all three chooses with `where` and `either`, and skips work with `surely` and `maybe`.
+"""
 
 from __future__ import annotations
 
 import math
-import sys
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from .arrays import Array, Scalar, is_free_to_read, is_traced
-from .libraries.pytrees import while_loop
+from .arrays import Flag, Scalar, is_traced, namespace
 
-Outcome = TypeVar("Outcome")
-Plan = TypeVar("Plan")
+T = TypeVar("T")
 
 
-def _jnp() -> Any:
-    return sys.modules["jax"].numpy
+def is_single(a: Scalar) -> bool:
+    """Whether it is one number, and is known."""
+    return type(a) is float or not (getattr(a, "ndim", 0) or is_traced(a))
+
+
+def surely(condition: Flag) -> bool:
+    """Whether it is known to hold. What this selects must be a mere shortcut."""
+    return condition is True or (
+        condition is not False and is_single(condition) and bool(condition)
+    )
+
+
+def maybe(condition: Flag) -> bool:
+    """Whether it is not known to fail."""
+    return condition is True or (
+        condition is not False and (not is_single(condition) or bool(condition))
+    )
+
+
+def negate(condition: Flag) -> Flag:
+    return condition ^ True
+
+
+def where(condition: Flag, a: T, b: T) -> T:
+    """a if condition else b: scalars, vectors, or records of them."""
+    if condition is True:
+        return a
+    if condition is False:
+        return b
+    return (a if condition else b) if is_single(condition) else _selected(condition, a, b)
+
+
+def either(condition: Flag, then: Callable[[], T], otherwise: Callable[[], T]) -> T:
+    """`where`, which makes only the side that it needs if it can tell."""
+    if condition is True:
+        return then()
+    if condition is False or is_single(condition):
+        return then() if condition else otherwise()
+    return _selected(condition, then(), otherwise())
+
+
+def _selected(condition: Flag, a: Any, b: Any) -> Any:
+    """A part that is None on one side only counts as zeros there."""
+    if a is b:
+        return a
+    if isinstance(model := b if a is None else a, tuple):
+        blank = (None,) * len(model)
+        parts = [_selected(condition, *pair) for pair in zip(a or blank, b or blank, strict=True)]
+        return getattr(model, "_make", tuple)(parts)
+    xp = namespace(condition)
+    a, b = (xp.zeros_like(xp.asarray(model)) if side is None else side for side in (a, b))
+    extra = max(getattr(a, "ndim", 0), getattr(b, "ndim", 0)) - condition.ndim
+    if condition.ndim and extra > 0:  # a column against a stack of matrices
+        condition = xp.reshape(condition, (*condition.shape, *(1,) * extra))
+    return xp.where(condition, a, b)
 
 
 def sqrt(a: Scalar) -> Scalar:
     """√a."""
-    return math.sqrt(a) if type(a) is float or not is_traced(a) else _jnp().sqrt(a)
+    return math.sqrt(a) if type(a) is float or is_single(a) else namespace(a).sqrt(a)
+
+
+def log(a: Scalar) -> Scalar:
+    """Of a positive number. Any other gives NaN."""
+    if is_single(a):
+        return math.log(a) if a > 0 else math.nan
+    return namespace(a).log(a)
+
+
+def hypot(a: Scalar, b: Scalar) -> Scalar:
+    total = a + b
+    return math.hypot(a, b) if is_single(total) else namespace(total).hypot(a, b)
 
 
 def minimum(a: Scalar, b: Scalar) -> Scalar:
@@ -35,68 +102,16 @@ def maximum(a: Scalar, b: Scalar) -> Scalar:
     return b if more is True else a if more is False else where(more, b, a)
 
 
+def clipped(a: Scalar, least: Scalar, most: Scalar) -> Scalar:
+    return minimum(maximum(a, least), most)
+
+
 def divide(a: Scalar, b: Scalar) -> Scalar:
     """a/b, with a/0 = ∞ as in the paper."""
-    if type(b) is float or not is_traced(b):
+    if type(b) is float or is_single(b):
         return a / b if b else math.inf
     return where(b == 0, math.inf, a / b)
 
 
-def where(condition: Any, a: Scalar, b: Scalar) -> Scalar:
-    if condition is True:
-        return a
-    if condition is False:
-        return b
-    return _jnp().where(condition, a, b) if is_traced(condition) else a if condition else b
-
-
-def negate(condition: Any) -> Any:
-    return condition ^ True
-
-
-def retry(attempt: Callable[[Plan], tuple[Outcome, Plan, Any]], plan: Plan) -> tuple[Outcome, Plan]:
-    """Call `attempt(plan) -> (outcome, next plan, done)` until it is done."""
-    outcome, plan, done = attempt(plan)
-    while done is False:
-        del outcome  # frees its arrays before the next attempt makes more
-        outcome, plan, done = attempt(plan)
-    outcome, plan, _ = loop(
-        lambda carry: negate(carry[2]), lambda carry: attempt(carry[1]), (outcome, plan, done)
-    )
-    return outcome, plan
-
-
-def loop(go_on: Callable[[Plan], Any], body: Callable[[Plan], Plan], carry: Plan) -> Plan:
-    """`while go_on(carry): carry = body(carry)`, handed to JAX if the condition is traced."""
-    while (going := go_on(carry)) is True:
-        carry = body(carry)
-    return carry if going is False else while_loop(go_on, body, carry)
-
-
-def repeat(
-    body: Callable[[Plan], Plan], carry: Plan, done: Callable[[Plan], Array], most: int
-) -> Plan:
-    """`loop` for at most `most` rounds, with no transfer to the host.
-
-    A device cannot tell the host for free that it is done, so it runs every round. Rounds past the
-    end must do no harm.
-    """
-    if is_traced(done(carry)):
-        counted = while_loop(
-            lambda state: (state[0] < most) & ~done(state[1]),
-            lambda state: (state[0] + 1, body(state[1])),
-            (0, carry),
-        )
-        return counted[1]
-    for _ in range(most):
-        if is_free_to_read(finished := done(carry)) and finished:
-            break
-        carry = body(carry)
-    return carry
-
-
-def when(condition: Any, then: Callable[[], Outcome], otherwise: Outcome) -> Outcome:
-    """`then() if condition else otherwise`, where JAX too does the work only if it must."""
-    if not is_traced(condition):
-        return then() if condition else otherwise
-    return while_loop(lambda state: state[0], lambda _: (False, then()), (condition, otherwise))[1]
+def positive_or(a: Scalar, otherwise: Scalar) -> Scalar:
+    return where(a > 0, a, otherwise)

@@ -1,26 +1,26 @@
-"""From `method=` to a `Method`."""
+"""From `method=` to the form of each stage."""
 
 from __future__ import annotations
 
+import copy
+import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from .. import rules
 from .._backend import arrays
-from .._backend.arrays import Array
+from .._backend.arrays import Array, Flag, Scalar
+from .._backend.scalars import positive_or
 from .._inputs import checks
+from .._inputs.term import runs_user_code
 from .._problem import Problem, widened
-from .._problem.metric import measure, needs_scaling
-from .accelerated.method import Accelerated
-from .base import Method
-from .framed import Framed
-from .paper.method import LineSearch, ProximalGradient
-from .proximal_newton import ProximalNewton
-from .splitting.method import PrimalDual
+from .._problem.metric import Metric, measure, needs_scaling
+from .base import MethodState
+from .certificates.demand import Demand
+from .form import Form, Recipe
+from .point import Values
 from .stages import Ledger, Stage
-from .stopping import default_tol
-from .structured.method import WorkingSet
-from .survey import surveyor_for
+from .stopping import LENIENCE, default_tol
 
 NAMED_RULES: dict[str, rules.Rule] = {
     "auto": rules.AdProxGD(),
@@ -31,23 +31,67 @@ NAMED_RULES: dict[str, rules.Rule] = {
 }
 
 
+class Course(NamedTuple):
+    """A run at one moment."""
+
+    form: Form
+    state: MethodState
+    ledger: Ledger
+    earlier: Scalar  # iterations that the state does not count: of earlier stages and runs
+
+    @property
+    def k(self) -> Scalar:
+        return self.earlier + self.state.point.k
+
+
+def recipe_for(
+    problem: Problem, method: Any, step0: Any, tol: Scalar | None, wants_objective: bool = False
+) -> Recipe:
+    if problem.h is not None:
+        checks.choice("with h, method", method, ("auto", "adproxgd"))
+    rule = NAMED_RULES.get(method) if isinstance(method, str) else method
+    if isinstance(rule, type) or not isinstance(rule, rules.Rule):
+        raise ValueError(
+            f"method must be one of {', '.join(map(repr, NAMED_RULES))}, or a rule such as "
+            f"rules.Fixed(0.1), with theta0 and next_step; got {checks.describe(method)}."
+        )
+    searches = isinstance(rule, rules.Armijo)
+    if searches and not problem.f_has_value:
+        raise ValueError(
+            "method 'armijo' needs values of f, but f is None; pass f, or use 'adproxgd'."
+        )
+    # No later look at f can send a compiled step back, so its domain is watched throughout.
+    watches = problem.has_fixed_shapes and problem.f_has_value and runs_user_code(problem.sources.f)
+    values = Values.OF_F if searches or watches else Values.NONE
+    return Recipe(
+        rule=rule,
+        is_auto=isinstance(method, str) and method == "auto",
+        tol=default_tol(problem) if tol is None else tol,
+        step0=None if step0 is None else checks.number("step0", step0, strict=True),
+        values=Values.OBJECTIVE if wants_objective and problem.has_objective else values,
+    )
+
+
 class Choice:
     """The caller's method. A named one has only the `plain` form; `auto` has one for each stage."""
 
-    def __init__(
-        self, problem: Problem, method: Any, x: Array, step0: Any, tol: float | None
-    ) -> None:
-        self.problem, self.given_tol = problem, tol
-        self.like = problem.xp.broadcast_to(problem.xp.zeros_like(x[:1]), x.shape)
-        self.tol = default_tol(problem) if tol is None else tol
-        if problem.h is not None:
-            checks.choice("with h, method", method, ("auto", "adproxgd"))
-        self.is_auto = isinstance(method, str) and method == "auto" and not problem.traced
-        self.step0 = _checked_step(step0)
-        if self.is_auto or problem.h is not None:
-            self.plain = self._first_order(problem, Stage(), self.step0)
-        else:
-            self.plain = plain_method(problem, method, step0, self.tol)
+    def __init__(self, problem: Problem, recipe: Recipe, x: Array, is_tol_given: bool) -> None:
+        self.problem, self.recipe, self.like = problem, recipe, arrays.stand_in(x)
+        self.lenience = 1.0 if is_tol_given else LENIENCE
+        # With tol = 0 the caller wants the iterations, and nothing else.
+        self.has_goal: Flag = recipe.tol > 0
+        self.adapts: Flag = recipe.is_auto and self.has_goal
+        self.tol = positive_or(recipe.tol, default_tol(problem))
+
+    def watching_f(self) -> Choice:
+        other = copy.copy(self)
+        other.recipe = self.recipe._replace(values=max(self.recipe.values, Values.OF_F))
+        vars(other).pop("plain", None)
+        return other
+
+    @cached_property
+    def plain(self) -> Form:
+        return Form(self.recipe, self.problem, self.problem, self.like, Stage())
 
     @cached_property
     def widest(self) -> Problem:
@@ -58,63 +102,53 @@ class Choice:
     def can_widen(self) -> bool:
         return self.widest is not self.problem
 
-    def first_stage(self, x: Array) -> Stage:
-        """With a metric, if f or K declares an uneven one that no working set takes care of."""
-        problem, plain = self.problem, self.plain
-        if not self.is_auto or (isinstance(plain, WorkingSet) and plain.evens_scales):
-            return Stage()
-        metric = measure(problem, x, None)
-        return (
-            Stage(metric) if metric is not None and needs_scaling(problem, metric, x) else Stage()
-        )
+    def demand(self, ledger: Ledger) -> Demand:
+        return Demand(self.tol, self.problem.eps, ledger.start_norm, ledger.start_objective)
+
+    def opening(self, x: Array) -> tuple[Ledger, Array]:
+        """For a run from x, and the point at which it really begins."""
+        problem, is_auto = self.problem, self.recipe.is_auto
+        # A working set takes care of its own scales.
+        measures = is_auto and (problem.has_fixed_shapes or not self.plain.scales_itself)
+        ledger = problem.run(_opened, x, is_auto=is_auto, measures=measures)
+        stage, x = ledger.stage, ledger.start
+        if problem.flow.is_compiled and is_auto:  # so that a metric can be taken up later
+            even = Metric(problem.xp.ones_like(x), level=1.0)
+            stage = Stage(stage.metric or even, is_scaled=stage.is_scaled)
+        else:
+            stage = (
+                Stage(stage.metric.simplified()) if stage.metric and stage.is_scaled else Stage()
+            )
+        start = x if is_auto and problem.has_objective else None
+        return ledger._replace(stage=stage, start=start), x
 
     def can_take(self, stage: Stage) -> bool:
         """Whether another run's stage is one that this run could be in."""
         if stage.metric is None and not stage.number:
             return True
-        if (
-            stage.metric is not None
-            and stage.metric.means is not None
-            and not self.problem.f.intercept
-        ):
+        is_centred = stage.metric is not None and stage.metric.means is not None
+        if is_centred and not self.problem.f.intercept:
             return False
-        return self.is_auto and (not stage.is_wide or self.can_widen)
+        return self.recipe.is_auto and (not stage.is_wide or self.can_widen)
 
-    def method(self, ledger: Ledger) -> Method:
-        stage = ledger.stage
+    def form(self, ledger: Ledger) -> Form:
+        stage, working, like = ledger.stage, self.problem, self.like
         if stage.metric is None and not stage.number:
             return self.plain
-
-        def inner(problem: Problem) -> Method:
-            if stage.is_newton:
-                return ProximalNewton(problem, ledger.demand(self.tol))
-            return self._first_order(problem, stage, None)
-
-        working = self.widest if stage.is_wide else self.problem
-        like = arrays.widened(self.like[:1]) if stage.is_wide else self.like[:1]
-        like = working.xp.broadcast_to(like, self.like.shape)
-        return Framed(self.problem, working, stage.metric, like, inner)
-
-    def _first_order(self, problem: Problem, stage: Stage, step0: float | None) -> Method:
-        if problem.h is not None:
-            return PrimalDual(problem, problem.h, self.like, step0, self.tol, self.is_auto)
-        if stage.metric is None:
-            like = arrays.widened(self.like) if stage.is_wide else self.like
-            if (surveyor := surveyor_for(problem, like)) is not None:
-                return WorkingSet(problem, surveyor, step0, self.tol)
-        return Accelerated(problem, step0, self.tol)
+        if stage.is_wide:
+            working, like = (
+                self.widest,
+                working.xp.broadcast_to(arrays.widened(like[:1]), like.shape),
+            )
+        return Form(self.recipe, self.problem, working, like, stage, self.demand(ledger))
 
 
-def plain_method(problem: Problem, method: Any, step0: Any, tol: float) -> ProximalGradient:
-    rule = NAMED_RULES.get(method) if isinstance(method, str) else method
-    if isinstance(rule, type) or not isinstance(rule, rules.Rule):
-        raise ValueError(
-            f"method must be one of {', '.join(map(repr, NAMED_RULES))}, or a rule such as "
-            f"rules.Fixed(0.1), with theta0 and next_step; got {checks.describe(method)}."
-        )
-    kind = LineSearch if isinstance(rule, rules.Armijo) else ProximalGradient
-    return kind(problem, rule, _checked_step(step0), tol)
-
-
-def _checked_step(step0: Any) -> float | None:
-    return None if step0 is None else checks.number("step0", step0, strict=True)
+def _opened(problem: Problem, x: Array, is_auto: bool, measures: bool) -> Ledger:
+    x = problem.into_domain(x)
+    x = problem.better_start(x) if is_auto else x
+    metric = measure(problem, x, None) if measures else None
+    stage = Stage(metric, is_scaled=metric is not None and needs_scaling(problem, metric, x))
+    # Otherwise the first point has the objective.
+    is_apart = is_auto and problem.has_objective and problem.h is not None
+    objective = problem.strict_objective(x) if is_apart else math.inf
+    return Ledger(stage, start_norm=arrays.norm(x), start=x, start_objective=objective)

@@ -3,92 +3,132 @@
 from __future__ import annotations
 
 import math
+from enum import IntEnum
 from typing import Any, NamedTuple
 
 from .._backend import arrays
-from .._backend.arrays import Array, Scalar
+from .._backend.arrays import Array, Flag, Scalar
+from .._backend.rows import safe_norms
+from .._backend.scalars import surely
 from .._problem import Problem
+
+ROUNDING_OF_F = 32.0  # units in the last place of its largest terms
+
+
+class Values(IntEnum):
+    """What a run computes at each point, besides the gradient."""
+
+    NONE = 0
+    OF_F = 1
+    OBJECTIVE = 2
+
+
+class Norms(NamedTuple):
+    x: Scalar
+    grad: Scalar
+    residual: Scalar = math.inf  # ‖∇̃F(xᵏ)‖
+    move: Scalar = 0.0  # ‖xᵏ − xᵏ⁻¹‖
+    change: Scalar = 0.0  # ‖∇f(xᵏ) − ∇f(xᵏ⁻¹)‖
 
 
 class Point(NamedTuple):
-    """xᵏ as a flat vector. The scalars are Python floats, or tracers under `jax.jit`."""
+    """xᵏ as a flat vector. A step computes the values that the point before it has."""
 
-    k: int
+    k: Scalar
     x: Array
     grad: Array
-    step: Scalar  # α_{k−1}, which produced x
-    theta: Scalar  # θ_{k−1}
-    curvature: Scalar  # L_k
-    residual: Scalar  # ‖∇̃F(xᵏ)‖
-    move: Scalar  # ‖xᵏ − xᵏ⁻¹‖
-    x_norm: Scalar
-    grad_norm: Scalar
-    value: Scalar  # f(xᵏ), or None if nothing asked for it
-    penalty: Scalar  # g(xᵏ), likewise
-    trials: int  # the steps tried so far, rejected ones included
-    ok: Any  # whether everything here is finite
-    memory: Any = None  # what else a method carries from step to step
+    norms: Norms
+    value: Scalar | None = None  # f(xᵏ)
+    objective: Scalar | None = None  # F(xᵏ)
+    step: Scalar = 1.0  # α_{k−1}, which produced x
+    theta: Scalar = 0.0  # θ_{k−1}
+    curvature: Scalar = 0.0  # L_k
 
     @property
-    def objective(self) -> Scalar:
-        return None if self.penalty is None else self.value + self.penalty
+    def ok(self) -> Flag:
+        """Whether everything here is finite. Only x⁰ has no residual."""
+        x, grad, residual, move, change = self.norms
+        total = x + grad + move + change + (0.0 if self.value is None else abs(self.value))
+        return (total < math.inf) & ((residual < math.inf) | (self.k == 0))
+
+    def passed_over(self) -> Point:
+        """The next iteration, if its trial is turned down: x stays where it is."""
+        return self._replace(k=self.k + 1)
 
 
-def origin(problem: Problem, x: Array) -> Point:
+def origin(problem: Problem, x: Array, values: Values) -> Point:
     """x⁰, which no step produced."""
-    value, grad = problem.evaluate(x, problem.wants_value)
-    values = values_at(problem, x, value)
-    x_norm, grad_norm, *values = arrays.read([arrays.safe_norm(x), arrays.safe_norm(grad), *values])
-    ok = grad_norm + abs(values[0] if values else 0.0) < math.inf
-    value, penalty = [*values, None, None][:2]
-    return Point(0, x, grad, 1.0, 0.0, 0.0, math.inf, 0.0, x_norm, grad_norm, value, penalty, 0, ok)
+    value, grad = problem.evaluate(x, values >= Values.OF_F)
+    wanted = values_at(problem, x, value, values is Values.OBJECTIVE)
+    x_norm, grad_norm, *read = arrays.read([*safe_norms((x, grad), x), *wanted])
+    value, objective = summed(read)
+    norms = Norms(x=x_norm, grad=grad_norm)
+    return Point(k=0, x=x, grad=grad, norms=norms, value=value, objective=objective)
 
 
 def take_step(problem: Problem, old: Point, step: Scalar) -> Point:
     """x⁺ = prox_{αg}(x − α∇f(x)): one prox, one gradient and one host read."""
     x, v = problem.forward_backward(old.x, old.grad, step)
-    value, grad = problem.evaluate(x, problem.wants_value)
+    value, grad = problem.evaluate(x, old.value is not None)
     return measure(problem, old, step, v, x, value, grad)
 
 
 def measure(
     problem: Problem, old: Point, step: Scalar, v: Array, x: Array, value: Any, grad: Array
 ) -> Point:
+    """The point after a step from `old` through v = x − α∇f(x)."""
     low, high = problem.safe_range
-    rescale = problem.traced or not (
-        low < old.x_norm + step * old.grad_norm < high and low < old.grad_norm < high
+    slope, reach = old.norms.grad, old.norms.x + step * old.norms.grad
+    rescale = not surely((low < reach) & (reach < high) & (low < slope) & (slope < high))
+    wanted = () if old.value is None else values_at(problem, x, value, old.objective is not None)
+    sizes = problem.vectors.norms(old.x, old.grad, x, grad, step, v, wanted, rescale)
+    residual, move, change, x_norm, grad_norm, *read = sizes
+    norms = Norms(x=x_norm, grad=grad_norm, residual=residual, move=move, change=change)
+    return successor(old, step, x, grad, norms, read)
+
+
+def successor(
+    old: Point, step: Scalar, x: Array, grad: Array, norms: Norms, values: list[Scalar]
+) -> Point:
+    """`values` are `values_at`, read."""
+    value, objective = summed(values)
+    move = norms.move
+    return Point(
+        k=old.k + 1,
+        x=x,
+        grad=grad,
+        norms=norms,
+        value=value,
+        objective=objective,
+        step=step,
+        theta=step / old.step,
+        curvature=norms.change * (move > 0) / (move + (move == 0)),  # 0 where it is 0/0
     )
-    others = () if value is None else values_at(problem, x, value)
-    norms = problem.vectors.norms(old.x, old.grad, x, grad, step, v, others, rescale)
-    residual, move, change, x_norm, grad_norm = norms[:5]
-    total = residual + move + change + x_norm
-    penalty = norms[6] if len(norms) > 6 else None
-    if value is not None:
-        value = norms[5]
-        total += abs(value)
-    curvature = change * (move > 0) / (move + (move == 0))  # 0 where it is 0/0
-    theta = step / old.step
-    scalars = (step, theta, curvature, residual, move, x_norm, grad_norm, value, penalty)
-    # Quicker than Point(...), which shows on small problems.
-    ok = total < math.inf
-    return tuple.__new__(Point, (old.k + 1, x, grad, *scalars, old.trials + 1, ok, None))
 
 
-def values_at(problem: Problem, x: Array, value: Any, objective: bool = False) -> list[Any]:
-    """What there is to read of f and g at a point that a prox gave."""
+def values_at(problem: Problem, x: Array, value: Any, objective: bool) -> list[Any]:
+    """What there is to read of f, and of g + h, at a point that a prox gave."""
     if value is None:
         return []
-    if problem.wants_objective or (objective and problem.has_objective):
-        return [value, problem.penalty_at_prox(x)]
-    return [value]
+    return [value, problem.nonsmooth_value(x)] if objective else [value]
 
 
-def passed_over(point: Point, memory: Any) -> Point:
-    """The iteration after `point`, if its trial is turned down: x stays where it is."""
-    return point._replace(k=point.k + 1, trials=point.trials + 1, memory=memory)
+def summed(values: list[Scalar]) -> tuple[Scalar | None, Scalar | None]:
+    """f and F, as far as `values_at` tells them."""
+    if not values:
+        return None, None
+    return values[0], values[0] + values[1] if len(values) > 1 else None
 
 
-def rounding_of_objective(problem: Problem, point: Point) -> float:
+def all_values(problem: Problem) -> Values:
+    if problem.has_objective:
+        return Values.OBJECTIVE
+    return Values.OF_F if problem.f_has_value else Values.NONE
+
+
+def rounding_of_objective(problem: Problem, point: Point) -> Scalar:
     """From the size of its terms, some of which may cancel."""
-    terms = abs(point.value) + point.x_norm * (point.grad_norm + point.x_norm / point.step)
-    return 32 * problem.eps * terms
+    assert point.value is not None
+    norms = point.norms
+    terms = abs(point.value) + norms.x * (norms.grad + norms.x / point.step)
+    return ROUNDING_OF_F * problem.eps * terms

@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from .._backend.arrays import Array
+from .._backend.arrays import Array, Flag, Scalar
 from .._problem.metric import Metric
-from .certificates.demand import Demand
 
 FIRST_REVIEW = 8  # the iteration; each later one comes at twice the last
 
@@ -16,21 +15,26 @@ class Stage(NamedTuple):
     """By default, first-order steps on the problem as it was given."""
 
     metric: Metric | None = None  # in whose variables those steps are taken
+    is_scaled: Flag = True  # false where fixed shapes need a metric that is not in use
+    number: Scalar = 0  # how many stages came before
     is_wide: bool = False  # whether a float32 problem is solved in float64
     is_newton: bool = False
-    number: int = 0  # how many stages came before
+    is_last: bool = False  # guarded steps, for good
+
+
+class Review(NamedTuple):
+    """The next one, and what the last one saw."""
+
+    k: Scalar = FIRST_REVIEW  # in iterations of this stage
+    residual: Scalar = math.inf  # the least so far
+    violation: Scalar = math.inf  # of h's domain
 
 
 class Ledger(NamedTuple):
     """What a run remembers across its stages."""
 
     stage: Stage
-    start_norm: float
+    start_norm: Scalar
     start: Array = None  # x⁰, which `auto` may fall back on
-    start_objective: float = math.inf
-    review_at: float = FIRST_REVIEW  # in iterations of this stage
-    residual: float = math.inf  # the least by the last review
-    violation: float = math.inf  # of h's domain, then
-
-    def demand(self, tol: float) -> Demand:
-        return Demand(tol, self.start_norm, self.start_objective)
+    start_objective: Scalar = math.inf
+    review: Review = Review()

@@ -10,17 +10,24 @@ import math
 from typing import Any, NamedTuple
 
 from .._backend.arrays import Scalar
-from .._backend.scalars import divide, maximum, minimum, sqrt, where
+from .._backend.scalars import clipped, divide, is_single, maximum, minimum, sqrt, where
 from .._problem import Problem
 from .._result import Status
 from .point import Point
 
+# Verdicts are plain integers, which JAX can carry.
 RUNNING = -1
+CONVERGED, STALLED = int(Status.CONVERGED), int(Status.STALLED)
+UNBOUNDED, NON_FINITE = int(Status.UNBOUNDED), int(Status.NON_FINITE)
 
 STREAK = 4  # iterations in a row that must pass the test on the distance
 PATIENCE = 30  # idle iterations without a new best residual
 LENIENCE = 20.0  # the default tolerance gives way by this much once a run can go no further
 ZERO = 1e-15  # x looks like 0 below this fraction of min(‖x⁰‖, 1)
+IDLE_MOVE = 16.0  # times the rounding of x − α∇f
+CLEAR_MOVE = 1e3  # likewise: far too long for any test but those of the residual to apply
+FAR_FROM_START = 1e3  # times ‖x⁰‖, which a run must pass before it can have run away
+TIGHTENING = (1e-3, 0.3)  # the least and the most factor on tol, after a refuted proposal
 
 
 def default_tol(problem: Problem) -> float:
@@ -43,10 +50,15 @@ class Watch(NamedTuple):
 
     def refuted(self, error: Scalar) -> Watch:
         """To go on with, after a certificate found so many times the error that tol allows."""
-        factor = minimum(maximum(0.5 / sqrt(error), 1e-3), 0.3)  # F's error goes as the square
+        factor = clipped(divide(0.5, sqrt(error)), *TIGHTENING)  # F's error goes as the square
         return self._replace(
             verdict=RUNNING, streak=0, flattest=math.inf, strictness=self.strictness * factor
         )
+
+    def saying(self, verdict: int, condition: Any = True) -> Watch:
+        if condition is False:
+            return self
+        return self._replace(verdict=where(condition, verdict, self.verdict))
 
 
 class Stopping:
@@ -55,40 +67,34 @@ class Stopping:
         self.local = sqrt(maximum(tol, self.eps))
         self.runaway = problem.huge**0.6
 
-    def start(self, point: Point) -> Watch:
-        return Watch(point.x_norm)
-
     def update(self, watch: Watch, old: Point, point: Point) -> Watch:
         tol, eps = self.tol * watch.strictness, self.eps
-        step, curvature, residual, move = point.step, point.curvature, point.residual, point.move
-        x_norm, grad_norm = point.x_norm, point.grad_norm
+        step, curvature, norms, before = point.step, point.curvature, point.norms, old.norms
+        x_norm, grad_norm, residual, move = norms.x, norms.grad, norms.residual, norms.move
         rounding = eps * (x_norm + step * grad_norm)  # of x − α∇f
-        if not self.problem.traced and (
+        if is_single(move) and (
             # Most iterations are far from every ending; this only saves time on them.
-            move > 1e3 * rounding
+            move > CLEAR_MOVE * rounding
             and residual > tol * (grad_norm + curvature * x_norm)
             and ZERO < x_norm < self.runaway
             and old.curvature > 0
             and watch.verdict == RUNNING
             and watch.first
         ):
-            if residual < watch.best or watch.streak:
-                best, idle = (residual, 0) if residual < watch.best else (watch.best, watch.idle)
-                return Watch(
-                    watch.start_norm,
-                    RUNNING,
-                    0,
-                    math.inf,
-                    best,
-                    idle,
-                    watch.first,
-                    watch.strictness,
-                )
-            return watch
+            if residual >= watch.best and not watch.streak:
+                return watch
+            return Watch(
+                start_norm=watch.start_norm,
+                streak=0,
+                best=min(residual, watch.best),
+                idle=0 if residual < watch.best else watch.idle,
+                first=watch.first,
+                strictness=watch.strictness,
+            )
 
         # x has just come to rest.
         resting = (residual == 0) & ((move == 0) | (self.problem.g is None))
-        exact = resting & ((old.residual > 0) | (old.k == 0) | ((old.move > 0) & (move == 0)))
+        exact = resting & ((before.residual > 0) | (old.k == 0) | ((before.move > 0) & (move == 0)))
         # A step can be too short for the prox to move x, which would hide g's part of ∇̃F.
         blur = 0.0 if self.problem.g is None else eps * x_norm / step
         # g balances ∇f, and x has settled.
@@ -108,18 +114,18 @@ class Stopping:
         converged = exact | ((tol > 0) & (balanced | (streak >= STREAK) | vanished))
 
         # Idle: the rule will not lengthen the step, yet x or ∇f changes only by rounding.
-        idling = ((move <= 16 * rounding) & (step <= old.step)) | (
+        idling = ((move <= IDLE_MOVE * rounding) & (step <= old.step)) | (
             (old.curvature == 0) & (step < old.step)
         )
         best = minimum(watch.best, residual)
         idle = where(best < watch.best, 0, watch.idle + where(idling, 1, 0))
-        lost = (x_norm > maximum(self.runaway, 1e3 * watch.start_norm)) & (x_norm > old.x_norm)
+        lost = x_norm > maximum(maximum(self.runaway, FAR_FROM_START * watch.start_norm), before.x)
 
-        verdict = where((idle >= PATIENCE) & (tol > 0), int(Status.STALLED), RUNNING)
-        verdict = where(converged, int(Status.CONVERGED), verdict)
+        verdict = where((idle >= PATIENCE) & (tol > 0), STALLED, RUNNING)
+        verdict = where(converged, CONVERGED, verdict)
         return Watch(
             start_norm=watch.start_norm,
-            verdict=where(lost, int(Status.UNBOUNDED), verdict),
+            verdict=where(lost, UNBOUNDED, verdict),
             streak=streak,
             flattest=flattest,
             best=best,

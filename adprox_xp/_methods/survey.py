@@ -6,26 +6,44 @@ import math
 from typing import Any, NamedTuple
 
 from .._backend import arrays
-from .._backend.arrays import Array
+from .._backend.arrays import Array, Flag, Scalar
 from .._backend.primitives import indexing
+from .._backend.scalars import divide, either, maximum, maybe, negate, where
 from .._inputs.space import ArraySpace
 from .._problem import Problem
 from ..losses._structure import LossStructure, loss_structure
 from ..prox._structure import PenaltyStructure, penalty_structure
-from .point import Point
+
+# A small Gram matrix serves every working set at once. And a few sparse columns hold most of the
+# entries, so a copy of them would cost much memory and save little time.
+FEW_ROWS, FEW_ROWS_IF_CHEAP = 40, 200
+ROUNDING = 4.0  # units in the last place of F, for the terms of the gap
+
+
+class Gap(NamedTuple):
+    size: Scalar  # at least F − F*; ∞ if nothing is known
+    objective: Scalar
+    eps: Scalar
+    floor: Scalar = 0.0  # a size that counts as 0, if F* may be
+
+    def error(self, tol: Scalar) -> Scalar:
+        """In units of what tol allows, so 1 passes."""
+        allowed = maximum(tol, 2 * ROUNDING * self.eps) * abs(self.objective)
+        error = where(self.size <= 0, 0.0, divide(self.size, maximum(allowed, self.floor)))
+        return where(error < math.inf, error, math.inf)
 
 
 class Survey(NamedTuple):
     x: Array  # in its own shape
     grad: Array
     predictions: Array
-    value: float
-    objective: float
-    scores: Array  # of each row: ∞ if it is nonzero, else positive if it should not be
-    support: int
-    violators: int  # outside the working set
-    ok: bool
-    gap: Any = None
+    value: Scalar
+    objective: Scalar
+    ok: Flag
+    scores: Array = None  # of each row: ∞ if it is nonzero, else positive if it should not be
+    support: int = 0
+    violators: int = 0  # outside the working set
+    gap: Gap | None = None
 
 
 class Surveyor:
@@ -33,11 +51,12 @@ class Surveyor:
         self.problem, self.f, self.g = problem, f, g
         self.intercept = f.loss.intercept
         self.rows = problem.space.shape[0] - self.intercept  # type: ignore[union-attr]
-        # A small Gram matrix serves every set at once. And a few sparse columns hold most of the
-        # entries, so a copy of them would cost much memory and save little time.
-        few = 200 if f.is_quadratic or f.is_sparse else 40
-        self.selects = f.restricts and g.selects and self.rows > few
+        few = FEW_ROWS_IF_CHEAP if f.is_quadratic or f.is_sparse else FEW_ROWS
+        self.selects = (
+            f.restricts and g.selects and self.rows > few and not problem.has_fixed_shapes
+        )
         self.has_gap = f.has_gap(g)
+        self.evens_scales = type(g) is not PenaltyStructure
 
     def _coefficients(self, x: Array) -> Array:
         return x[:-1, ...] if self.intercept else x
@@ -60,41 +79,39 @@ class Surveyor:
         value, penalty, steepest, *tallies = arrays.read(scalars)
         support, wanted, present = map(int, tallies or (0, 0, 0))
         violators = wanted - (support if index is None else present)
-        ok = math.isfinite(value + steepest)
-        return Survey(x, grad, z, value, value + penalty, scores, support, violators, ok)
+        return Survey(
+            x=x,
+            grad=grad,
+            predictions=z,
+            value=value,
+            objective=value + penalty,
+            ok=abs(value) + steepest < math.inf,
+            scores=scores,
+            support=support,
+            violators=violators,
+        )
 
-    def with_gap(self, survey: Survey) -> Survey:
+    def gap(self, survey: Survey) -> Gap:
         if survey.gap is not None:
-            return survey
-        gap = self.f.gap(survey.x, survey.grad, survey.predictions, self.g, self.problem.counts)
-        gap = arrays.read([gap])[0]
-        # The terms of the gap are rounded as those of the objective are.
-        gap = max(gap, 0.0) + 4 * self.problem.eps * abs(survey.objective)
-        lost = float(self.problem.space.precision.smallest_normal) / self.problem.eps
-        if gap < lost and not arrays.holds(survey.grad == 0):  # its terms may have underflowed
-            gap = lost
-        return survey._replace(gap=math.inf if math.isnan(gap) else gap)
+            return survey.gap
+        problem, eps, height = self.problem, self.problem.eps, abs(survey.objective)
+        size = self.f.gap(survey.x, survey.grad, survey.predictions, self.g, problem.counts)
+        size = maximum(arrays.read([size])[0], 0.0) + ROUNDING * eps * height
+        lost = float(problem.space.precision.smallest_normal) / eps
+        if maybe(size < lost):  # its terms may have underflowed
+            size = where((size < lost) & negate(arrays.everywhere(survey.grad == 0)), lost, size)
+        floor = either(
+            size >= 0.5 * height, lambda: (4 * ROUNDING * eps) ** 2 * self.f.size(), lambda: 0.0
+        )
+        size = where(self.has_gap & (size < math.inf), size, math.inf)
+        return Gap(size=size, objective=survey.objective, eps=eps, floor=floor)
 
-    def closes(self, survey: Survey, tol: float) -> bool:
-        """Whether the gap is within tol of F, or so small that F* is 0 up to rounding."""
-        if survey.gap <= max(tol, 8 * self.problem.eps) * abs(survey.objective):
-            return True
-        vanishing = survey.gap >= 0.5 * abs(survey.objective)
-        return vanishing and survey.gap <= (16 * self.problem.eps) ** 2 * self.f.size()
-
-    def as_point(self, survey: Survey, like: Point) -> Point:
-        problem, xp = self.problem, self.problem.xp
-        pack, coefficients = problem.space.pack, self._coefficients
-        x, grad, value = pack(survey.x), pack(survey.grad), survey.value
-        residual = like.residual
-        if self.g.has_residual:
-            q = self.g.residual(coefficients(survey.x), coefficients(survey.grad), problem.counts)
-            q = xp.concat([q, survey.grad[-1:, ...]]) if self.intercept else q
-            residual = arrays.read([arrays.safe_norm(q)])[0]
-        if self.f.ridge is not None:
-            grad = problem.evaluate(x, False)[1]
-        return like._replace(
-            x=x, grad=grad, residual=residual, value=value, penalty=survey.objective - value
+    def residual(self, survey: Survey) -> Scalar:
+        """The norm of the least subgradient, if g `has_residual`."""
+        w, grad = self._coefficients(survey.x), self._coefficients(survey.grad)
+        q = self.g.residual(w, grad, self.problem.counts)
+        return arrays.norm(
+            self.problem.xp.concat([q, survey.grad[-1:, ...]]) if self.intercept else q
         )
 
 
@@ -107,3 +124,10 @@ def surveyor_for(problem: Problem, x: Array) -> Surveyor | None:
         return None
     g = penalty_structure(problem.g, space.unpack(x), f.loss.intercept, f.ridge)
     return Surveyor(problem, f, g) if g is not None and f.helps_with(g) else None
+
+
+def gap_at(problem: Problem, x: Array) -> Gap | None:
+    surveyor = surveyor_for(problem, x)
+    if surveyor is None or not maybe(surveyor.has_gap):
+        return None
+    return surveyor.gap(surveyor.survey(problem.space.unpack(x), None, None))

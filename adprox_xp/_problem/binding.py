@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import copy
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array
-from .._backend.libraries import pytrees
-from .._inputs import checks, maps, trees
-from .._inputs.space import as_variable, first_array, space_of
+from .._backend.libraries import staging
+from .._backend.libraries.pytrees import Node
+from .._inputs import checks, trees
+from .._inputs.space import Space, as_variable, first_array, space_of
 from .._inputs.term import runs_user_code
 from ..losses._base import Loss
 from ..losses._function import as_loss
@@ -21,7 +24,8 @@ from .problem import Problem
 from .terms import Composed, Counts
 
 
-class Sources(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Sources(Node):
     """The terms before they are fitted to x."""
 
     f: Loss
@@ -43,10 +47,11 @@ def define(
             raise ValueError(f"x0 is empty ({checks.describe(start)}); give it at least one entry.")
         x = space.pack(start)
         checks.finite("x0", x)
-        if (h is not None or K is not None) and pytrees.is_tracing(x):
-            raise ValueError("h cannot be used under jax.jit or jax.vmap; call minimize outside.")
         sources = Sources(loss, penalty, _paired(h, K), isinstance(h, (list, tuple)))
-        return _bind(sources, start, x, Counts()), x
+        problem = _bind(sources, start, x, Counts())
+        if staging.pays(x):
+            problem.compiler = _Compiler(problem.sources, problem.space, x, problem.counts)
+        return problem, x
 
 
 def _paired(h: Any, K: Any) -> list[tuple[Any, Any]]:
@@ -74,8 +79,39 @@ def _bind(sources: Sources, start: Any, x: Array, counts: Counts) -> Problem:
     problem = Problem(
         f, g, space, x, counts, Coupling(terms, sources.is_list, x) if terms else None
     )
-    problem.sources = sources
+    problem.sources = replace(sources, pairs=[term.source for term in terms])
     return problem
+
+
+@dataclass
+class _Compiler:
+    """Binds the terms anew inside each piece, so that their data are its arguments."""
+
+    sources: Sources
+    space: Space
+    like: Array
+    counts: Counts
+
+    def __call__(self, work: Callable[..., Any], *records: Any, **settings: Any) -> Any:
+        def piece(sources: Sources, x: Array, *records: Any) -> Any:
+            problem = _bind(sources, self.space.unpack(x), x, Counts())
+            return work(problem, *records, **settings), problem.counts.tally()
+
+        name = (work, *settings.items(), str(self.space.layout()))
+        # The user's code may read anything, and so be other work each time.
+        is_ours = not runs_user_code(self.sources) and all(
+            getattr(setting, "is_ours", True) for setting in settings.values()
+        )
+        outcome, tally = staging.run(
+            piece,
+            name if is_ours else None,
+            self.sources,
+            self.like,
+            *records,
+            real=self.like.dtype,
+        )
+        self.counts.set(tuple(map(sum, zip(self.counts.tally(), tally, strict=True))))
+        return outcome
 
 
 def widened(problem: Problem, x: Array) -> Problem | None:
@@ -84,24 +120,20 @@ def widened(problem: Problem, x: Array) -> Problem | None:
     The user's own code is only ever given the user's precision. An f of theirs is called at the
     rounded point. A prox or a map of theirs rules out the whole idea.
     """
-    if problem.space.precision.bits == 64 or problem.traced or not arrays.has_float64(x):
+    if problem.space.precision.bits == 64 or problem.flow.is_compiled or not arrays.has_float64(x):
         return None
     sources, narrow = problem.sources, problem.space.unpack(x)
-    pairs = [
-        (as_penalty("h", h), None if K is None else maps.as_map("K", K, first_array(narrow)))
-        for h, K in sources.pairs
-    ]
-    if runs_user_code([sources.g, pairs]):
+    if runs_user_code([sources.g, sources.pairs]):
         return None
     # Copies, because a term remembers the last array that it was fitted to.
-    sources = sources._replace(
+    sources = replace(
+        sources,
         f=_Narrow(problem.f, narrow) if runs_user_code(sources.f) else sources.f._for_float64(),
         g=copy.copy(sources.g),
-        pairs=[(copy.copy(h), K and K._for_float64()) for h, K in pairs],
+        pairs=[(copy.copy(h), K and K._for_float64()) for h, K in sources.pairs],
     )
     start = trees.map_leaves(arrays.widened, narrow)
     wide = _bind(sources, start, space_of(start).pack(start), problem.counts)
-    wide.wants_value, wide.wants_objective = problem.wants_value, problem.wants_objective
     if isinstance(sources.f, _Narrow):
         wide.f_eps = problem.eps
     return wide

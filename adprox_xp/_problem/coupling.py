@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import accumulate, pairwise
 from typing import Any
 
 from .._backend import arrays
-from .._backend.arrays import Array
+from .._backend.arrays import Array, Flag, Scalar
+from .._backend.scalars import maximum, positive_or, surely
 from .terms import Composed, power_norm
 
 
@@ -20,14 +21,15 @@ class Coupling:
         self.has_value = all(term.penalty._has_value for term in terms)
         self.sizes = [term.space.size for term in terms]
         self._slices = [slice(*ends) for ends in pairwise(accumulate(self.sizes, initial=0))]
-        self._like = self.xp.broadcast_to(self.xp.zeros_like(x[:1]), x.shape)
+        self._like = arrays.stand_in(x)
 
-    def rescaled(self, scales: Array) -> Coupling:
+    def rescaled(self, scales: Array, evens_rows: Flag) -> Coupling:
         """In the variables x/scales."""
-        return Coupling([term.rescaled(scales) for term in self.terms], self.is_list, scales)
+        terms = [term.rescaled(scales, evens_rows) for term in self.terms]
+        return Coupling(terms, self.is_list, scales)
 
     @cached_property
-    def norms(self) -> list[float]:
+    def norms(self) -> list[Scalar]:
         """Of each term's map."""
         return [
             term.norm if term.scales is None else power_norm(term.apply, term.adjoint, self._like)
@@ -35,16 +37,16 @@ class Coupling:
         ]
 
     @cached_property
-    def norm(self) -> float:
-        if len(self.terms) == 1:
+    def norm(self) -> Scalar:
+        if len(self._weights) == 1:  # which must not first be made inside a compiled loop
             return self.norms[0]
         return power_norm(self.apply, self.adjoint, self._like)
 
     @cached_property
-    def _weights(self) -> list[float]:
-        return [self.norms[0] / norm for norm in self.norms]
+    def _weights(self) -> list[Scalar]:
+        return [1.0, *(self.norms[0] / norm for norm in self.norms[1:])]
 
-    def _parts(self, y: Array) -> Iterator[tuple[Composed, float, Array]]:
+    def _parts(self, y: Array) -> Iterator[tuple[Composed, Scalar, Array]]:
         return zip(self.terms, self._weights, (y[part] for part in self._slices), strict=True)
 
     def apply(self, x: Array) -> Array:
@@ -58,7 +60,7 @@ class Coupling:
             return self.terms[0].adjoint(y)
         return sum(weight * term.adjoint(part) for term, weight, part in self._parts(y))
 
-    def dual_prox(self, w: Array, step: float) -> Array:
+    def dual_prox(self, w: Array, step: Scalar) -> Array:
         """The prox of step·h*."""
         if len(self.terms) == 1:
             return self.terms[0].dual_prox(w, step)
@@ -74,21 +76,23 @@ class Coupling:
         return arrays.safe_norm(self.xp.concat([z - term.nearest(z) for term, z in images]))
 
     def relative_violation(self, x: Array) -> Array:
-        return self.violation(x) / arrays.safe_norm(x) / max(self.norms)
+        return self.violation(x) / arrays.safe_norm(x) / reduce(maximum, self.norms)
 
-    def dual_residual(self, x: Array, subgradients: Sequence[Array]) -> float:
+    def dual_residual(self, x: Array, subgradients: Sequence[Array]) -> Scalar:
         """About the distance from Kx to where these are subgradients."""
         moves = []
         for term, dual in zip(self.terms, subgradients, strict=True):
             image = term.apply(x)
-            step = (arrays.norm(image) or 1.0) / (arrays.norm(dual) or 1.0)
+            step = positive_or(arrays.norm(image), 1.0) / positive_or(arrays.norm(dual), 1.0)
             moves.append(image - term.prox(image + step * dual, step))
         return arrays.norm(self.xp.concat(moves))
 
     def subgradients(self, y: Array) -> tuple[Array, ...]:
         """From the dual variable, a flat subgradient of each hᵢ, in the caller's units."""
         parts = self._parts(y)
-        return tuple(term.subgradient_from(part if c == 1 else c * part) for term, c, part in parts)
+        return tuple(
+            term.subgradient_from(part if surely(c == 1) else c * part) for term, c, part in parts
+        )
 
     def dual_from(self, subgradients: Sequence[Array]) -> Array:
         """The inverse of `subgradients`."""

@@ -9,8 +9,9 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._backend import arrays
-from .._backend.arrays import Array, Scalar, safe_norm
+from .._backend import arrays, rows
+from .._backend.arrays import Array, Scalar
+from .._backend.rows import safe_norm
 from .._backend.scalars import maximum, minimum, sqrt, where
 from ..prox._bends import Bend, row_by_row
 from .problem import Problem
@@ -38,10 +39,10 @@ def probe_length(problem: Problem, site: Site, curvatures: Any, power: float) ->
     """
     eps = problem.f_eps
     if getattr(curvatures, "ndim", 0):
-        least = problem.xp.min(curvatures)
+        least = rows.least(curvatures)
         size, least = arrays.read([safe_norm(site.x * curvatures**0.5), least])
     else:
-        size, least = arrays.norm(site.x) * sqrt(curvatures), curvatures
+        size, least = rows.norm(site.x) * sqrt(curvatures), curvatures
     size = maximum(size, site.stride * sqrt(least))
     reach = size
     if site.objective is not None:

@@ -7,10 +7,10 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from .._backend import arrays
-from .._backend.arrays import Array, Scalar, clamp
+from .._backend import arrays, rows
+from .._backend.arrays import Array, Flag, Scalar, clamp
 from .._backend.primitives.segments import Singles
-from .._backend.scalars import divide, minimum, negate, where
+from .._backend.scalars import divide, is_single, maybe, minimum, negate, surely, where
 from ..losses._base import Loss
 from ..losses._structure import declared_curvatures, usable
 from ..prox._base import Stretched, scales_for
@@ -27,11 +27,16 @@ BALANCING_ROUNDS = 4
 class Metric(NamedTuple):
     curvatures: Any  # about the Hessian's diagonal after centring; one number if that is even
     means: Array = None  # of the model's columns, which centring moves into the intercept
-    is_declared: bool = False
+    is_declared: Flag = False
+    level: Scalar = 0.0  # that one number, where shapes are fixed and `curvatures` repeats it
 
     @property
-    def is_even(self) -> bool:
-        return not getattr(self.curvatures, "ndim", 0)
+    def is_even(self) -> Flag:
+        return is_single(self.curvatures) or self.level > 0
+
+    def simplified(self) -> Metric:
+        """With one number for an array of it, once that is known."""
+        return self._replace(curvatures=self.level, means=None) if surely(self.level > 0) else self
 
     def in_precision(self, dtype: Any) -> Metric:
         def cast(values: Any) -> Any:
@@ -57,25 +62,24 @@ def measure(
         return None
     if problem.h is not None:
         metric = metric._replace(curvatures=_filled_from_k(problem, x, metric.curvatures, guess))
-    return metric if metric.is_even else _evened(problem, metric, guess)
+    return metric if is_single(metric.curvatures) else _evened(problem, metric, guess)
 
 
 def _evened(problem: Problem, metric: Metric, guess: Any) -> Metric:
     """With no zeros; and as one number, if the entries are all about alike."""
     xp, curvatures, means = problem.xp, metric.curvatures, metric.means
-    curvatures = usable(xp.where(xp.any(curvatures > 0), curvatures, guess))
-    extremes = [xp.min(curvatures), xp.max(curvatures), xp.mean(curvatures), 0.0]
+    curvatures = usable(xp.where(rows.anywhere(curvatures > 0), curvatures, guess))
+    extremes = [rows.least(curvatures), rows.largest(curvatures), rows.mean(curvatures), 0.0]
     if means is not None:
-        rows = xp.reshape(curvatures, (means.shape[0] + 1, -1))[:, 0]
-        extremes[-1] = xp.sum(means * means * (rows[-1] / rows[:-1]))
+        each = xp.reshape(curvatures, (means.shape[0] + 1, -1))[:, 0]
+        extremes[-1] = xp.sum(means * means * (each[-1] / each[:-1]))
     least, most, mean, lift = arrays.read(extremes)
     is_even = most * (1 + lift) <= EVEN * least
-    if problem.traced:  # the same, in arrays of a fixed shape
-        means = None if means is None else xp.where(is_even, 0.0, means)
-        return metric._replace(curvatures=xp.where(is_even, mean, curvatures), means=means)
-    if is_even:
-        return metric._replace(curvatures=mean, means=None)
-    return metric._replace(curvatures=curvatures)
+    return metric._replace(
+        curvatures=where(is_even, mean, curvatures),
+        means=where(is_even, None, means),
+        level=where(is_even, mean, 0.0),
+    )
 
 
 def _filled_from_k(problem: Problem, x: Array, curvatures: Any, guess: Any) -> Array:
@@ -83,18 +87,21 @@ def _filled_from_k(problem: Problem, x: Array, curvatures: Any, guess: Any) -> A
     assert problem.h is not None
     xp, terms = problem.xp, problem.h.terms
     own = xp.zeros_like(x) + curvatures
-    curved = own > 0
-    if arrays.holds(curved):
-        return curvatures
-    filled = xp.ones_like(x)
-    for _ in range(BALANCING_ROUNDS if any(term.matrix for term in terms) else 1):
-        scales = filled**-0.5
-        columns = usable(sum(t.column_squares(t.rescaled(scales).row_scales) for t in terms))
+    curved, most = own > 0, BALANCING_ROUNDS if any(term.matrix for term in terms) else 1
+
+    def balanced(last: tuple[int, Array]) -> tuple[int, Array]:
+        scaled = [term.rescaled(last[1] ** -0.5, True) for term in terms]
+        pairs = zip(terms, scaled, strict=True)
+        columns = usable(sum(term.column_squares(other.row_scales) for term, other in pairs))
         # The two kinds of entry are matched where both are known.
         matched = xp.sum(xp.where(curved, own / columns, 0.0)) / xp.sum(xp.astype(curved, x.dtype))
         factor = xp.where(xp.any(curved), matched, xp.exp(xp.mean(xp.log(guess / columns))))
-        filled = xp.where(curved, own, factor * columns)
-    return filled
+        return last[0] + 1, xp.where(curved, own, factor * columns)
+
+    def filled() -> Array:
+        return problem.flow.loop(lambda last: last[0] < most, balanced, (0, xp.ones_like(x)))[1]
+
+    return problem.flow.when(negate(arrays.everywhere(curved)), filled, curvatures)
 
 
 class _Probing(NamedTuple):
@@ -105,6 +112,7 @@ class _Probing(NamedTuple):
     draws: Any = 0
     reach: Scalar = 1.0  # a factor on the length, since a probe left f's domain or got no answer
     was_even: Any = True  # in the last round
+    answered: Any = False  # whether each entry ever has, beside h
     done: Any = False
 
 
@@ -114,15 +122,13 @@ def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
     That equilibrates the Hessian's rows. A round halves the imbalance in the logarithm, or better.
     Beside h, an entry that never answers gets 0, so that K may set its scale.
     """
-    xp, x, size = problem.xp, site.x, site.x.shape[0]
+    xp, x, size = problem.xp, site.x, site.x.shape[-1]
     # Among so many entries, chance alone makes some responses this small.
     by_chance = max(min(LEAST_RESPONSE, (LEAST_RESPONSE / size) ** (1 / PROBES_A_ROUND) / 3), 5e-4)
     # An entry that f does not feel and that nothing moves has no scale to find.
     matters = site.moving if problem.h is None else False
-    answered: Any = False
 
     def probe(state: _Probing) -> _Probing:
-        nonlocal answered
         curvatures, probes, draws = state.curvatures, state.probes + 1, state.draws + 1
         length = state.reach * probe_length(problem, site, curvatures, 1 / 3) / size**0.5
         squares = _response(problem, site, length * curvatures**-0.5, state.draws)
@@ -130,10 +136,9 @@ def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
         squares *= squares
         squares += state.squares
         heard = (squares > 0) | matters
-        if problem.h is not None:
-            answered = answered | heard
-        most, mean = xp.max(squares), xp.mean(squares)
-        least, wanted = xp.min(xp.where(heard, squares, most)), xp.astype(xp.any(heard), x.dtype)
+        most, mean = rows.largest(squares), rows.mean(squares)
+        least = rows.least(xp.where(heard, squares, most))
+        wanted = xp.astype(rows.anywhere(heard), x.dtype)
         least, most, mean, wanted = arrays.read([least, most, mean, wanted])
         # Silence may only mean that the probe was lost in the gradient's rounding.
         is_short = (most == 0) & (wanted > 0) & (draws <= MOST_ROUNDS)
@@ -141,9 +146,9 @@ def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
         even = least >= where(full, by_chance, LEAST_RESPONSE) ** 2 * most
         over = negate(failed) & (full | (even & (state.rounds == 0)))
         done = (over & even & state.was_even) | (draws >= PROBES_A_ROUND * MOST_ROUNDS)
-        if not problem.traced and over and done and type(curvatures) is float:
+        if surely(over & done) and is_single(curvatures):
             curvatures *= (mean / probes) ** 0.5 or 1.0  # and needs no array
-        elif problem.traced or over:
+        elif maybe(over):
             response = clamp(xp.where(heard, squares, mean), most / MOST_CHANGE**2, None) / probes
             curvatures = where(over & (most > 0), curvatures * response**0.5, curvatures)
         reach = where(over & (state.reach < 1), minimum(10 * state.reach, 1.0), state.reach)
@@ -155,16 +160,17 @@ def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
             draws=draws,
             reach=reach * where(is_short, MOST_CHANGE, where(failed, 0.01, 1.0)),
             was_even=where(over, even, state.was_even),
+            answered=problem.h is not None and state.answered | heard,
             done=done | (over & (most == 0)),
         )
 
     first = _Probing(guess, 0.0)
-    if problem.traced:
-        first = _Probing(xp.zeros_like(x) + guess, xp.zeros_like(x))
-    curvatures = problem.loop(lambda state: negate(state.done), probe, first).curvatures
-    if problem.h is not None and not arrays.holds(answered):
-        curvatures = xp.where(answered, xp.zeros_like(x) + curvatures, 0.0)
-    return Metric(curvatures)
+    if (zeros := problem.flow.reserved(lambda: xp.zeros_like(x))) is not None:
+        first = _Probing(zeros + guess, zeros, answered=problem.h is not None and zeros > 0)
+    last = problem.flow.loop(lambda state: negate(state.done), probe, first)
+    if problem.h is None or arrays.is_proved(last.answered):
+        return Metric(last.curvatures)
+    return Metric(xp.where(last.answered, xp.zeros_like(x) + last.curvatures, 0.0))
 
 
 def _response(problem: Problem, site: Site, lengths: Any, draw: Any) -> Array:
@@ -223,26 +229,30 @@ class Frame:
         return self.curvatures**0.5
 
 
-def needs_scaling(problem: Problem, metric: Metric, like: Array) -> bool:
-    if not metric.is_even or problem.h is None:
-        return not metric.is_even
-    ones = problem.xp.ones_like(like)
-    stored = (term for term in problem.h.terms if term.matrix is not None)
-    return any(unevenness(usable(term.row_squares(ones))) > EVEN for term in stored)
+def needs_scaling(problem: Problem, metric: Metric, like: Array) -> Flag:
+    is_needed = negate(metric.is_even)
+    if problem.h is not None:
+        for term in problem.h.terms:
+            if term.matrix is not None and not surely(is_needed):
+                squares = term.row_squares(problem.xp.ones_like(like))
+                is_needed |= unevenness(usable(squares)) > EVEN
+    return is_needed
 
 
 def frame_for(problem: Problem, metric: Metric, like: Array) -> Frame:
-    if needs_scaling(problem, metric, like):
+    if maybe(needs_scaling(problem, metric, like)):
         return Scaling(problem, metric, like)
     return Frame(problem, metric.curvatures)
 
 
 class Scaling(Frame):
-    """x = T·y: centred, and scaled as evenly as g's prox allows."""
+    """x = T·y: centred, and scaled as evenly as g's prox allows, if that `is_needed`."""
 
-    def __init__(self, problem: Problem, metric: Metric, like: Array) -> None:
+    def __init__(
+        self, problem: Problem, metric: Metric, like: Array, is_needed: Flag = True
+    ) -> None:
         space, xp, g = problem.space, problem.xp, problem.g
-        curvatures = xp.zeros_like(like) + metric.curvatures
+        curvatures = xp.zeros_like(like) + where(is_needed, metric.curvatures, 1.0)
         self.space, self.xp, self.means = space, xp, metric.means
         if g is None:
             self.scales = scales_for(Singles(), curvatures)
@@ -253,7 +263,7 @@ class Scaling(Frame):
             scales, g = g._stretched(space.unpack(curvatures))
             self.scales = space.pack(scales)
         self.curvatures = curvatures * self.scales * self.scales
-        h = None if problem.h is None else problem.h.rescaled(self.scales)
+        h = None if problem.h is None else problem.h.rescaled(self.scales, is_needed)
         self.problem = problem.with_terms(_InMetric(problem.f, copy.copy(self)), g, h)
 
     def _sheared(self, x: Array, sign: float) -> Array:
@@ -277,7 +287,7 @@ class Scaling(Frame):
         return self.space.pack(self.xp.concat([x[:-1, ...], intercept])) / self.scales
 
     def shortest_length(self) -> Scalar:
-        return arrays.read([self.xp.min(self.curvatures**0.5 / self.scales)])[0]
+        return arrays.read([rows.least(self.curvatures**0.5 / self.scales)])[0]
 
     def in_y(self, f: Loss) -> Problem:
         """`problem`, with another bound f of x."""
@@ -321,9 +331,8 @@ class _InMetric(Loss):
         return product and (lambda v: self._pulled_back(product(self._original(v))))
 
 
-def unevenness(curvatures: Any) -> float:
+def unevenness(curvatures: Any) -> Scalar:
     """The largest over the least."""
     if not getattr(curvatures, "ndim", 0):
         return 1.0
-    xp = arrays.namespace(curvatures)
-    return divide(*arrays.read([xp.max(curvatures), xp.min(curvatures)]))
+    return divide(*arrays.read([rows.largest(curvatures), rows.least(curvatures)]))

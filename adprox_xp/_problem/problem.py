@@ -6,27 +6,32 @@ import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
-from .._backend.libraries import pytrees
+from .._backend.flow import flow_for
+from .._backend.libraries.staging import Untraceable
 from .._backend.primitives.vectors import Shrink, vectors_for
-from .._backend.scalars import loop, where
+from .._backend.scalars import surely, where
 from .._inputs.space import ArraySpace, Space, longest_step
 from ..losses._base import Loss
 from ..prox._base import Penalty
 from .coupling import Coupling
-from .terms import Counts, Tally, Term
+from .terms import Counts, Term
 
-Carry = TypeVar("Carry")
+T = TypeVar("T")
+
+
+class Compiler(Protocol):
+    def __call__(self, work: Callable[..., T], *records: Any, **settings: Any) -> T: ...
 
 
 class Problem:
     """Minimize f + g + h, bound terms on `space`, over flat vectors like x. Counts every call."""
 
     sources: Any = None  # what the terms were bound from, if that is the user's problem
-    _symmetry: Array = None
+    compiler: Compiler | None = None  # for `run`
 
     def __init__(
         self,
@@ -41,11 +46,9 @@ class Problem:
         self.xp = arrays.namespace(x)
         self.f_has_value, self.g_has_value = f._has_value, g is None or g._has_value
         self.has_objective = self.f_has_value and self.g_has_value and (h is None or h.has_value)
-        self.wants_value = False  # f at every point
-        self.wants_objective = False  # and g too
         self.vectors = vectors_for(x)
         self._shrink = self.as_shrink() if self.vectors.fused else None
-        self.traced = pytrees.is_tracing(x)
+        self.flow = flow_for(x, counts)
         precision = space.precision
         self.eps = self.f_eps = float(precision.eps)  # f may compute in less than x holds
         self.huge = longest_step(precision)
@@ -55,7 +58,8 @@ class Problem:
     def with_terms(self, f: Loss, g: Penalty | None, h: Coupling | None) -> Problem:
         """Other terms on the same space, with values where these have them."""
         problem = copy.copy(self)
-        problem.f, problem.g, problem.h, problem.sources = f, g, h, None
+        problem.f, problem.g, problem.h = f, g, h
+        problem.sources = problem.compiler = None
         problem._shrink = problem.as_shrink() if self.vectors.fused else None
         vars(problem).pop("is_confined", None)
         return problem
@@ -70,40 +74,38 @@ class Problem:
         shrink = self.as_shrink()
         return self.g is not None and (shrink is None or shrink.is_bounded)
 
-    def without_skew(self, v: Array) -> Array:
-        """v made symmetric, where F ignores transposition and so has a symmetric minimizer.
+    @property
+    def has_fixed_shapes(self) -> bool:
+        """Whether its iterations are compiled, so that none can change a shape."""
+        return self.compiler is not None or self.flow.is_compiled
+
+    def run(self, work: Callable[..., T], *records: Any, **settings: Any) -> T:
+        """`work(self, *records, **settings)`, compiled as one piece where that pays.
+
+        `work` is a plain function with no branch on a value. Each choice of `settings` is a piece.
+        """
+        if self.compiler is not None:
+            try:
+                return self.compiler(work, *records, **settings)
+            except Untraceable:
+                self.compiler = None
+        return work(self, *records, **settings)
+
+    def skew_remover(self, like: Array) -> Callable[[Array], Array]:
+        """Makes v symmetric, where F ignores transposition and so has a symmetric minimizer.
 
         F is then flat along the skew part, where an extrapolation would let rounding errors grow.
         """
         if not self.f._ignores_skew or self.h is not None:
-            return v
-        square = self.space.unpack(v)
-        return self.xp.where(self._g_is_symmetric(v), self.space.pack(square + square.T) / 2, v)
-
-    def _g_is_symmetric(self, like: Array) -> Array:
-        """Whether its prox keeps a symmetric matrix so, at any size."""
-        if self._symmetry is None:
-            xp, v = self.xp, self.space.unpack(arrays.jitter(like, 0))
-            points = [size * (v + v.T) for size in (self.eps, 1.0, 1 / self.eps)]
-            points = [x if self.g is None else self.g._prox(x, 1.0) for x in points]
-            skews = [xp.max(abs(x - x.T)) <= self.eps**0.5 * xp.max(abs(x)) for x in points]
-            self._symmetry = xp.all(xp.stack(skews))
-        return self._symmetry
-
-    def loop(
-        self, go_on: Callable[[Carry], Any], body: Callable[[Carry], Carry], carry: Carry
-    ) -> Carry:
-        """`scalars.loop`, for a body whose calls must be counted under `jax.jit` too."""
-        if not self.traced:
-            return loop(go_on, body, carry)
-
-        def counted(pair: tuple[Carry, Tally]) -> tuple[Carry, Tally]:
-            self.counts.set(pair[1])
-            return body(pair[0]), self.counts.tally()
-
-        carry, tally = loop(lambda pair: go_on(pair[0]), counted, (carry, self.counts.tally()))
-        self.counts.set(tally)
-        return carry
+            return lambda v: v
+        xp, space = self.xp, self.space
+        # g's prox must keep a symmetric matrix so, at any size.
+        probe = space.unpack(arrays.jitter(like, 0))
+        points = [size * (probe + probe.T) for size in (self.eps, 1.0, 1 / self.eps)]
+        points = [x if self.g is None else self.g._prox(x, 1.0) for x in points]
+        skews = [xp.max(abs(x - x.T)) <= self.eps**0.5 * xp.max(abs(x)) for x in points]
+        is_kept = xp.all(xp.stack(skews))
+        return lambda v: xp.where(is_kept, (v + space.pack(space.unpack(v).T)) / 2, v)
 
     def as_f_sees(self, x: Array) -> Array:
         if self.f_eps == self.eps:
@@ -162,6 +164,10 @@ class Problem:
         """g + h, at a point of g's domain."""
         return self.penalty_at_prox(x) + (0.0 if self.h is None else self.h.value(x))
 
+    def checked_nonsmooth_value(self, x: Array) -> Any:
+        """g + h, which is ∞ outside g's domain."""
+        return self.penalty(x) + (0.0 if self.h is None else self.h.value(x))
+
     def objective(self, x: Array) -> Scalar | None:
         """F at a point of g's domain, if it has values."""
         if not self.has_objective:
@@ -190,6 +196,6 @@ class Problem:
         """x, projected onto g's domain if it is outside, or may be."""
         if self.g is None:
             return x
-        if self.g_has_value and not self.traced and arrays.read([self.penalty(x)])[0] < math.inf:
+        if self.g_has_value and surely(arrays.read([self.penalty(x)])[0] < math.inf):
             return x
         return self.projected(x)

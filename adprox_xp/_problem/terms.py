@@ -11,7 +11,10 @@ from typing import Any
 import numpy as np
 
 from .._backend import arrays
-from .._backend.arrays import Array, Scalar, clamp, inner, safe_norm
+from .._backend.arrays import Array, Flag, Scalar, clamp
+from .._backend.flow import flow_for
+from .._backend.rows import inner, safe_norm, total
+from .._backend.scalars import positive_or, where
 from .._inputs import maps, trees
 from .._inputs.space import ArraySpace, Space, space_of
 from ..losses._structure import usable
@@ -26,7 +29,7 @@ NORM_PROBES = 12  # products that give every row's or column's norm within a fac
 HELD_ENTRIES = 1 << 18  # of a K that is small enough to write out
 GRAIN = 16.0  # units in the last place
 
-Tally = tuple[Any, Any, Any]
+Tally = tuple[Scalar, ...]
 
 
 @dataclass
@@ -42,16 +45,23 @@ class Counts:
         self.nfev, self.njev, self.nprox = tally
 
 
+def _repeated(times: int, body: Callable[[Any, Array], Array], v: Array) -> Array:
+    """v after `v = body(i, v)` for each i below `times`."""
+    loop = flow_for(v, Counts()).loop
+    return loop(lambda last: last[0] < times, lambda last: (last[0] + 1, body(*last)), (0, v))[1]
+
+
 def power_norm(
     apply: Callable[[Array], Array], adjoint: Callable[[Array], Array], x: Array
-) -> float:
+) -> Scalar:
     """About the norm of a map of flat vectors like x, for one host read; 1 if that is 0."""
-    u = arrays.random_like(x, np.random.default_rng(0))
-    for _ in range(POWER_ITERATIONS):
+
+    def turned(_: Any, u: Array) -> Array:
         image = apply(u / safe_norm(u))
-        u = adjoint(image / safe_norm(image))
-    norm = arrays.norm(u)
-    return MARGIN * norm if norm > 0 else 1.0
+        return adjoint(image / safe_norm(image))
+
+    u = _repeated(POWER_ITERATIONS, turned, arrays.random_like(x, np.random.default_rng(0)))
+    return positive_or(MARGIN * arrays.norm(u), 1.0)
 
 
 class Term:
@@ -88,7 +98,7 @@ class Term:
             away = image - nearest
             distance = safe_norm(away)
             away *= dual
-            price = self.xp.sum(abs(away))
+            price = total(abs(away))
             del away
         rise = self.value(nearest) - self.value(z) if self.penalty._has_value else 0.0
         return price + abs(rise - inner(dual, nearest - z)), distance
@@ -144,7 +154,7 @@ class Composed(Term):
                 f"h{label} is {h!r}, which is not convex; pass it as g, if K is absent."
             )
         image = self._operand(x)
-        self.map, self.norm = None, 1.0
+        self.map, self.norm, linear = None, 1.0, None
         if K is not None:
             if trees.is_tree(image):
                 raise TypeError(f"K{label} acts on one array, but x0 is {trees.outline(image)}.")
@@ -153,10 +163,15 @@ class Composed(Term):
             image = self.map.apply(image)
         super().__init__(penalty._bound(image), space_of(image), Counts())
         self.conjugate = Conjugate(penalty)._bound(image)
+        self.source = (penalty, linear)
         self._written_out: Array = None
         if K is not None:
             bound = getattr(linear, "norm_bound", lambda: None)()
-            self.norm = power_norm(self.apply, self.adjoint, x) if bound is None else bound or 1.0
+            self.norm = (
+                power_norm(self.apply, self.adjoint, x)
+                if bound is None
+                else positive_or(bound, 1.0)
+            )
 
     def _operand(self, x: Array) -> Any:
         x = self.domain.unpack(x)
@@ -236,10 +251,10 @@ class Composed(Term):
             return _mean_squares(self.adjoint, 1 / row_scales)
         return self._padded(self.matrix.spreads(row_scales**-2, False)[0])
 
-    def rescaled(self, scales: Array) -> Composed:
+    def rescaled(self, scales: Array, evens_rows: Flag) -> Composed:
         """In the variables x/scales, with rows as even as h allows. Its `norm` is out of date."""
         term, space = copy.copy(self), self.space
-        curvatures = 1 / usable(self.row_squares(scales))
+        curvatures = where(evens_rows, 1 / usable(self.row_squares(scales)), 1.0)
         groups = None
         if isinstance(space, ArraySpace) and not space.is_complex:
             groups = self.conjugate._parts_with_steps()
@@ -271,5 +286,9 @@ class Composed(Term):
 
 
 def _mean_squares(apply: Callable[[Array], Array], scales: Array) -> Array:
-    images = (apply(scales * arrays.jitter(scales, draw)) for draw in range(NORM_PROBES))
-    return sum(image * image for image in images) / NORM_PROBES
+    def square(draw: Any) -> Array:
+        image = apply(scales * arrays.jitter(scales, draw))
+        return image * image
+
+    squares = _repeated(NORM_PROBES - 1, lambda i, so_far: so_far + square(i + 1), square(0))
+    return squares / NORM_PROBES

@@ -10,7 +10,7 @@ from typing import Any
 from .. import losses, rules
 from .._backend import arrays
 from .._inputs import checks
-from .._methods.choice import Choice
+from .._methods.choice import Choice, recipe_for
 from .._problem import Problem, define
 from .._result import Result, State
 from . import compiled, driver
@@ -87,8 +87,9 @@ def minimize(
     with arrays.on_device(x), arrays.quiet():
         if checkpoint is not None:
             options.checkpoint = Checkpoint(checkpoint, checkpoint_interval, problem.space)
-        chosen = Choice(problem, method, x, step0, options.tol)
-        if problem.traced:
+        recipe = recipe_for(problem, method, step0, options.tol, options.history)
+        chosen = Choice(problem, recipe, x, is_tol_given=tol is not None)
+        if problem.flow.is_compiled:
             return compiled.solve(chosen, x, options)
         if options.checkpoint is not None and (saved := options.checkpoint.load(x)) is not None:
             x, snapshot = saved.x, saved
@@ -115,10 +116,10 @@ def iterate(
     array([3.])
     """
     problem, x, snapshot = _defined(f, x0, g, jac, h, K)
-    if problem.traced:
+    if problem.flow.is_compiled:
         raise ValueError("iterate cannot be used under jax.jit or jax.vmap; use minimize there.")
     with arrays.on_device(x), arrays.quiet():
-        chosen = Choice(problem, method, x, step0, 0.0)
+        chosen = Choice(problem, recipe_for(problem, method, step0, 0.0), x, is_tol_given=True)
         return driver.states(begin(chosen, x, snapshot))
 
 

@@ -1,121 +1,102 @@
-"""A run under `jax.jit` or `jax.vmap`: the same steps and tests, with every outcome as data."""
+"""The loop under `jax.jit` and `jax.vmap`: the same steps and certificates, with outcomes as data.
+
+Shapes are fixed there, so the only change of stage is to a new metric.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._backend.arrays import Array
-from .._backend.libraries import pytrees
-from .._backend.libraries.pytrees import while_loop
-from .._backend.scalars import loop, negate, where
-from .._methods.certificates.decrement import THOROUGH_ROUNDS, examine, quick_rounds
-from .._methods.certificates.demand import Demand
-from .._methods.certificates.rays import falls_without_end
-from .._methods.choice import Choice
-from .._methods.paper.method import LineSearch
-from .._methods.point import Point
-from .._methods.standing import Standing, standing_at
-from .._methods.stopping import LENIENCE, RUNNING, Watch, default_tol
-from .._problem.terms import Tally
-from .._result import Result, State, Status
-from ..losses._function import Function
+from .._backend.arrays import Array, Flag, Scalar
+from .._backend.scalars import minimum, where
+from .._methods.base import MethodState
+from .._methods.certificates.ruling import ESCALATE, Ending
+from .._methods.changes import MOST_STAGES, is_new_metric
+from .._methods.choice import Choice, Course
+from .._methods.form import Form
+from .._methods.judge import Judge
+from .._methods.pace import Pace, reviewed
+from .._methods.stages import Ledger, Review, Stage
+from .._methods.standing import Standing
+from .._methods.stopping import NON_FINITE, RUNNING
+from .._result import Result, Status
 from .driver import Options
-
-MESSAGE = "Solved under a JAX transformation; Status(int(result.status)) tells how it ended."
+from .report import last_point, result_of
+from .start import with_start
 
 
 class _Carry(NamedTuple):
-    point: Point
-    watch: Watch
-    objective: Any  # at the last proposal
-    tally: Tally = (0, 0, 0)  # of the certificates
-    ended: Any = False
+    ledger: Ledger
+    at: Standing  # where the stage begins
+    state: MethodState | None
+    is_new: Flag = True  # whether it has yet to
+    earlier: Scalar = 0
+    ending: Ending = Ending()
 
 
 def solve(choice: Choice, x: Array, options: Options) -> Result:
-    method: Any = choice.plain
-    _refuse_what_needs_the_host(method, options)
-    problem, stopping = method.problem, method.stopping
-    # No later look at f can send a compiled run back, so a function's domain is watched throughout.
-    problem.wants_value = problem.f_has_value and isinstance(problem.f, Function)
-    start = method.start(problem.into_domain(x))
-    values_each, projections = problem.counts.nfev, problem.counts.nprox
-
-    def taken(old: Point, watch: Watch, new: Point) -> tuple[Point, Watch]:
-        failed = old._replace(trials=new.trials), watch._replace(verdict=int(Status.NON_FINITE))
-        return pytrees.select(new.ok & old.ok, (new, stopping.update(watch, old, new)), failed)
-
-    def running(point: Point, watch: Watch) -> Any:
-        return (watch.verdict == RUNNING) & (point.k < options.max_iter)
-
-    def until_settled(carry: _Carry) -> _Carry:
-        point, watch = loop(
-            lambda pair: running(*pair),
-            lambda pair: taken(*pair, method.step(pair[0])),
-            (carry.point, carry.watch),
-        )
-        problem.counts.set(carry.tally)
-        at = standing_at(problem, point).valued()
-        watch = _settled(choice, at, point, watch)
-        return _Carry(
-            point, watch, at.objective, problem.counts.tally(), negate(running(point, watch))
-        )
-
-    point, watch = start, method.watch(start)
-    if options.max_iter:
-        point, watch = taken(start, watch, method.first(start))
-    carry = _Carry(point, watch, 0.0 if problem.has_objective else None)
-    point, watch, objective, tally, _ = while_loop(lambda c: negate(c.ended), until_settled, carry)
-
-    status = where(watch.verdict == RUNNING, int(Status.MAX_ITER), watch.verdict)
-    if objective is not None:
-        status = where(negate(objective < math.inf), int(Status.NON_FINITE), status)
-
-    xp, unpack = problem.xp, problem.space.unpack
-    status, nit = xp.asarray(status), xp.asarray(point.k)
-    nfev = xp.asarray(tally[0] + values_each * (point.trials + 1))
-    njev = xp.asarray(tally[1] + point.trials + 1)
-    nprox = xp.asarray(tally[2] + projections + point.trials * (problem.g is not None))
-    step, residual = xp.asarray(point.step), xp.asarray(point.residual)
-    state = State(nit, unpack(point.x), unpack(point.grad), step, residual)
-    outcome = (status == Status.CONVERGED, status, MESSAGE, nit, nfev, njev, nprox, residual)
-    return Result(state.x, objective, *outcome, None, None, state)
-
-
-def _settled(choice: Choice, at: Standing, point: Point, watch: Watch) -> Watch:
-    """`Supervisor.settled`, for a run that has one stage."""
-    problem, proposed = choice.problem, watch.verdict
-    tol = where(choice.tol > 0, choice.tol, default_tol(problem))
-    spent = (watch.strictness * tol < 0.03 * problem.eps) & (choice.tol > 0)
-    stuck = (proposed == Status.STALLED) | ((proposed == Status.CONVERGED) & spent)
-    rounds = where(
-        stuck, THOROUGH_ROUNDS, where(proposed == Status.CONVERGED, quick_rounds(point.k), 0)
-    )
-    finding = examine(
-        at, Demand(tol, watch.start_norm, held_to=where(stuck, problem.eps, 0.0)), rounds
-    )
-    lenience = LENIENCE if choice.given_tol is None else 1.0
-    passes = (finding.error <= 1) | (stuck & (finding.likely_error <= lenience))
-    passes &= (tol >= problem.eps) | (point.residual == 0)
-
-    verdict = where(stuck | (proposed == Status.UNBOUNDED), int(Status.STALLED), RUNNING)
-    passes &= proposed != Status.UNBOUNDED
-    is_endless = falls_without_end(at, is_asked=negate(passes) & (proposed != RUNNING))
-    verdict = where(is_endless, int(Status.UNBOUNDED), verdict)
-    verdict = where(passes, int(Status.CONVERGED), verdict)
-    verdict = where((proposed == RUNNING) | (proposed == Status.NON_FINITE), proposed, verdict)
-    return watch.refuted(finding.error)._replace(verdict=verdict)
-
-
-def _refuse_what_needs_the_host(method: Any, options: Options) -> None:
     for name in options.on_host():
         raise ValueError(
             f"{name} cannot be used under jax.jit or jax.vmap, where the loop is compiled; leave "
             "it out, or call minimize outside the transformation."
         )
-    if isinstance(method, LineSearch):
-        raise ValueError(
-            "method 'armijo' cannot be compiled; under jax.jit or jax.vmap use an adaptive rule "
-            "such as 'adproxgd'."
+    problem, judge, most = choice.problem, Judge(choice), options.max_iter
+    flow, xp, (ledger, x) = problem.flow, problem.xp, choice.opening(x)
+    plain = None if choice.recipe.is_auto else choice.plain
+
+    def form_of(ledger: Ledger) -> Form:
+        stage = ledger.stage
+        stage = Stage(stage.metric, is_scaled=stage.is_scaled, number=stage.number)
+        return plain or choice.form(ledger._replace(stage=stage))
+
+    def begun(form: Form, ledger: Ledger, at: Standing) -> tuple[MethodState, Ledger]:
+        state = form.start(at.on(problem))
+        ledger, ok = with_start(form, ledger, state), state.point.ok
+        failed = state._replace(watch=state.watch.saying(NON_FINITE))
+        if most and problem.h is None:  # the first step is of another kind
+            state = form.advance(state, 1)
+        return where(ok, state, failed), ledger
+
+    def until_judged(carry: _Carry) -> _Carry:
+        form, ledger, state = form_of(carry.ledger), carry.ledger, carry.state
+        state, ledger = flow.when(
+            carry.is_new, lambda: begun(form, ledger, carry.at), (state, ledger)
         )
+        assert state is not None
+        left = most - carry.earlier
+        if most:
+            state = form.advance(state, where(judge.reviews, minimum(ledger.review.k, left), left))
+        course = Course(form, state, ledger, carry.earlier)
+        is_review = judge.reviews & (state.watch.verdict == RUNNING)
+        is_review &= state.point.k >= ledger.review.k
+        later, pace = reviewed(course, math.inf)
+        ledger, pace = where(is_review, (later.ledger, pace), (ledger, Pace()))
+        ruling, watch, at = judge.judged(course, pace)
+        is_over = (watch.verdict == RUNNING) & (course.k >= most)
+        ending = ruling.ended(is_over, Ending(int(Status.MAX_ITER))).ending
+        same = carry._replace(ledger=ledger, state=state._replace(watch=watch), is_new=False)
+        if plain is not None or at is None or ruling.metric is None:
+            return same._replace(ending=ending)
+        stage = ledger.stage
+        is_new = (ruling.is_open & (watch.verdict == RUNNING)) | (ending.remedy == ESCALATE)
+        is_new &= (
+            choice.adapts & ruling.has_metric & (stage.number < MOST_STAGES) & (course.k < most)
+        )
+        is_new &= is_new_metric(at.on(problem), stage.metric, stage.is_scaled, ruling.metric)
+        stage = Stage(ruling.metric, number=stage.number + 1)
+        new = same._replace(
+            ledger=ledger._replace(stage=stage, review=Review()),
+            at=carry.at._replace(x=at.x, duals=at.duals),
+            is_new=True,
+            earlier=course.k,
+        )
+        return where(is_new, new, same._replace(ending=ending))
+
+    sizes = () if problem.h is None else problem.h.sizes
+    at = Standing(problem, x, duals=tuple(xp.zeros(n, dtype=x.dtype) for n in sizes)).on(None)
+    first = _Carry(ledger, at, flow.blank(lambda: begun(form_of(ledger), ledger, at)[0]))
+    last = flow.loop(lambda carry: carry.ending.status == RUNNING, until_judged, first)
+    assert last.state is not None
+    course = Course(form_of(last.ledger), last.state, last.ledger, last.earlier)
+    return result_of(choice, course, last.ending, last_point(course), course.k)

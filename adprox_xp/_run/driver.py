@@ -15,19 +15,25 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array
-from .._methods.base import Method
-from .._methods.changes import Course
-from .._methods.choice import Choice
+from .._methods.base import MethodState
+from .._methods.certificates.ruling import Ending
+from .._methods.choice import Choice, Course
+from .._methods.form import Form
+from .._methods.pace import goal
 from .._methods.point import Point
 from .._methods.stages import Ledger
-from .._methods.stopping import RUNNING, Watch
-from .._methods.supervisor import Ending, Supervisor
-from .._result import ConvergenceWarning, LazyState, Result, State, Status
+from .._methods.stopping import NON_FINITE, RUNNING
+from .._methods.supervisor import Supervisor
+from .._result import ConvergenceWarning, Result, State, Status
 from .checkpoint import Checkpoint
-from .messages import MESSAGES, message_of
+from .messages import MESSAGES
 from .progress import ConvergenceBar
+from .report import last_point, result_of, snapshot_of, state_of
 from .snapshot import Snapshot
 from .start import begin, fresh
+
+# Iterations that a compiler may take at a time if nothing observes them. Ctrl-C waits for these.
+LONGEST_STRIDE = 64
 
 _warns = ContextVar("warns", default=True)
 
@@ -59,57 +65,18 @@ class Options:
         return [name for name, value in given.items() if value is not None and value is not False]
 
 
-def snapshot_of(at: Course, whole: Point) -> Snapshot:
-    """`whole` is the point in the caller's variables."""
-    method = at.method
-    return Snapshot(
-        k=at.earlier + at.point.k,
-        x=whole.x,
-        grad=whole.grad,
-        objective=whole.objective,
-        residual=whole.residual,
-        signature=method.signature(),
-        tol=method.stopping.tol,
-        wants_value=method.problem.wants_value,
-        point=at.point if at.watch.verdict == RUNNING else method.lightened(at.point),
-        watch=at.watch,
-        ledger=at.ledger,
-    )
-
-
-def state_of(at: Course, whole: Point | None = None) -> State:
-    """What the caller sees. Where `whole` would take work, that waits until it is asked for."""
-    method, point = at.method, at.point
-    unpack, k, step = (
-        method.problem.space.unpack,
-        at.earlier + point.k,
-        point.step if point.k else 0.0,
-    )
-    if whole is not None or type(method).expanded is Method.expanded:
-        whole = whole or point
-        state = State(k, unpack(whole.x), unpack(whole.grad), step, whole.residual)
-        vars(state)["_snapshot"] = snapshot_of(at, whole)
-        return state
-
-    def fill(name: str) -> dict[str, Any]:
-        with arrays.on_device(point.x), arrays.quiet():
-            if name == "x":
-                return {"x": unpack(method.position(point))}
-            return vars(state_of(at, method.expanded(point)))
-
-    return LazyState(k, step, fill)
-
-
-def states(at: Course) -> Iterator[State]:
-    """The iterates after `at`, until one cannot be made finite."""
-    at = at._replace(watch=at.watch._replace(verdict=RUNNING))
+def states(course: Course) -> Iterator[State]:
+    """The iterates after this one, until one cannot be made finite."""
+    form, state = course.form, course.state
     while True:
-        with arrays.on_device(at.point.x), arrays.quiet():
-            at = at._replace(point=at.method.advance(at.point))
-        if not at.point.ok:
+        if state.watch.verdict != RUNNING:  # the caller owns the loop
+            state = state._replace(watch=state.watch.saying(RUNNING))
+        with arrays.on_device(state.point.x), arrays.quiet():
+            state = form.advance(state, state.point.k + 1)
+        if state.watch.verdict == NON_FINITE:
             warnings.warn(MESSAGES[Status.NON_FINITE], ConvergenceWarning, stacklevel=2)
             return
-        yield state_of(at)
+        yield state_of(course._replace(state=state))
 
 
 class Run:
@@ -117,15 +84,12 @@ class Run:
 
     def __init__(self, choice: Choice, options: Options, started: float) -> None:
         self.choice, self.problem, self.options = choice, choice.problem, options
-        self.supervisor = Supervisor(choice)
         self.started, self.warns = started, _warns.get()
         _warns.set(True)  # a solve inside the user's f keeps its voice
-        # The fields of a `Course` and the count, in one attribute that Ctrl-C cannot tear.
-        self.now: tuple[Method, Point, Watch, Ledger, int, int] | None = None
+        # A `Course` and the count, in one attribute that Ctrl-C cannot tear.
+        self.now: tuple[Form, MethodState, Ledger, int, int] | None = None
         self.rows: list[tuple[float, ...]] = []
         self.bar: ConvergenceBar | None = None
-        if options.history and self.problem.has_objective:
-            self.problem.wants_value = self.problem.wants_objective = True
 
     @property
     def at(self) -> Course:
@@ -140,9 +104,7 @@ class Run:
             self._save(result.state._snapshot)
         except KeyboardInterrupt as interrupt:
             if result is None and self.now is not None:
-                result = self._result(
-                    Ending(Status.INTERRUPTED), self.at.method.expanded(self.at.point)
-                )
+                result = self._result(Ending(Status.INTERRUPTED), self.at.form.whole(self.at.state))
             interrupt.result = result  # type: ignore[attr-defined]
             if result is not None:
                 self._save(result.state._snapshot)
@@ -157,60 +119,69 @@ class Run:
     def _solve(self, x: Array, snapshot: Snapshot | None) -> Result:
         self.now = (*begin(self.choice, x, snapshot), 0)
         ending = self._loop()
-        watched, whole = self.at.point.value is not None, self._with_objective(ending)
-        outside = whole.objective is not None and not whole.objective < math.inf
-        if (
-            outside
-            and not watched
-            and self.problem.h is None
-            and ending.status is not Status.CALLBACK
-        ):
+        whole = last_point(self.at)
+        is_outside = whole.objective is not None and not whole.objective < math.inf
+        was_unwatched = self.at.state.point.value is None and self.problem.h is None
+        if is_outside and was_unwatched and ending.status != Status.CALLBACK:
             # The run left f's domain unnoticed. Go again, this time watching f.
-            self.problem.wants_value = True
-            self.now = (*fresh(self.choice, x, self.at.earlier + whole.k), self._nit())
+            self.choice = self.choice.watching_f()
+            self.now = (*fresh(self.choice, x, self.at.k), self._nit())
             ending = self._loop()
-            whole = self._with_objective(ending)
-        if ending.status is Status.CONVERGED and not (whole.objective or 0.0) < math.inf:
-            ending = Ending(Status.STALLED)  # rounding x to the caller's precision left f's domain
+            whole = last_point(self.at)
         return self._result(ending, whole)
 
     def _loop(self) -> Ending:
-        options, checkpoint, supervisor = self.options, self.options.checkpoint, self.supervisor
+        options, checkpoint, supervisor = (
+            self.options,
+            self.options.checkpoint,
+            Supervisor(self.choice),
+        )
         assert self.now is not None
-        method, point, watch, ledger, earlier, nit = self.now
-        limit = None
+        form, state, ledger, earlier, nit = self.now
+        reviews, stride, limit = (
+            supervisor.judge.reviews,
+            1 if options.on_host() else LONGEST_STRIDE,
+            None,
+        )
         while True:
-            if watch.verdict != RUNNING or (point.k >= ledger.review_at and supervisor.reviews):
-                outcome = supervisor.settled(self.at)
+            k, review_at = state.point.k, ledger.review.k if reviews else math.inf
+            if state.watch.verdict != RUNNING or k >= review_at:
+                course, ending = supervisor.settled(self.at)
+                form, state, ledger, earlier = course
+                self.now = (*course, nit)
+                del course  # its arrays would stay until the next review
                 if self.rows:  # the evidence is part of this iteration's cost
                     self.rows[-1] = (*self.rows[-1][:3], *self._costs())
-                if isinstance(outcome, Ending):
-                    return outcome
-                method, point, watch, ledger, earlier = outcome
-                self.now = (*outcome, nit)
-                del outcome  # its arrays would stay until the next review
+                if ending is not None:
+                    return ending
+                continue
             if limit is not None or nit >= options.max_iter:
                 return Ending(Status.MAX_ITER if limit is None else limit)
             if checkpoint is not None and nit and checkpoint.is_due():
                 started = time.perf_counter()
-                checkpoint.save(snapshot_of(self.at, method.expanded(point)), started)
+                checkpoint.save(snapshot_of(self.at, form.whole(state)), started)
 
-            new = method.advance(point)
-            if not new.ok:
-                return Ending(Status.NON_FINITE)
-            point, watch, nit = new, method.observe(watch, point, new), nit + 1
-            self.now = (method, point, watch, ledger, earlier, nit)
-            if options.history:
-                self._record(point)
-            if self.bar is not None:
-                goal, k = method.goal(point), earlier + point.k
-                self.bar.show(
-                    k, point.residual, point.step, goal, (not goal) * nit / options.max_iter
-                )
-            if options.callback is not None and self._callback_stops(options.callback):
-                limit = Status.CALLBACK
-            elif options.max_time is not None and self._elapsed() >= options.max_time:
-                limit = Status.MAX_TIME
+            state = form.advance(state, min(k + stride, k + options.max_iter - nit, review_at))
+            nit += state.point.k - k
+            self.now = (form, state, ledger, earlier, nit)
+            if stride == 1 and state.point.k > k:
+                limit = self._observed(state.point, nit)
+
+    def _observed(self, point: Point, nit: int) -> Status | None:
+        """After an iteration: the limit that it has reached, if any."""
+        options = self.options
+        if options.history:
+            objective = math.nan if point.objective is None else point.objective
+            self.rows.append((objective, point.norms.residual, point.step, *self._costs()))
+        if self.bar is not None:
+            wanted = goal(self.at)
+            share = (not wanted) * nit / options.max_iter
+            self.bar.show(self.at.k, point.norms.residual, point.step, wanted, share)
+        if options.callback is not None and self._callback_stops(options.callback):
+            return Status.CALLBACK
+        if options.max_time is not None and self._elapsed() >= options.max_time:
+            return Status.MAX_TIME
+        return None
 
     def _nit(self) -> int:
         return 0 if self.now is None else self.now[-1]
@@ -236,10 +207,6 @@ class Run:
         counts = self.problem.counts
         return self._elapsed(), counts.nfev, counts.njev, counts.nprox
 
-    def _record(self, point: Point) -> None:
-        objective = math.nan if point.objective is None else point.objective
-        self.rows.append((objective, point.residual, point.step, *self._costs()))
-
     def _history(self) -> dict[str, np.ndarray] | None:
         if not self.options.history:
             return None
@@ -249,18 +216,6 @@ class Run:
             for i, name in enumerate(names)
         }
 
-    def _with_objective(self, ending: Ending) -> Point:
-        """The last point, in the caller's variables, and with f and g if they have values."""
-        problem, method = self.problem, self.at.method
-        point = method.expanded(self.at.point)
-        if not problem.has_objective or point.objective is not None:
-            return point
-        if ending.objective is not None:
-            return point._replace(value=ending.objective, penalty=0.0)
-        value = problem.evaluate(point.x, True, False)[0] if point.value is None else point.value
-        value, penalty = arrays.read([value, method.penalty(point)])
-        return point._replace(value=value, penalty=penalty)
-
     def _warn(self, result: Result) -> None:
         asked_for = result.status is Status.MAX_ITER and self.options.tol == 0
         if result.status not in (Status.CONVERGED, Status.CALLBACK) and not asked_for:
@@ -268,29 +223,4 @@ class Run:
             warnings.warn(result.message + reached, ConvergenceWarning, stacklevel=4)
 
     def _result(self, ending: Ending, whole: Point) -> Result:
-        at, counts, status = self.at, self.problem.counts, ending.status
-        state, gap = state_of(at, whole), at.method.gap(at.point)
-        dual, dual_residual = at.method.duals(at.point)
-        x, objective = state.x, whole.objective
-        if status not in (Status.CONVERGED, Status.INTERRUPTED):
-            first = self.supervisor.start_below(at.ledger, objective)
-            if first is not None:
-                x, objective = self.problem.space.unpack(arrays.copy(at.ledger.start)), first
-        return Result(
-            x=x,
-            fun=objective,
-            success=status is Status.CONVERGED,
-            status=status,
-            message=message_of(ending, dual is not None),
-            nit=self._nit(),
-            nfev=counts.nfev,
-            njev=counts.njev,
-            nprox=counts.nprox,
-            residual=state.residual,
-            gap=gap,
-            history=self._history(),
-            state=state,
-            dual=dual,
-            dual_residual=dual_residual,
-            certificate=ending.certificate,
-        )
+        return result_of(self.choice, self.at, ending, whole, self._nit(), self._history())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from .._methods.supervisor import Ending
+from .._methods.certificates.ruling import Ending
 from .._result import Status
 
 MESSAGES = {
@@ -40,6 +40,7 @@ RAN_AWAY = (
     "x grows without limit, yet F does not fall without limit. Shorten a fixed step, check the "
     "gradient's sign, or add a penalty in case F has no minimizer."
 )
+TRANSFORMED = "Solved under a JAX transformation; Status(int(result.status)) tells how it ended."
 UNMET = " If dual_residual stays large, the constraints in g and h may have no common point."
 
 

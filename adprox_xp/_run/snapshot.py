@@ -9,39 +9,57 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array
-from .._methods import proximal_newton
+from .._methods.accelerated import guard, progress
 from .._methods.accelerated import method as accelerated
 from .._methods.accelerated.secants import Secants
-from .._methods.point import Point
-from .._methods.splitting import anderson, balance
-from .._methods.splitting import method as primal_dual
-from .._methods.stages import Ledger, Stage
-from .._methods.stopping import Watch
+from .._methods.base import Derived
+from .._methods.paper import method as paper
+from .._methods.point import Norms, Point
+from .._methods.proximal_newton import lagrangian, model
+from .._methods.proximal_newton import method as proximal_newton
+from .._methods.splitting import accuracy, anderson, balance
+from .._methods.splitting import method as splitting
+from .._methods.stages import Ledger, Review, Stage
+from .._methods.stopping import RUNNING, Watch
 from .._methods.structured import method as working_set
-from .._methods.structured import newton
+from .._methods.structured import newton, rounds
 from .._problem.metric import Metric
+from .migration import migrated
 
 # These names are in users' files. A record whose name or fields are unknown gives a warm start.
 RECORDS: dict[str, Any] = {
-    "point": Point,
+    "iterate": Point,
+    "norms": Norms,
     "watch": Watch,
+    "paper's state": paper.State,
+    "accelerated state": accelerated.State,
+    "accelerated model": accelerated.Model,
     "secants": Secants,
-    "accelerated": accelerated.Memory,
-    "newton": newton.Memory,
-    "working set": working_set.Memory,
-    "round": working_set.Round,
-    "primal-dual": primal_dual.Memory,
+    "progress": progress.Progress,
+    "guard": guard.Guard,
+    "working set's state": working_set.State,
+    "selection": rounds.Selection,
+    "round": rounds.Round,
+    "tuning": rounds.Tuning,
+    "small Newton state": newton.State,
+    "splitting's state": splitting.State,
+    "splitting's variables": splitting.Variables,
+    "accuracy": accuracy.Accuracy,
     "plan": balance.Plan,
     "anderson": anderson.History,
+    "Newton state": proximal_newton.State,
+    "Newton model": proximal_newton.Model,
+    "effort": proximal_newton.Effort,
+    "Newton record": proximal_newton.Record,
+    "curvature": model.Curvature,
+    "multipliers": lagrangian.Iterate,
     "ledger": Ledger,
+    "review": Review,
     "stage": Stage,
     "metric": Metric,
-    "proximal newton": proximal_newton.Memory,
-    "curvature": proximal_newton.Curvature,
-    "multipliers": proximal_newton.Iterate,
 }
 _NAMES = {record: name for name, record in RECORDS.items()}
-_RETIRED = {"watch": {"stiffness", "peak", "longest"}}  # fields that nothing needs any more
+_PUBLIC = ("k", "x", "grad", "objective", "residual")
 
 
 class Snapshot(NamedTuple):
@@ -53,13 +71,35 @@ class Snapshot(NamedTuple):
     # The method's own state, which only a method with the same signature can take up.
     signature: str = ""
     tol: float = 0.0
-    wants_value: bool = False
-    point: Any = None
-    watch: Any = None
+    state: Any = None
     ledger: Any = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return decode, encode(self)
+
+
+def _rebuilt(record: Any, secants: Callable[[Secants], Secants | None]) -> Any:
+    """Without what was derived, and with the secants changed, or dropped along with their q."""
+    if isinstance(record, Derived):
+        return Derived()
+    if isinstance(record, accelerated.Model):
+        kept = record.secants and secants(record.secants)
+        return record._replace(
+            secants=kept, q=kept and record.q, knows_q=bool(kept) and record.knows_q
+        )
+    if type(record) not in _NAMES or isinstance(record, (Point, Watch)):
+        return record
+    return record._make([_rebuilt(part, secants) for part in record])
+
+
+def lightened(state: Any) -> Any:
+    """For keeping: without what can be made again, or what only a further step would use."""
+    return _rebuilt(state, lambda secants: secants if state.watch.verdict == RUNNING else None)
+
+
+def restored(state: Any) -> Any:
+    """For another run, which must share nothing that it or the first may overwrite."""
+    return _rebuilt(state, Secants.detached)
 
 
 def encode(snapshot: Snapshot) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -72,6 +112,8 @@ def encode(snapshot: Snapshot) -> tuple[dict[str, Any], dict[str, Array]]:
             small = type(value) is Secants  # all but whose rows are on the host
             fields = {n: plain(v, small and n != "rows") for n, v in value._asdict().items()}
             return {"record": _NAMES[type(value)], "fields": fields}
+        if isinstance(value, Derived):
+            return {"derived": None}
         if isinstance(value, tuple):
             return [plain(entry) for entry in value]
         if not arrays.is_array(value):
@@ -89,25 +131,32 @@ def decode(
     """`place` puts an array where x is."""
     placed: dict[str, Array] = {}
 
-    def built(value: Any) -> Any:
+    def built(value: Any, record: Callable[[str, dict[str, Any]], Any]) -> Any:
         if isinstance(value, list):
-            return tuple(map(built, value))
+            return tuple(built(entry, record) for entry in value)
         if not isinstance(value, dict):
             return value
         if "record" in value:
-            kind, fields = value["record"], value["fields"]
-            kept = fields.keys() - _RETIRED.get(kind, set())
-            return RECORDS[kind](**{name: built(fields[name]) for name in kept})
-        if "host array" in value:
-            return stored[value["host array"]]
+            return record(
+                value["record"], {n: built(v, record) for n, v in value["fields"].items()}
+            )
+        if "array" not in value:
+            return Derived() if "derived" in value else stored[value["host array"]]
         if (name := value["array"]) not in placed:
             placed[name] = stored[name] if place is None else place(stored[name])
         return placed[name]
 
-    public = [built(data[name]) for name in Snapshot._fields[:5]]
+    def current(kind: str, fields: dict[str, Any]) -> Any:
+        return RECORDS[kind](**fields)
+
+    public = Snapshot(**{name: built(data[name], current) for name in _PUBLIC})
     try:
-        return Snapshot._make(
-            [*public, *(built({"ledger": None, **data}[name]) for name in Snapshot._fields[5:])]
-        )
+        if "state" in data:
+            return Snapshot(**{name: built(data[name], current) for name in Snapshot._fields})
+        old = {
+            name: built(v, lambda kind, fields: {"kind": kind, **fields})
+            for name, v in data.items()
+        }
+        return public._replace(**migrated(old))
     except (KeyError, TypeError):
-        return Snapshot(*public)
+        return public

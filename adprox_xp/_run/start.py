@@ -5,38 +5,44 @@ from __future__ import annotations
 import math
 
 from .._backend import arrays
-from .._backend.arrays import Array, safe_norm
-from .._methods.base import Method
-from .._methods.changes import Course
-from .._methods.choice import Choice
-from .._methods.point import Point
+from .._backend.arrays import Array, Scalar, safe_norm
+from .._backend.scalars import where
+from .._methods.base import MethodState
+from .._methods.choice import Choice, Course
+from .._methods.form import Form
+from .._methods.paper import method as paper
+from .._methods.point import Point, Values, all_values, origin
 from .._methods.stages import Ledger, Stage
-from .._methods.stopping import RUNNING
-from .snapshot import Snapshot
+from .._methods.standing import SHORT_MOVE, Standing
+from .._methods.stopping import IDLE_MOVE, NON_FINITE, RUNNING, Watch
+from .._problem import Problem
+from .snapshot import Snapshot, restored
+
+NOISE = 100.0  # units in the last place, by which another backend's sums may differ
 
 
-def first_point(method: Method, x: Array) -> Point:
-    point = method.start(x)
-    if point.ok is False:
+def checked(state: MethodState) -> MethodState:
+    if state.point.ok is False:
         raise ValueError(
             "f or its gradient is not finite at x0; start inside f's domain, and check f's data "
             "for NaN and infinity."
         )
-    return point
+    return state
+
+
+def with_start(form: Form, ledger: Ledger, state: MethodState) -> Ledger:
+    """With F(x⁰), if this state is at x⁰ and its stage has to tell it."""
+    if ledger.start is None or form.working.h is not None:
+        return ledger
+    objective = where(ledger.stage.number == 0, state.point.objective, ledger.start_objective)
+    return ledger._replace(start_objective=objective)
 
 
 def fresh(choice: Choice, x: Array, earlier: int = 0) -> Course:
-    problem = choice.problem
-    x = problem.into_domain(x)
-    if choice.is_auto:
-        x = problem.better_start(x)
-    ledger = Ledger(choice.first_stage(x), arrays.norm(x))
-    method = choice.method(ledger)
-    point = first_point(method, arrays.copy(x))
-    if choice.is_auto and problem.has_objective:
-        objective = problem.strict_objective(x) if point.objective is None else point.objective
-        ledger = ledger._replace(start=x, start_objective=objective)
-    return Course(method, point, method.watch(point), ledger, earlier)
+    ledger, x = choice.opening(x)
+    form = choice.form(ledger)
+    state = checked(form.start(Standing(choice.problem, arrays.copy(x))))
+    return Course(form, state, with_start(form, ledger, state), earlier)
 
 
 def begin(choice: Choice, x: Array, snapshot: Snapshot | None) -> Course:
@@ -47,35 +53,89 @@ def begin(choice: Choice, x: Array, snapshot: Snapshot | None) -> Course:
 
 def _resumed(choice: Choice, x: Array, snapshot: Snapshot) -> Course | None:
     """None unless f and g, looked at again, are at x what they were."""
-    if snapshot.point is None:
+    if snapshot.state is None or snapshot.state.watch.verdict == NON_FINITE:
         return None
-    problem, watch = choice.problem, snapshot.watch
-    ledger = snapshot.ledger or Ledger(Stage(), watch.start_norm)
-    stage = ledger.stage
-    if not (snapshot.point.k or stage.number) or not choice.can_take(stage):
+    problem, state = choice.problem, restored(snapshot.state)
+    ledger = snapshot.ledger or Ledger(Stage(), state.watch.start_norm)
+    if not (state.point.k or ledger.stage.number) or not choice.can_take(ledger.stage):
         return None
-    method = choice.method(ledger)
-    if snapshot.signature != method.signature():
+    form = choice.form(ledger)
+    if snapshot.signature != form.signature:
         return None
-    point, whole = method.revisited(snapshot.point, snapshot.objective is not None)
-    sizes = [safe_norm(v) for v in (whole.x - x, whole.grad - snapshot.grad, x, snapshot.grad)]
-    moved, changed, x_norm, grad_norm = arrays.read(sizes)
-    # Another backend rounds differently. That is no other problem, but it voids a verdict.
-    rounding = math.sqrt(problem.eps)
-    noise = 100 * problem.eps * point.x_norm * point.curvature
-    if not (moved <= rounding * x_norm and changed <= rounding * grad_norm + noise):
+    whole = _looked_at(form, state, snapshot)
+    is_same, is_exact = _compared(problem, whole, x, snapshot)
+    if not is_same:
         return None
+    if form.is_direct:
+        state = state._replace(point=_with_values(whole, _values_needed(form, state)))
+    if problem.h is not None:  # any state is a sound start for any g, h and K, but no verdict is
+        is_over = state.watch.verdict != RUNNING
+        state = state._replace(watch=Watch(state.point.norms.x)) if is_over else state
+    elif (
+        state.watch.verdict != RUNNING and (not is_exact or choice.recipe.tol < snapshot.tol)
+    ) or not _has_same_g(form, state, whole, snapshot.residual):
+        return None
+    if ledger.start is not None:  # x⁰, g or h may have changed since
+        objective = (
+            problem.run(Problem.strict_objective, ledger.start)
+            if problem.has_objective
+            else math.inf
+        )
+        ledger = ledger._replace(start_objective=objective)
+    return Course(form, state, ledger, snapshot.k - state.point.k)
+
+
+def _values_needed(form: Form, state: MethodState) -> Values:
+    if form.recipe.is_auto and form.working.h is None:
+        return all_values(form.working)
+    is_watched = state.point.value is not None and form.working.f_has_value
+    return max(form.recipe.values, Values(is_watched))
+
+
+def _with_values(point: Point, values: Values) -> Point:
+    return point._replace(
+        value=point.value if values >= Values.OF_F else None,
+        objective=point.objective if values is Values.OBJECTIVE else None,
+    )
+
+
+def _looked_at(form: Form, state: MethodState, snapshot: Snapshot) -> Point:
+    """The state's point in the caller's variables, from a new look at f and g."""
+    if not form.is_direct:
+        return form.whole(state)
+    problem, values = form.working, _values_needed(form, state)
+    if snapshot.objective is not None:
+        values = max(values, all_values(problem))
+    new = problem.run(origin, arrays.copy(state.point.x), values=values)
+    return state.point._replace(x=new.x, grad=new.grad, value=new.value, objective=new.objective)
+
+
+def _compared(problem: Problem, whole: Point, x: Array, snapshot: Snapshot) -> tuple[bool, bool]:
+    """Whether it is the same point of the same problem, up to rounding; and whether exactly."""
+    moved, changed, x_norm, grad_norm = problem.run(_sizes, whole.x, whole.grad, x, snapshot.grad)
+    point, eps, rounding = snapshot.state.point, problem.eps, math.sqrt(problem.eps)
+    noise = NOISE * eps * point.norms.x * point.curvature
+    is_same = moved <= rounding * x_norm and changed <= rounding * grad_norm + noise
     before, now = snapshot.objective, whole.objective
-    if before is not None and now is not None:
-        terms = rounding * abs(before) + (100 * problem.eps * grad_norm + noise) * x_norm
-        if not abs(now - before) <= terms:
-            return None
-    if method.rechecks and watch.verdict != RUNNING:
-        watch = method.watch(point)
-    finished = watch.verdict != RUNNING
-    if finished and (changed > 0 or before != now or method.stopping.tol < snapshot.tol):
-        return None
-    if not method.residual_holds(whole, snapshot.residual, finished):
-        return None
-    problem.wants_value |= snapshot.wants_value
-    return Course(method, point, watch, ledger, snapshot.k - point.k)
+    if before is None or now is None:
+        return is_same, changed == 0 and before is None
+    terms = rounding * abs(before) + (NOISE * eps * grad_norm + noise) * x_norm
+    return is_same and abs(now - before) <= terms, changed == 0 and before == now
+
+
+def _sizes(problem: Problem, x: Array, grad: Array, old_x: Array, old_grad: Array) -> list[Scalar]:
+    return arrays.read([safe_norm(v) for v in (x - old_x, grad - old_grad, old_x, old_grad)])
+
+
+def _has_same_g(form: Form, state: MethodState, whole: Point, residual: float) -> bool:
+    """Whether g may be the one that gave this residual, which bounds the least one."""
+    problem, norms = form.problem, whole.norms
+    is_convex = problem.g is None or problem.g.convex
+    # A plain step remembers nothing of g.
+    if state.watch.verdict == RUNNING and (isinstance(state, paper.State) or not is_convex):
+        return True
+    scale = norms.grad / SHORT_MOVE
+    if not form.is_direct:
+        return norms.residual <= 1.01 * residual + IDLE_MOVE * problem.eps * scale
+    least = form.standing(state).run(Standing.least_residual)
+    return least <= 1.01 * residual + IDLE_MOVE * problem.eps * (scale + norms.x / whole.step)

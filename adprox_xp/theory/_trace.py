@@ -17,7 +17,9 @@ from .._backend import arrays
 from .._backend.arrays import Array
 from .._methods.paper.method import ProximalGradient
 from .._methods.point import Point
-from .._run.start import first_point
+from .._methods.standing import Standing
+from .._methods.stopping import NON_FINITE
+from .._run.start import checked
 from ._probe import Errors, Probe, Sample, on_host
 from ._uncertain import Uncertain
 
@@ -63,15 +65,18 @@ class Trace:
         self.L = np.maximum(constant, np.maximum.accumulate(self.Lk)[ahead])
 
     def _points(self, method: ProximalGradient, x0: Array, n_iter: int) -> Iterator[Point]:
-        yield (point := first_point(method, method.problem.into_domain(arrays.copy(x0))))
-        while point.k < n_iter and (point.k == 0 or point.move > 0):
-            trials, point = point.trials, method.advance(point)
-            if not point.ok:
+        problem = method.problem
+        state = method.start(Standing(problem, problem.into_domain(arrays.copy(x0))))
+        yield (point := checked(state).point)
+        while point.k < n_iter and (point.k == 0 or point.norms.move > 0):
+            gradients, state = problem.counts.njev, method.advance(state)
+            point = state.point
+            if state.watch.verdict == NON_FINITE:
                 self.broke_down = True
                 return
-            if max(point.x_norm, point.grad_norm) > LARGEST:
+            if max(point.norms.x, point.norms.grad) > LARGEST:
                 return
-            self.retried |= point.k > 1 and point.trials > trials + 1
+            self.retried |= point.k > 1 and problem.counts.njev > gradients + 1
             yield point
 
     def _add(self, name: str, value: Any, error: Any) -> None:

@@ -11,7 +11,8 @@ import numpy as np
 from .. import rules
 from .._backend import arrays
 from .._inputs import checks
-from .._methods.choice import plain_method
+from .._methods.choice import recipe_for
+from .._methods.form import paper_method
 from .._problem import Problem, define
 from .._run import api, driver
 from ._report import Check, Report
@@ -53,7 +54,7 @@ def verify(
     if lipschitz is not None and not callable(lipschitz):
         lipschitz = checks.number("lipschitz", lipschitz)
     problem, x = define(f, x0, g, jac)
-    solver = plain_method(problem, method, step0, 0.0)
+    solver = paper_method(problem, recipe_for(problem, method, step0, 0.0))
     notes = []
     computed = x_star is None
     if computed:

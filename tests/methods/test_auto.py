@@ -75,8 +75,8 @@ def test_the_compact_form_is_bfgs():
         s = rng.standard_normal(6)
         y = s * rng.uniform(1, 3, 6)
         q, pairs = q + y, [*pairs[-2:], (s, y)]
-        rows = memory.with_trial(s, y)
-        memory = memory.keep(rows, rows @ q, s @ y, y @ y)
+        memory = memory.with_trial(s, y)
+        memory = memory.keep(memory.rows @ q, s @ y, y @ y)
     H = np.eye(6) * (s @ y) / (y @ y)
     for s, y in pairs:
         V = np.eye(6) - np.outer(y, s) / (s @ y)

@@ -61,7 +61,7 @@ def test_float32_alone_where_there_is_no_float64(monkeypatch):
 def test_newton_steps_by_products(on64, monkeypatch):
     monkeypatch.setattr(model, "MOST_ENTRIES", 0)
     result = ax.minimize(**ball_problem(on64))
-    assert result.success and result.state._snapshot.point.memory.curvature.values is None
+    assert result.success and result.state._snapshot.state.model.curvature.values is None
     assert result.fun == pytest.approx(in_a_ball(), rel=1e-8)
 
 

@@ -20,17 +20,18 @@ def jax(backend):
     return need("jax")
 
 
-@pytest.mark.parametrize("method", ["auto", "adgd", "adgd2020"])
-def test_a_compiled_run_is_the_eager_one(jax, on, method):
+@pytest.mark.parametrize("method", ["auto", "adgd", "armijo"])
+def test_a_compiled_run_is_the_one_that_python_drives(jax, on, method):
     arguments = losses.LeastSquares(on(A), on(b)), on(0 * SOLUTION), prox.L1(STRENGTH)
     result = jax.jit(lambda *a: ax.minimize(*a, method=method))(*arguments)
     assert result.success and result.status == Status.CONVERGED and "success" in repr(result)
     on.check(result.x, SOLUTION, on.pick(1e-3, 1e-7))
-    if on.dtype == "float64":
-        eager = ax.minimize(*arguments, method=method.replace("auto", "adproxgd"))
-        for name in ("nit", "nfev", "njev", "fun"):
-            assert getattr(result, name) == pytest.approx(getattr(eager, name)), name
-        assert result.nprox == eager.nprox + 1  # x0 is projected without a look at g(x0)
+    if method == "auto":
+        assert 0 <= result.gap <= on.pick(1e-5, 1e-9) * result.fun
+    elif on.dtype == "float64":
+        plain = ax.minimize(losses.LeastSquares(A, b), 0 * SOLUTION, arguments[2], method=method)
+        assert result.nit == plain.nit and result.fun == pytest.approx(plain.fun)
+        assert result.njev == plain.njev
 
 
 def test_many_strengths_share_one_compilation_of_one_loop(jax, on64):
@@ -97,9 +98,7 @@ def test_every_loss_is_an_argument(jax, on64, name):
     on64.check(jax.jit(lambda f, x: f.grad(x))(make(on64), on64(x)), make(np.asarray).grad(x))
 
 
-@pytest.mark.parametrize(
-    "option", [{"callback": print}, {"history": True}, {"max_time": 0}, {"method": "armijo"}]
-)
+@pytest.mark.parametrize("option", [{"callback": print}, {"history": True}, {"max_time": 0}])
 def test_what_needs_the_host_is_refused(jax, on64, option):
     with pytest.raises(ValueError, match=next(iter(option))):
         jax.jit(lambda x: ax.minimize(losses.Ridge(), x, **option))(on64([1.0]))

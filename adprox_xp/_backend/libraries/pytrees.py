@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import contextlib
-import importlib
 import sys
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,38 +14,9 @@ from ..arrays import Array
 _waiting: list[type] = []
 
 
-def is_tracing(x: Array) -> bool:
-    """Whether work on x is under a transformation. Other inputs may be traced even if x is not."""
-    if arrays.library(x) != "jax":
-        return False
-    with importlib.import_module("jax.extend.core").take_current_trace() as trace:
-        return arrays.is_traced(x) or type(trace).__name__ != "EvalTrace"
-
-
 def may_keep(x: Array) -> bool:
     """Whether what is made from x now may be cached. It must not outlive a trace."""
-    return not is_tracing(x)
-
-
-def while_loop(go_on: Callable[[Any], Any], body: Callable[[Any], Any], carry: Any) -> Any:
-    """`lax.while_loop`, for a carry in which Python's numbers stand beside tracers."""
-    jax = sys.modules["jax"]
-    leaves = sorted(jax.tree.leaves(carry), key=lambda leaf: not getattr(leaf, "ndim", 0))
-    real = next(leaf.dtype for leaf in leaves if arrays.is_array(leaf) and leaf.dtype.kind == "f")
-
-    def settled(leaf: Any) -> Array:
-        leaf = jax.numpy.asarray(leaf)
-        return leaf.astype({"f": real, "i": np.int32}.get(leaf.dtype.kind, leaf.dtype))
-
-    def step(carry: Any) -> Any:
-        return jax.tree.map(lambda old, new: settled(new).astype(old.dtype), carry, body(carry))
-
-    return jax.lax.while_loop(go_on, step, jax.tree.map(settled, carry))
-
-
-def select(condition: Array, a: Any, b: Any) -> Any:
-    jax = sys.modules["jax"]
-    return jax.tree.map(lambda x, y: jax.numpy.where(condition, x, y), a, b)
+    return not arrays.is_tracing(x)
 
 
 class Node:
@@ -76,7 +45,8 @@ def _register() -> None:
 
 def _is_data(value: Any) -> bool:
     if isinstance(value, (list, tuple, dict)):
-        return all(map(_is_data, value.values() if isinstance(value, dict) else value))
+        parts = value.values() if isinstance(value, dict) else value
+        return all(part is None or _is_data(part) for part in parts)
     if isinstance(value, np.ndarray):
         return value.dtype.kind in "fc"
     return isinstance(value, (float, Node)) or arrays.is_array(value)

@@ -38,12 +38,3 @@ def scatter_rows(rows: Array, index: Array, length: int) -> Array:
     place = xp.where(place < index.shape[0], place, xp.zeros_like(place))
     present = xp.reshape(xp.take(index, place) == every, (-1,) + (1,) * (rows.ndim - 1))
     return xp.where(present, xp.take(rows, place, axis=0), 0.0)
-
-
-def put_rows(buffer: Array, rows: dict[int, Array]) -> Array:
-    """A buffer of our own with some rows replaced: in place, where the library allows it."""
-    if not arrays.is_host(buffer) and compat.is_jax_array(buffer):
-        return buffer.at[np.array(list(rows))].set(arrays.namespace(buffer).stack([*rows.values()]))
-    for i, row in rows.items():
-        buffer[i, ...] = row
-    return buffer

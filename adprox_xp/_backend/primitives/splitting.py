@@ -7,15 +7,12 @@ from typing import Any
 
 from ..arrays import Array, inner, is_host
 from ..optional import cpu_kernels, cuda_kernels
+from ..rows import square
 
 # Such runs are long, and make many passes, so the kernels repay their loading on short vectors.
 CPU_KERNEL_LENGTH = 30_000
 
 Measure = Callable[[Array], Any]
-
-
-def square(v: Array) -> Array:
-    return inner(v, v)
 
 
 class Splitting:

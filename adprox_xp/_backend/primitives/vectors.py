@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from math import inf, sqrt
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Scalar, clamp, is_host, namespace, read, safe_norm
+from ..arrays import Array, Scalar, clamp, is_host, namespace, read
 from ..optional import cpu_kernels, cuda_kernels
+from ..rows import safe_norms, total
 
 # Below this length the vectors sit in cache and NumPy is as quick as a round of threads.
 CPU_KERNEL_LENGTH = 200_000
@@ -102,10 +103,16 @@ class Vectors:
         # Kernels sum in float64, where float32's squares are safe.
         if self.fused and not (rescale and x.itemsize == 8):
             return _roots(self.squares(old_x, old_grad, x, grad, step), others)
-        measure = safe_norm if rescale else _square
-        residual = measure(self._residual(old_x, old_grad, x, grad, step, v))
-        sums = [residual, measure(x - old_x), measure(grad - old_grad), measure(x), measure(grad)]
-        return read([*sums, *others]) if rescale else _roots(sums, others)
+
+        def vectors() -> Iterator[Array]:
+            yield self._residual(old_x, old_grad, x, grad, step, v)
+            yield x - old_x
+            yield grad - old_grad
+            yield from (x, grad)
+
+        if rescale:
+            return read([*safe_norms(vectors(), x), *others])
+        return _roots(list(map(_square, vectors())), others)
 
     def _residual(
         self, old_x: Array, old_grad: Array, x: Array, grad: Array, step: Scalar, v: Array | None
@@ -157,7 +164,7 @@ class HostVectors(Vectors):
 
 
 def _square(v: Array) -> Array:
-    return v @ v
+    return v @ v if v.ndim == 1 else total(v * v)
 
 
 def _roots(squares: Sequence[Any], others: Sequence[Any]) -> list[Scalar]:
@@ -167,6 +174,8 @@ def _roots(squares: Sequence[Any], others: Sequence[Any]) -> list[Scalar]:
 
 def vectors_for(x: Array) -> Vectors:
     """The quickest implementation for vectors like x."""
+    if x.ndim > 1:
+        return Vectors()
     if is_host(x) and x.shape[0] >= CPU_KERNEL_LENGTH and (kernels := cpu_kernels("vectors")):
         return kernels.CpuVectors()
     if kernels := cuda_kernels(x):

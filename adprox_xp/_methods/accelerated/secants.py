@@ -1,18 +1,17 @@
 """The limited-memory BFGS estimate H of an inverse Jacobian, in its compact form.
 
-The pairs (s, y) are rows of one array on the device. The small matrices are on the host, and
-are updated from a single product of that array with the residual q.
+The pairs (s, y) are rows of one array beside x. The small matrices live with the scalars, and are
+updated from a single product of that array with the residual q.
 """
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from ..._backend import arrays
-from ..._backend.arrays import Array
-from ..._backend.primitives import indexing
+from ..._backend.arrays import Array, Scalar
+from ..._backend.rows import applied, combined, put
+from ..._backend.scalars import minimum
 
 MOST_PAIRS = 10
 MOST_PAIRS_IF_SMALL = 20
@@ -22,7 +21,7 @@ BUDGET_BYTES = 1 << 29
 
 def capacity(x: Array, bits: int) -> int:
     """How many pairs to keep for vectors like x."""
-    size = x.shape[0] * bits // 8
+    size = x.shape[-1] * bits // 8
     most = MOST_PAIRS_IF_SMALL if size <= SMALL_BYTES else MOST_PAIRS
     return max(1, min(most, BUDGET_BYTES // (2 * size) - 1))
 
@@ -31,56 +30,78 @@ class Secants(NamedTuple):
     """One slot is always spare, so that a trial pair overwrites nothing that is in use."""
 
     rows: Array  # every s, then every y
-    stamp: np.ndarray  # `kept` at the last write to `rows`, which earlier states share
-    kept: int  # pairs so far
-    spare: int
-    pairs: int
-    gamma: float  # H₀ = γI
-    inverse: np.ndarray  # of the triangle sᵢ·yⱼ, for i no later than j; 0 in unused slots
-    yy: np.ndarray
-    sy: np.ndarray
-    products: np.ndarray  # rows·q
+    stamp: Array  # `kept` at the last write to `rows`, which earlier states may share
+    inverse: Array  # of the triangle sᵢ·yⱼ, for i no later than j; 0 in unused slots
+    yy: Array
+    sy: Array
+    products: Array  # rows·q
+    kept: Scalar = 0  # pairs so far
+    pairs: Scalar = 0  # in use
+    gamma: Scalar = 0.0  # H₀ = γI
 
     @classmethod
     def empty(cls, x: Array, pairs: int) -> Secants:
-        slots = pairs + 1
-        rows = arrays.namespace(x).zeros(
-            (2 * slots, x.shape[0]), dtype=x.dtype, device=arrays.device(x)
+        slots, small, (*batch, size) = pairs + 1, arrays.zeros_among_scalars, x.shape
+        shape = (*batch, 2 * slots, size)
+        return cls(
+            rows=arrays.namespace(x).zeros(shape, dtype=x.dtype, device=arrays.device(x)),
+            stamp=small(x, 1),
+            inverse=small(x, slots, slots),
+            yy=small(x, slots, slots),
+            sy=small(x, slots),
+            products=small(x, 2 * slots),
         )
-        small = np.zeros((slots, slots)), np.zeros((slots, slots)), np.zeros(slots)
-        return cls(rows, np.zeros(1, int), 0, 0, 0, 0.0, *small, np.zeros(2 * slots))
+
+    @property
+    def slots(self) -> int:
+        return self.sy.shape[-1]
+
+    @property
+    def spare(self) -> Scalar:
+        return self.kept % self.slots
 
     def detached(self) -> Secants | None:
         """With rows of its own; None if the run that it came from has since overwritten them."""
-        if self.stamp[0] > self.kept:
+        names = ("stamp", "inverse", "yy", "sy", "products")
+        small = {name: arrays.to_host(getattr(self, name)).astype(float) for name in names}
+        if small["stamp"][0] > self.kept:
             return None
-        return self._replace(rows=arrays.copy(self.rows), stamp=self.stamp.copy())
+        return self._replace(rows=arrays.copy(self.rows), **small)
 
     def cleared(self) -> Secants:
-        return self._replace(pairs=0, inverse=np.zeros_like(self.inverse))
+        inverse = arrays.namespace(self.inverse).zeros_like(self.inverse)
+        return self._replace(pairs=0, inverse=inverse)
 
     def correction(self) -> Array:
         """H·q − γ·q."""
-        slots, gamma = len(self.sy), self.gamma
-        t = self.inverse @ self.products[:slots]
-        p = (self.sy * t + gamma * (self.yy @ t - self.products[slots:])) @ self.inverse
-        return arrays.from_host(np.concatenate([p, -gamma * t]), self.rows) @ self.rows
+        slots, gamma = self.slots, self.gamma
+        t = applied(self.inverse, self.products[..., :slots])
+        bent = applied(self.yy, t) - self.products[..., slots:]
+        p = combined(self.sy * t + gamma * bent, self.inverse)
+        weights = arrays.namespace(t).concat([p, -gamma * t], axis=-1)
+        return combined(arrays.uploaded(weights, self.rows, self.rows.dtype), self.rows)
 
-    def with_trial(self, s: Array, y: Array) -> Array:
-        """`rows`, with this pair in the spare slot."""
-        self.stamp[0] = self.kept
-        return indexing.put_rows(self.rows, {self.spare: s, len(self.sy) + self.spare: y})
+    def with_trial(self, s: Array, y: Array) -> Secants:
+        """With this pair in the spare slot."""
+        spare = self.spare
+        rows = put(put(self.rows, spare, s, -2), self.slots + spare, y, -2)
+        return self._replace(rows=rows, stamp=put(self.stamp, 0, self.kept))
 
-    def keep(self, rows: Array, products: np.ndarray, sy: float, yy: float) -> Secants:
+    def keep(self, products: Array, sy: Scalar, yy: Scalar) -> Secants:
         """Take in the trial pair, given rows·q at its end."""
-        slots, new = len(self.sy), self.spare
-        spare = (new + 1) % slots
+        slots, new, oldest = self.slots, self.spare, (self.kept + 1) % self.slots
         with_y = products - self.products
-        inverse, gram, diagonal = self.inverse.copy(), self.yy.copy(), self.sy.copy()
-        inverse[spare] = inverse[:, spare] = 0
-        inverse[:, new] = inverse @ with_y[:slots] / -sy
-        gram[new] = gram[:, new] = with_y[slots:]
-        inverse[new, new], gram[new, new], diagonal[new] = 1 / sy, yy, sy
-        pairs = min(self.pairs + 1, slots - 1)
-        small = (inverse, gram, diagonal, products)
-        return Secants(rows, self.stamp, self.kept + 1, spare, pairs, sy / yy, *small)
+        inverse = put(put(arrays.copy(self.inverse), oldest, 0.0), oldest, 0.0, -2)
+        column = put(applied(inverse, with_y[..., :slots]) / -sy, new, 1 / sy)
+        dots = put(with_y[..., slots:], new, yy)
+        return Secants(
+            rows=self.rows,
+            stamp=self.stamp,
+            inverse=put(inverse, new, column),
+            yy=put(put(arrays.copy(self.yy), new, dots), new, dots, -2),
+            sy=put(arrays.copy(self.sy), new, sy),
+            products=products,
+            kept=self.kept + 1,
+            pairs=minimum(self.pairs + 1, slots - 1),
+            gamma=sy / yy,
+        )

@@ -15,7 +15,9 @@ from ...losses._base import Loss
 from ...losses._regularizers import Ridge
 from ...prox._base import Penalty
 from ..accelerated.method import Accelerated
+from ..point import Point
 from ..standing import Standing
+from ..stopping import NON_FINITE
 
 NEARER = 0.1  # of the first distance, at which the constraints are given the benefit of the doubt
 LEAST_FAR = 1e4  # times the size of x
@@ -64,18 +66,24 @@ def constraints_conflict(at: Standing, iterations: int) -> bool:
     g = frame.problem.g and _Domain(frame.problem.g, whole.space.vanishing_step)
     problem = frame.problem.with_terms(_Distance(frame.problem), g, None)
     problem.f_has_value = problem.g_has_value = problem.has_objective = True
-    problem.wants_value = problem.wants_objective = True
     problem.counts = type(whole.counts)()  # these are no calls of the user's f
 
-    method, far = Accelerated(problem, None, 0.0), max(0.1 * whole.eps**-0.5, LEAST_FAR)
-    point = method.start(frame.scaled(at.x))
-    first = (2 * point.value) ** 0.5
+    x, far = frame.scaled(at.x), max(0.1 * whole.eps**-0.5, LEAST_FAR)
+    method = Accelerated(problem, x, None, 0.0)
+    state = method.start(Standing(problem, x))
+    first = _distance(state.point)
     for _ in range(iterations):
-        point = method.advance(point)
-        distance = (2 * point.value) ** 0.5
-        if not (point.ok and distance > max(NEARER * first, far * whole.eps * point.x_norm)):
+        state = method.advance(state)
+        distance, norms = _distance(state.point), state.point.norms
+        is_near = not distance > max(NEARER * first, far * whole.eps * norms.x)
+        if is_near or state.watch.verdict == NON_FINITE:
             return False
-        slope = point.residual + whole.eps * distance
-        if distance * distance > far * slope * (point.x_norm + distance):
+        slope = norms.residual + whole.eps * distance
+        if distance * distance > far * slope * (norms.x + distance):
             return True
     return False
+
+
+def _distance(point: Point) -> float:
+    assert point.value is not None
+    return (2 * point.value) ** 0.5

@@ -5,7 +5,7 @@ With N the bend of g and J = I − N, the step solves M·d = −r for the prox-g
     M = J·(∇²f + Σ σᵢKᵢᵀNᵢKᵢ)·J + N/τ.
 
 Each round finds more of rᵀM⁻¹r. What is left of r might lie along a far flatter direction than any
-seen, so it is counted as if it did. Everything here also runs under `jax.jit`.
+seen, so it is counted as if it did.
 """
 
 from __future__ import annotations
@@ -14,12 +14,15 @@ import math
 from typing import Any, NamedTuple
 
 from ..._backend import arrays
-from ..._backend.arrays import Array, Scalar, inner
-from ..._backend.scalars import divide, maximum, minimum, negate, where
+from ..._backend.arrays import Array, Scalar
+from ..._backend.rows import inner
+from ..._backend.scalars import divide, maximum, minimum, negate, surely, where
 from ..._problem.metric import Metric, measure
 from ..standing import Standing
+from ..stopping import CONVERGED, RUNNING
 from .demand import Demand, allowed_error, times_allowed
 from .local import Local
+from .ruling import NEWTON_STEP, Case, Ending, Ruling
 
 # Curvatures below are relative to the metric.
 DOUBT = 1e-4  # the flattest that is feared once the rounds are spent; less in float64
@@ -41,7 +44,6 @@ class Finding(NamedTuple):
     seen_error: Scalar  # the fall that the rounds found, and no more
     is_blurred: Any  # whether rounding alone would refute any point
     is_flat: Any  # whether f has no curvature along x
-    metric: Metric
 
 
 class _Rounds(NamedTuple):
@@ -58,18 +60,51 @@ def quick_rounds(iterations: Any) -> Any:
     return 6 + iterations // 16
 
 
-def examine(at: Standing, demand: Demand, rounds: Any) -> Finding:
-    """Takes at most `rounds` products with the Hessian, unless they show it ill-conditioned."""
-    tol = demand.tol
+def by_decrement(case: Case, ruling: Ruling) -> Ruling:
+    at, demand, when = case.finest, case.demand, case.at.problem.flow.when
+    is_asked = ruling.is_open & ((case.is_proposed & (ruling.error == 0)) | case.is_stuck)
+    # A slow Newton stage may be running down a slope with no curvature.
+    is_falling = case.claim is not None and case.verdict == RUNNING and (at.objective or 0) < 0
+    measures = is_asked | is_falling | (ruling.is_open & case.wants_metric)
+    metric = when(measures, lambda: at.run(metric_at).simplified(), None)
+    ruling = ruling._replace(metric=metric, has_metric=measures)
+
+    def examined() -> Ruling:
+        quick = where(is_asked, quick_rounds(case.iterations), 0)
+        rounds = where(case.is_stuck, THOROUGH_ROUNDS, quick)
+        held = demand._replace(held_to=where(case.is_stuck, demand.eps, 0.0))
+        finding = at.run(examine, metric, held, rounds)
+        # A Newton stage knows better, and a gap may yet close in float64.
+        defers = surely(case.is_stuck) and (
+            case.claim is not None or (at is not case.at and ruling.gap_error < math.inf)
+        )
+        passes = is_asked & (finding.error <= 1) & negate(defers)
+        return ruling._replace(
+            error=where(case.is_proposed, finding.error, 0.0),
+            is_final=finding.is_blurred | (case.claim is not None),
+            likely_error=finding.likely_error,
+            # In float32, a curvature that is lost in rounding may still be real.
+            is_flat=finding.is_flat & (at.problem.f_eps < 1e-10),
+        ).ended(passes, Ending(CONVERGED, NEWTON_STEP))
+
+    return when(is_asked | is_falling, examined, ruling)
+
+
+def metric_at(at: Standing) -> Metric:
     metric = measure(at.problem, at.x, at.curvature, at.site)
     assert metric is not None
-    local = Local(at, metric)
+    return metric
+
+
+def examine(at: Standing, metric: Metric, demand: Demand, rounds: Any) -> Finding:
+    """Takes at most `rounds` products with the Hessian, unless they show it ill-conditioned."""
+    tol, local = demand.tol, Local(at, metric)
     sizes, fixed, residual, blur = local.measured(demand)
     eps = at.problem.f_eps
     allowed = allowed_error(sizes, tol, eps)
     doubt = min(DOUBT, eps ** (1 / 3))
     # The rounds go on until not even this curvature would refute x.
-    size = at.x.shape[0] + sum(at.problem.h.sizes if at.problem.h else ())
+    size = at.x.shape[-1] + sum(at.problem.h.sizes if at.problem.h else ())
     feared = 100 * eps if size < LARGE else min(doubt, math.sqrt(eps))
 
     direction = local.preconditioned(residual)
@@ -92,11 +127,10 @@ def examine(at: Standing, demand: Demand, rounds: Any) -> Finding:
         has_time = state.count < where(is_suspect, MORE_ROUNDS * rounds, rounds)
         return negate(passes | fails) & has_time & (state.left > eps * eps * pull)
 
-    if at.problem.traced:
-        local.prepare()
+    at.problem.flow.reserved(local.prepare)
     first = _Rounds(residual, direction, pull)
     del residual, direction
-    last = at.problem.loop(undecided, lambda state: _round(local, state), first)
+    last = at.problem.flow.loop(undecided, lambda state: _round(local, state), first)
     return Finding(
         error=times_allowed(error(last, doubt, blur), allowed),
         likely_error=times_allowed(
@@ -106,7 +140,6 @@ def examine(at: Standing, demand: Demand, rounds: Any) -> Finding:
         seen_error=times_allowed(minimum(last.fall, ceiling), allowed),
         is_blurred=0.5 * blur / LENIENT_DOUBT > allowed,
         is_flat=sizes.quadratic <= 100 * eps * sizes.extent**2,
-        metric=metric,
     )
 
 

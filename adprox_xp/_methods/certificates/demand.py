@@ -5,9 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-from ..._backend import arrays
-from ..._backend.arrays import Array, Scalar
+from ..._backend import arrays, rows
+from ..._backend.arrays import Array, Flag, Scalar
 from ..._backend.scalars import divide, maximum, minimum, negate, where
+from ..point import ROUNDING_OF_F
 from ..standing import Standing
 
 ROUNDING = 4.0  # how many units in the last place x may be from the solution
@@ -20,8 +21,9 @@ LEAST_TRAVEL = 0.01  # so that a start at the solution is asked for no more than
 
 class Demand(NamedTuple):
     tol: Scalar
+    eps: Scalar  # the caller's
     start_norm: Scalar
-    start_objective: float = math.inf  # if it is known
+    start_objective: Scalar = math.inf  # if it is known
     held_to: Scalar = 0.0  # the caller's eps, for a run that can only wander in rounding errors
 
     def zero(self, unit_length: Scalar, pull: Scalar) -> Scalar:
@@ -33,20 +35,24 @@ class Demand(NamedTuple):
         return maximum(COUNTS_AS_ZERO, 1e3 * self.held_to) * scale
 
     @property
-    def nothing(self) -> float:
+    def nothing(self) -> Scalar:
         """The size below which F counts as 0."""
-        is_known = self.start_objective < math.inf
-        return COUNTS_AS_NOTHING * min(abs(self.start_objective), 1.0) * is_known
+        start = self.start_objective
+        return where(start < math.inf, COUNTS_AS_NOTHING * minimum(abs(start), 1.0), 0.0)
 
     def descent(self, objective: Scalar | None) -> Scalar:
         """By how much F has fallen, if that is known."""
-        if objective is None or self.start_objective == math.inf:
-            return 0.0
-        return self.start_objective - objective
+        start = self.start_objective
+        return 0.0 if objective is None else where(start < math.inf, start - objective, 0.0)
+
+    def is_above_start(self, objective: Scalar) -> Flag:
+        """By more than rounding."""
+        slack = maximum(ROUNDING_OF_F * self.eps, self.tol) * abs(self.start_objective)
+        return objective > self.start_objective + slack
 
     def travel(self, x: Array) -> Scalar:
         """The share of x that the run had to find. The rest may be a mere offset."""
-        size = arrays.norm(x)
+        size = rows.norm(x)
         return minimum(maximum(divide(abs(size - self.start_norm), size), LEAST_TRAVEL), 1.0)
 
 

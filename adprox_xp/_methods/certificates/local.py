@@ -6,8 +6,8 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from ..._backend import arrays
-from ..._backend.arrays import Array, Scalar, inner
+from ..._backend import arrays, rows
+from ..._backend.arrays import Array, Scalar
 from ..._backend.scalars import maximum, where
 from ..._problem.linearization import Site, hessian_products
 from ..._problem.metric import Metric, frame_for
@@ -35,10 +35,10 @@ class Local:
         self.at, self.frame = at, frame_for(at.problem, metric, at.x)
         self.problem, self.curvatures = self.frame.problem, self.frame.curvatures
         self.x, self.grad = self.frame.scaled(at.x), self.frame.scaled_gradient(at.grad)
-        xp, self.is_even = self.problem.xp, not getattr(self.curvatures, "ndim", 0)
+        self.is_even = not getattr(self.curvatures, "ndim", 0)
         self.stiffest = self.typical = self.curvatures
         if not self.is_even:
-            extremes = [xp.max(self.curvatures), xp.mean(self.curvatures)]
+            extremes = [rows.largest(self.curvatures), rows.mean(self.curvatures)]
             self.stiffest, self.typical = arrays.read(extremes)
         self.step, self.g = 1 / self.stiffest, self.problem.g_term
         terms = self.problem.h.terms if self.problem.h else ()
@@ -50,8 +50,8 @@ class Local:
     def _length(self, v: Array, power: float) -> Scalar:
         """Of a move for the power ½, and of a slope for −½."""
         if self.is_even:
-            return arrays.norm(v) * self.curvatures**power
-        return arrays.norm(v * self.curvatures**power)
+            return rows.norm(v) * self.curvatures**power
+        return rows.norm(v * self.curvatures**power)
 
     def measured(self, demand: Demand) -> tuple[Sizes, Scalar, Array, Scalar]:
         """The sizes; the error that is certain; the residual; and the square of its rounding.
@@ -102,10 +102,10 @@ class Local:
         image = hessian_products(self.problem, site, self.curvatures)(self.x)
         image /= unit
         along = self.x / unit
-        quadratic = inner(along, image)
+        quadratic = rows.inner(along, image)
         del image
         along *= self.grad
-        return arrays.read([quadratic, self.problem.xp.sum(abs(along))])
+        return arrays.read([quadratic, rows.total(abs(along))])
 
     def _gain(self, term: Composed) -> Scalar:
         return term.norm if term.row_scales is None else 1.0
@@ -125,12 +125,12 @@ class Local:
         z = term.prox(dual, 1 / weight)
         dual -= z
         dual *= weight
-        work, image = self.problem.xp.sum(abs(dual * z)), term.apply(self.x)
+        work, image = rows.total(abs(dual * z)), term.apply(self.x)
         slack, violation, work, grain = arrays.read([*term.slack(image, z, dual), work, grain])
-        root, size = weight**0.5, arrays.norm(image)
+        root, size = weight**0.5, rows.norm(image)
         del image, z
         self.slope = self.slope + term.adjoint(dual)
-        return _Third(slack, work, grain, root * size, root * violation, arrays.norm(dual) / root)
+        return _Third(slack, work, grain, root * size, root * violation, rows.norm(dual) / root)
 
     def _residual(self) -> tuple[Array, Scalar, Scalar]:
         """As a new array; with g's slack at x, and the length of its subgradient."""
@@ -169,7 +169,8 @@ class Local:
         _ = self._hessian, self._bends, self.g and self._bend_of_g
 
     def _held(self, v: Array) -> Array:
-        return self._bend_of_g(v[None, :])[0, :]
+        reshape = self.problem.xp.reshape
+        return reshape(self._bend_of_g(reshape(v, (1, -1))), v.shape)
 
     def product(self, v: Array) -> Array:
         """M·v."""

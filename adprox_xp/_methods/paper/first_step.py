@@ -6,7 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from ..._backend.arrays import Scalar
-from ..._backend.scalars import divide, maximum, minimum, negate, retry, sqrt, where
+from ..._backend.scalars import clipped, divide, maximum, minimum, negate, positive_or, sqrt, where
 from ..._problem import Problem
 from ..point import Point, take_step
 
@@ -26,14 +26,14 @@ class _Search(NamedTuple):
 
 def search_first_step(problem: Problem, start: Point) -> Point:
     """x¹. Aims at α₀ = 1/L₁, and bisects once it has overshot both ways."""
-    slope = where(start.grad_norm > 0, start.grad_norm, 1.0)
-    cap = minimum(MAX_REACH * maximum(start.x_norm, 1.0) / slope, problem.huge)
+    slope = positive_or(start.norms.grad, 1.0)
+    cap = minimum(MAX_REACH * maximum(start.norms.x, 1.0) / slope, problem.huge)
 
     def probe(search: _Search) -> tuple[Point, _Search, Any]:
         step = search.step
         point = take_step(problem, start, step)
         # A move within rounding measures nothing; the probe before it was close enough to count.
-        blurred = point.move <= 4 * problem.eps * start.x_norm
+        blurred = point.norms.move <= 4 * problem.eps * start.norms.x
         curvature = where(blurred & (search.curvature > 0), search.curvature, point.curvature)
         curvature = where(point.ok, curvature, 0.0)
         long = negate(point.ok) | (step * curvature > 2)
@@ -41,7 +41,7 @@ def search_first_step(problem: Problem, start: Point) -> Point:
         too_short = where(short, step, search.too_short)
         too_long = where(long, step, search.too_long)
 
-        factor = minimum(maximum(divide(1.0, step * curvature), 1 / MAX_FACTOR), MAX_FACTOR)
+        factor = clipped(divide(1.0, step * curvature), 1 / MAX_FACTOR, MAX_FACTOR)
         factor = where(curvature > 0, factor, where(long, 1 / BLIND_FACTOR, BLIND_FACTOR))
         bracketed = (too_short > 0) & (too_long < math.inf)
         following = where(bracketed, sqrt(too_short) * sqrt(too_long), step * factor)
@@ -58,5 +58,4 @@ def search_first_step(problem: Problem, start: Point) -> Point:
         plan = _Search(following, too_short, too_long, curvature, search.probes + 1)
         return point._replace(curvature=curvature), plan, done
 
-    point, search = retry(probe, _Search(minimum(1 / slope, problem.huge)))
-    return point._replace(trials=search.probes)
+    return problem.flow.retry(probe, _Search(minimum(1 / slope, problem.huge)))

@@ -3,39 +3,50 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 from ... import rules
 from ..._backend import arrays
-from ..._backend.arrays import Array, Scalar
-from ..._backend.scalars import loop, minimum, negate, where
+from ..._backend.arrays import Flag, Scalar
+from ..._backend.rows import inner
+from ..._backend.scalars import is_single, maximum, minimum, negate, surely, where
 from ..._problem import Problem
-from ..base import Method
-from ..point import Point, measure, origin, take_step
+from ..point import Point, Values, measure, origin, take_step
+from ..standing import Standing
+from ..stopping import NON_FINITE, Stopping, Watch
 from .first_step import search_first_step
 
 RETRY_FACTOR = 0.1
 MAX_RETRIES = 30
+ORDINARY_STEP = 1e25  # it and its inverse are far from overflow in any precision
+HIDDEN_EXCESS = 16.0  # units in the last place of f
 
 
-class ProximalGradient(Method):
-    def __init__(self, problem: Problem, rule: Any, step0: Scalar | None, tol: float) -> None:
-        super().__init__(problem, tol)
-        self.rule = rule
+class State(NamedTuple):
+    point: Point
+    watch: Watch
+
+
+class ProximalGradient:
+    def __init__(
+        self, problem: Problem, rule: rules.Rule, step0: Scalar | None, tol: Scalar, values: Values
+    ) -> None:
+        self.problem, self.rule, self.values = problem, rule, values
         self.step0 = rule.step if step0 is None and isinstance(rule, rules.Fixed) else step0
+        self.stopping = Stopping(problem, tol)
 
-    def start(self, x: Array) -> Point:
-        return origin(self.problem, x)
+    def start(self, at: Standing) -> State:
+        point = origin(self.problem, at.x, self.values)
+        return State(point=point, watch=Watch(point.norms.x))
 
-    def advance(self, point: Point) -> Point:
-        return self.step(point) if point.k else self.first(point)
-
-    def signature(self) -> str:
-        return "line search" if isinstance(self.rule, rules.Armijo) else "plain"
-
-    def residual_holds(self, whole: Point, residual: float, finished: bool) -> bool:
-        # A plain step remembers nothing of g.
-        return not finished or super().residual_holds(whole, residual, finished)
+    def advance(self, state: State) -> State:
+        old = state.point
+        new = self.first(old) if surely(old.k == 0) else self.step(old)
+        ok, watch = new.ok, self.stopping.update(state.watch, old, new)
+        if ok is True:
+            return State(point=new, watch=watch)
+        return where(ok, State(new, watch), State(old, state.watch.saying(NON_FINITE)))
 
     def first(self, start: Point) -> Point:
         if self.step0 is None:
@@ -48,53 +59,57 @@ class ProximalGradient(Method):
         return self._finite_step(point, self.next_step(point))
 
     def next_step(self, point: Point) -> Scalar:
-        step = self.rule.next_step(point.step, point.theta, point.curvature)
-        if not self.problem.traced:
+        step, norms = self.rule.next_step(point.step, point.theta, point.curvature), point.norms
+        if is_single(step):
             step = float(step)  # a NumPy scalar would widen float32 arrays
-            if 1e-25 < step < 1e25 and point.move > 0:
+            if 1 / ORDINARY_STEP < step < ORDINARY_STEP and surely(norms.move > 0):
                 return step
             if not step >= 0:
                 raise ValueError(f"method's next_step must be positive; it returned {step}.")
         # L_k is 0/0 at a fixed point, where a growing step would end by rounding x away.
-        resting = (point.move == 0) & (point.step * point.grad_norm >= point.x_norm)
+        resting = (norms.move == 0) & (point.step * norms.grad >= norms.x)
         # A rule with θ₀ = ∞ puts no bound on a step along which f is linear.
         step = where(resting | (step == math.inf), point.step, step)
         huge = self.problem.huge
         return where(step > 1 / huge, minimum(step, huge), minimum(point.step, 1 / huge))
 
-    def _finite_step(self, old: Point, step: Scalar) -> Point:
-        """A step, retried shorter while it leaves f's domain."""
+    def step_until(self, is_good: Callable[[Point], Flag], old: Point, step: Scalar) -> Point:
+        """A step, retried shorter until it gives a good point."""
         problem = self.problem
-        point = take_step(problem, old, step)
-        if point.ok is True and not (problem.f_has_value and self._left_domain(old, point)):
-            return point
 
-        def shorter(plan: tuple[Point, int]) -> tuple[Point, int]:
-            last, retries = plan
-            tried = take_step(problem, old._replace(trials=last.trials), last.step * RETRY_FACTOR)
-            return tried, retries + 1
+        def attempt(plan: tuple[Scalar, int]) -> tuple[Point, tuple[Scalar, int], Flag]:
+            step, retries = plan
+            point = take_step(problem, old, step)
+            done = is_good(point) | (retries >= MAX_RETRIES) | (step <= 1 / problem.huge)
+            return point, (step * RETRY_FACTOR, retries + 1), done
 
-        def failing(plan: tuple[Point, int]) -> Any:
-            last, retries = plan
-            return negate(last.ok) & (retries < MAX_RETRIES) & (last.step > 1 / problem.huge)
+        return problem.flow.retry(attempt, (step, 0))
 
-        failed = point._replace(ok=False) if point.ok is True else point
-        return loop(failing, shorter, (failed, 0))[0]
+    def _finite_step(self, old: Point, step: Scalar) -> Point:
+        point = self.step_until(_is_finite, old, step)
+        if point.value is None and self.problem.f_has_value and self._left_domain(old, point):
+            # With a value here, every later point has one.
+            return self._finite_step(old._replace(value=math.nan), point.step * RETRY_FACTOR)
+        return point
 
     def _left_domain(self, old: Point, point: Point) -> bool:
         """Whether f is not finite at a point where the formula for ∇f is, as for a logarithm.
 
         f is asked only if ∇f has stopped being monotone: ⟨Δ∇f, Δx⟩ < 0 shows in three norms.
         """
-        problem = self.problem
-        bound = 1.001 * point.move * math.hypot(1 / point.step, point.curvature)
-        if point.residual <= bound + 8 * problem.eps * old.grad_norm or point.value is not None:
+        problem, norms = self.problem, point.norms
+        if not is_single(norms.move):
             return False
-        if point.move <= math.sqrt(problem.eps) * point.x_norm:
+        bound = 1.001 * math.hypot(norms.move / point.step, norms.change)
+        if not norms.residual > bound + 8 * problem.eps * old.norms.grad:
             return False
-        left = not math.isfinite(arrays.read([problem.evaluate(point.x, True, False)[0]])[0])
-        problem.wants_value |= left
-        return left
+        if norms.move <= math.sqrt(problem.eps) * norms.x:
+            return False
+        return not math.isfinite(arrays.read([problem.evaluate(point.x, True, False)[0]])[0])
+
+
+def _is_finite(point: Point) -> Flag:
+    return point.ok
 
 
 class LineSearch(ProximalGradient):
@@ -102,29 +117,28 @@ class LineSearch(ProximalGradient):
 
     rule: rules.Armijo
 
-    def __init__(self, problem: Problem, rule: Any, step0: Scalar | None, tol: float) -> None:
-        if not problem.f_has_value:
-            raise ValueError(
-                "method 'armijo' needs values of f, but f is None; pass f, or use 'adproxgd'."
-            )
-        super().__init__(problem, rule, step0, tol)
-        problem.wants_value = True
-
     def step(self, point: Point) -> Point:
-        problem, step = self.problem, self.next_step(point)
-        shortest = step * RETRY_FACTOR**MAX_RETRIES
-        while step > max(shortest, 1 / problem.huge):
+        problem, first = self.problem, self.next_step(point)
+        shortest = maximum(first * RETRY_FACTOR**MAX_RETRIES, 1 / problem.huge)
+        failed = point._replace(value=math.nan)
+
+        def attempt(step: Scalar) -> tuple[Point, Scalar, Flag]:
+            assert point.value is not None
             x, v = problem.forward_backward(point.x, point.grad, step)
             value, grad = problem.evaluate(x, True, False)
             move = x - point.x
-            value, slope, square = arrays.read([value, point.grad @ move, move @ move])
+            value, slope, square = arrays.read([value, inner(point.grad, move), inner(move, move)])
             excess = value - point.value - slope - square / (2 * step)
             # Where rounding hides the answer, αL ≤ 1 asks the same of the gradients.
-            hidden = abs(excess) <= 16 * problem.eps * abs(point.value)
-            if excess <= 0 or hidden:
-                grad = problem.evaluate(x, False)[1] if grad is None else grad
-                new = measure(problem, point, step, v, x, value, grad)
-                if new.ok and not (hidden and step * new.curvature > 1):
-                    return new
-            step *= self.rule.shrink if math.isfinite(value) else RETRY_FACTOR
-        return point._replace(ok=False)
+            hidden = abs(excess) <= HIDDEN_EXCESS * problem.eps * abs(point.value)
+
+            def measured() -> Point:
+                gradient = problem.evaluate(x, False)[1] if grad is None else grad
+                return measure(problem, point, step, v, x, value, gradient)
+
+            new = problem.flow.when((excess <= 0) | hidden, measured, failed)
+            passes = new.ok & negate(hidden & (step * new.curvature > 1))
+            shorter = step * where(abs(value) < math.inf, self.rule.shrink, RETRY_FACTOR)
+            return where(passes, new, failed), shorter, passes | (shorter <= shortest)
+
+        return problem.flow.retry(attempt, first)

@@ -13,16 +13,16 @@ from ..._backend import arrays
 from ..._backend.arrays import Array, safe_norm
 from ..._backend.scalars import divide
 from ..._problem import Problem
-from ..._problem.metric import Scaling
-from ..._result import Status
-from ..base import Method
-from ..certificates import NEWTON_STEP
+from ..._problem.metric import Metric, Scaling
+from ..base import Derived
+from ..certificates.decrement import metric_at
 from ..certificates.demand import Demand, times_allowed
-from ..point import Point, passed_over
+from ..point import Norms, Point
 from ..standing import Standing
-from ..stopping import LENIENCE, RUNNING, Watch
+from ..stopping import CONVERGED, LENIENCE, RUNNING, STALLED, UNBOUNDED, Stopping, Watch
+from ..view import Claim, View
 from .lagrangian import Iterate, Lagrangian, Reading
-from .model import MOST_ENTRIES, RESOLUTION, Curvature, curvature_at, metric_at, terms_of
+from .model import MOST_ENTRIES, RESOLUTION, Curvature, curvature_at, terms_of
 from .trial import judged_trial
 
 FIRST_DAMPING = 1e-3  # the metric is 1
@@ -34,144 +34,155 @@ MOST_UPDATES = 40  # of the multipliers, for one model
 MOST_IDLE = 25  # trials in a row that gain nothing to speak of
 
 
-class Memory(NamedTuple):
+class Model(NamedTuple):
+    """At one x."""
+
     curvature: Curvature
-    iterate: Iterate
+    lagrangian: Derived[Lagrangian]
+
+
+class Effort(NamedTuple):
+    """On one model, with one damping."""
+
     slips: tuple[float, ...] = ()  # at the last update of the multipliers
     steps: int = 0
     updates: int = 0
+
+
+class Record(NamedTuple):
+    """Of the trials so far."""
+
     idle: int = 0
     was_undamped: bool = False  # whether the least damping has been tried from this x
     error: float = math.inf  # by the last undamped model, in units of what tol allows
     least_fall: float = math.inf  # that a trial has promised
-    verdict: int = RUNNING
 
 
-class ProximalNewton(Method):
+class State(NamedTuple):
+    point: Point
+    watch: Watch
+    model: Model
+    iterate: Iterate
+    effort: Effort = Effort()
+    record: Record = Record()
+
+
+class NewtonView(View[State]):
     def __init__(self, problem: Problem, demand: Demand) -> None:
-        super().__init__(problem, demand.tol)
-        self.demand, self.rechecks = demand, problem.h is not None
-        self.most_steps = SPARE_STEPS + min(
-            problem.space.size, MOST_ENTRIES
-        )  # a step may settle just one kink
-        self.least_damping = RESOLUTION * problem.eps
-        self._models: list[tuple[Curvature, Lagrangian]] = []
+        self.problem, self.demand = problem, demand
 
-    def signature(self) -> str:
-        return (
-            f"proximal Newton {self.problem.h and self.problem.h.sizes}, {self.problem.g is None}"
-        )
+    def lagrangian(self, state: State) -> Lagrangian:
+        def rebuilt() -> Lagrangian:
+            point, curvature = state.point, state.model.curvature
+            at = Standing(self.problem, point.x, point.grad, point.objective)
+            frame = Scaling(self.problem, curvature.metric, point.x)
+            return Lagrangian(at, frame, curvature, self.demand)
 
-    def taking_over(self, at: Standing) -> Point:
-        at, problem = at.valued(), self.problem
+        return state.model.lagrangian.get(rebuilt)
+
+    def standing(self, state: State) -> Standing:
+        duals = _subgradients(self.lagrangian(state).frame, state.iterate.duals)
+        third = duals[: len(duals) - (self.problem.g is not None)]
+        curvature = state.model.curvature.metric.curvatures
+        return super().standing(state)._replace(curvature=curvature, duals=third)
+
+    def evidence(self, state: State) -> Claim:
+        return Claim(error=state.record.error, is_proved=state.watch.verdict == CONVERGED)
+
+
+def _subgradients(frame: Scaling, duals: tuple[Array, ...]) -> tuple[Array, ...]:
+    """The multipliers in the caller's units."""
+    third = () if frame.problem.h is None else frame.problem.h.terms
+    subgradients = [term.subgradient_from(u) for term, u in zip(third, duals, strict=False)]
+    return (*subgradients, *(u / frame.scales for u in duals[len(third) :]))
+
+
+class ProximalNewton:
+    def __init__(self, view: NewtonView) -> None:
+        self.view, self.problem, self.demand = view, view.problem, view.demand
+        # A step may settle just one kink.
+        self.most_steps = SPARE_STEPS + min(self.problem.space.size, MOST_ENTRIES)
+        self.least_damping = RESOLUTION * self.problem.eps
+        self.runaway = Stopping(self.problem, self.demand.tol).runaway
+
+    def start(self, at: Standing) -> State:
+        """From where another method stands."""
+        at, problem, xp = at.valued(), self.problem, self.problem.xp
         value = problem.evaluate(at.x, True, False)[0] if problem.f_has_value else None
         value, x_norm, grad_norm = arrays.read([value or 0.0, safe_norm(at.x), safe_norm(at.grad)])
         point = Point(
             k=0,
             x=at.x,
             grad=at.grad,
-            step=1.0,
-            theta=1.0,
-            curvature=0.0,
-            residual=math.inf,
-            move=0.0,
-            x_norm=x_norm,
-            grad_norm=grad_norm,
+            norms=Norms(x=x_norm, grad=grad_norm),
             value=value if problem.f_has_value else None,
-            penalty=None if at.objective is None else at.objective - value,
-            trials=0,
-            ok=math.isfinite(value + grad_norm),
+            objective=at.objective,
         )
-        memory = self._remodelled(at, None, None) if point.ok else None
-        return point._replace(memory=memory, ok=memory is not None)
+        modelled = self._modelled(at, None, None) if point.ok else None
+        if modelled is None:
+            return State._make((point._replace(value=math.nan), *(None,) * 5))
+        model, frame, duals = modelled
+        x, flattest = frame.scaled(at.x), arrays.read([xp.min(frame.curvatures)])[0]
+        pairs = zip(terms_of(frame.problem), duals, strict=True)
+        ratios = [divide(arrays.norm(u), arrays.norm(term.apply(x))) for term, u in pairs]
+        weights = tuple(min(flattest, 10 * ratio or flattest) for ratio in ratios)
+        iterate = Iterate(xp.zeros_like(x), duals, weights, FIRST_DAMPING)
+        return State(point=point, watch=Watch(x_norm), model=model, iterate=iterate)
 
-    def advance(self, point: Point) -> Point:
-        memory, model = point.memory, self._model(point)
-        state = model.stepped(memory.iterate)
-        reading, allowed = model.read(state)
-        memory = memory._replace(iterate=state, steps=memory.steps + 1, verdict=RUNNING)
+    def advance(self, old: State) -> State:
+        state = self._stepped(old)
+        is_stuck = state.record.idle >= MOST_IDLE or state.iterate.damping > MOST_DAMPING
+        if state.watch.verdict == RUNNING and is_stuck:
+            return state._replace(watch=state.watch.saying(STALLED))
+        is_lost = state.point.norms.x > max(self.runaway, old.point.norms.x)
+        return state._replace(watch=state.watch.saying(UNBOUNDED, is_lost))
+
+    def _stepped(self, old: State) -> State:
+        model = self.view.lagrangian(old)
+        iterate = model.stepped(old.iterate)
+        reading, allowed = model.read(iterate)
+        allowed *= old.watch.strictness
+        effort, record = old.effort._replace(steps=old.effort.steps + 1), old.record
+        watch = old.watch.saying(RUNNING)
+        state = State(old.point.passed_over(), watch, old.model, iterate, effort, record)
         error, doubt = reading.fall + reading.inexact, reading.slip + reading.inexact
         if not math.isfinite(error + doubt):
-            return passed_over(point, self._damped(memory, state.duals))
+            return self._damped(state, iterate.duals)
 
-        wanted = ACCURACY * max(reading.slip, ACCURACY * max(reading.fall, allowed))
-        solved = (
-            reading.inexact <= wanted or reading.is_at_rounding or memory.steps >= self.most_steps
-        )
-        if state.damping <= self.least_damping:
-            memory = memory._replace(error=times_allowed(error, allowed))
+        if iterate.damping <= self.least_damping:
+            record = record._replace(error=times_allowed(error, allowed))
+            state = state._replace(record=record)
             if error + reading.unseen <= allowed:
-                state = state._replace(duals=reading.duals)
-                done = memory._replace(iterate=state, verdict=int(Status.CONVERGED))
-                better = doubt < reading.fall and self._tried(point, done, model, reading, allowed)
-                return better or passed_over(point, done)
-        elif error <= LENIENCE * allowed and not memory.was_undamped:
+                iterate = iterate._replace(duals=reading.duals)
+                done = state._replace(iterate=iterate, watch=watch.saying(CONVERGED))
+                return (doubt < reading.fall and self._tried(done, reading, allowed)) or done
+        elif error <= LENIENCE * allowed and not record.was_undamped:
             # Damping hides flat directions, so only a model without it can end the run.
-            state = state._replace(duals=reading.duals, damping=self.least_damping)
-            return passed_over(
-                point,
-                Memory(
-                    memory.curvature,
-                    state,
-                    idle=memory.idle,
-                    was_undamped=True,
-                    least_fall=memory.least_fall,
-                ),
+            return state._replace(
+                iterate=iterate._replace(duals=reading.duals, damping=self.least_damping),
+                effort=Effort(),
+                record=record._replace(was_undamped=True, error=math.inf),
             )
-        if not solved:
-            return passed_over(point, memory)
-        if doubt > ACCURACY * reading.fall and memory.updates < MOST_UPDATES:
-            return passed_over(point, self._updated(memory, reading))
-        # Neither a model that cannot be solved nor one that promises nothing is worth many trials.
-        is_futile = memory.updates >= MOST_UPDATES or memory.error <= 1
-        memory = memory._replace(idle=memory.idle + (MOST_IDLE // 4 if is_futile else 1))
-        tried = self._tried(point, memory, model, reading, allowed)
-        return tried or passed_over(point, self._damped(memory, reading.duals))
-
-    def observe(self, watch: Watch, old: Point, point: Point) -> Watch:
-        memory = point.memory
-        verdict = memory.verdict
-        if verdict == RUNNING and (
-            memory.idle >= MOST_IDLE or memory.iterate.damping > MOST_DAMPING
+        wanted = ACCURACY * max(reading.slip, ACCURACY * max(reading.fall, allowed))
+        if (
+            reading.inexact > wanted
+            and not reading.is_at_rounding
+            and effort.steps < self.most_steps
         ):
-            verdict = int(Status.STALLED)
-        elif point.x_norm > max(self.stopping.runaway, old.x_norm):
-            verdict = int(Status.UNBOUNDED)
-        return watch._replace(verdict=verdict)
+            return state
+        if doubt > ACCURACY * reading.fall and effort.updates < MOST_UPDATES:
+            return self._updated(state, reading)
+        # Neither a model that cannot be solved nor one that promises nothing is worth many trials.
+        is_futile = effort.updates >= MOST_UPDATES or record.error <= 1
+        record = record._replace(idle=record.idle + (MOST_IDLE // 4 if is_futile else 1))
+        state = state._replace(record=record)
+        return self._tried(state, reading, allowed) or self._damped(state, reading.duals)
 
-    def certificate(self, point: Point, lenience: float) -> str | None:
-        memory = point.memory
-        passes = memory.verdict == Status.CONVERGED or lenience > 1
-        return NEWTON_STEP if passes and memory.error <= lenience else None
-
-    def standing(self, point: Point) -> Standing:
-        memory, frame = point.memory, self._model(point).frame
-        duals = self._subgradients(frame, memory.iterate.duals)
-        third = duals[: len(duals) - (self.problem.g is not None)]
-        curvature = memory.curvature.metric.curvatures
-        return Standing(self.problem, point.x, point.grad, point.objective, curvature, third)
-
-    # The model.
-
-    def _model(self, point: Point) -> Lagrangian:
-        curvature = point.memory.curvature
-        if not (self._models and self._models[0][0] is curvature):
-            at = Standing(self.problem, point.x, point.grad, point.objective, None)
-            self._keep(at, Scaling(self.problem, curvature.metric, point.x), curvature)
-        return self._models[0][1]
-
-    def _keep(self, at: Standing, frame: Scaling, curvature: Curvature) -> None:
-        self._models = [(curvature, Lagrangian(at, frame, curvature, self.demand))]
-
-    def _subgradients(self, frame: Scaling, duals: tuple[Array, ...]) -> tuple[Array, ...]:
-        """The multipliers in the caller's units."""
-        third = () if frame.problem.h is None else frame.problem.h.terms
-        subgradients = [term.subgradient_from(u) for term, u in zip(third, duals, strict=False)]
-        return (*subgradients, *(u / frame.scales for u in duals[len(third) :]))
-
-    def _remodelled(self, at: Standing, memory: Memory | None, of_g: Array) -> Memory | None:
-        """At a new x. `of_g` is a subgradient of g there, if one is known."""
-        metric = metric_at(at, None if memory is None else memory.curvature.learnt)
+    def _modelled(
+        self, at: Standing, learnt: Array, of_g: Array
+    ) -> tuple[Model, Scaling, tuple[Array, ...]] | None:
+        """At a new x, with its multipliers. `of_g` is a subgradient of g there, if one is known."""
+        metric = metric_at(at) if learnt is None else Metric(learnt)
         frame = Scaling(self.problem, metric, at.x)
         problem, xp = frame.problem, self.problem.xp
         third = () if problem.h is None else problem.h.terms
@@ -189,88 +200,72 @@ class ProximalNewton(Method):
         curvature = curvature_at(at, frame, metric, tuple(duals))
         if curvature is None:
             return None
-        self._keep(at, frame, curvature)
-        still = xp.zeros_like(at.x)
-        if memory is None:
-            x, flattest = frame.scaled(at.x), arrays.read([xp.min(frame.curvatures)])[0]
-            pairs = zip(terms_of(problem), duals, strict=True)
-            ratios = [divide(arrays.norm(u), arrays.norm(term.apply(x))) for term, u in pairs]
-            weights = tuple(min(flattest, 10 * ratio or flattest) for ratio in ratios)
-            return Memory(curvature, Iterate(still, tuple(duals), weights, FIRST_DAMPING))
-        state = memory.iterate._replace(move=still, duals=tuple(duals))
-        return Memory(
-            curvature,
-            state,
-            idle=memory.idle,
-            error=memory.error,
-            least_fall=memory.least_fall,
-        )
+        lagrangian = Lagrangian(at, frame, curvature, self.demand)
+        return Model(curvature, Derived(lagrangian)), frame, tuple(duals)
 
-    def _updated(self, memory: Memory, reading: Reading) -> Memory:
+    def _updated(self, state: State, reading: Reading) -> State:
         """New multipliers, and weights under which they settle quickly.
 
         A weight is judged against the ratio ‖u‖/‖v‖. Far above it, kinks are sharp and take many
         steps to sort out, and the multiplier is the noisy difference of large numbers.
         """
-        state, weights = memory.iterate, []
-        before = memory.slips or [math.inf] * len(reading.slips)
+        iterate, effort, weights = state.iterate, state.effort, []
+        before = effort.slips or [math.inf] * len(reading.slips)
         most = self.problem.eps**-0.7  # beyond which a multiplier keeps under a third of its digits
         is_unsolved = reading.inexact > reading.slip
         for weight, slip, last, ratio in zip(
-            state.weights, reading.slips, before, reading.ratios, strict=True
+            iterate.weights, reading.slips, before, reading.ratios, strict=True
         ):
             if is_unsolved and weight > 10 * ratio > 0:
                 weight /= 10
             elif not is_unsolved and slip > 0.1 * last and 10 * weight <= most * ratio:
                 weight *= 10
             weights.append(weight)
-        is_hard = memory.steps >= self.most_steps or tuple(weights) == state.weights
-        state = state._replace(
-            duals=state.duals if is_unsolved and memory.steps >= self.most_steps else reading.duals,
+        is_spent = effort.steps >= self.most_steps
+        is_hard = is_spent or tuple(weights) == iterate.weights
+        iterate = iterate._replace(
+            duals=iterate.duals if is_unsolved and is_spent else reading.duals,
             weights=tuple(weights),
-            damping=state.damping * (10 if is_unsolved and is_hard else 1),
+            damping=iterate.damping * (10 if is_unsolved and is_hard else 1),
         )
-        return memory._replace(
-            iterate=state, slips=tuple(reading.slips), steps=0, updates=memory.updates + 1
-        )
+        effort = Effort(slips=tuple(reading.slips), updates=effort.updates + 1)
+        return state._replace(iterate=iterate, effort=effort)
 
-    def _damped(self, memory: Memory, duals: tuple[Array, ...]) -> Memory:
+    def _damped(self, state: State, duals: tuple[Array, ...]) -> State:
         """After a trial that was turned down."""
-        state = memory.iterate
-        damping = max(10 * state.damping, min(1e3 * state.damping, FIRST_DAMPING**2))
-        state = Iterate(self.problem.xp.zeros_like(state.move), duals, state.weights, damping)
-        return memory._replace(iterate=state, slips=(), steps=0, updates=0)
-
-    # The trial.
-
-    def _tried(
-        self, point: Point, memory: Memory, model: Lagrangian, reading: Reading, allowed: float
-    ) -> Point | None:
-        """The point that the model proposes, or one on the way to it; None if F is no lower."""
-        problem, frame, state = self.problem, model.frame, memory.iterate
-        trial = judged_trial(
-            problem, point, model, reading, state.damping, memory.verdict == RUNNING
+        old = state.iterate
+        damping = max(10 * old.damping, min(1e3 * old.damping, FIRST_DAMPING**2))
+        iterate = old._replace(
+            move=self.problem.xp.zeros_like(old.move), duals=duals, damping=damping
         )
+        return state._replace(iterate=iterate, effort=Effort())
+
+    def _tried(self, state: State, reading: Reading, allowed: float) -> State | None:
+        """At the point that the model proposes, or one on the way to it; None if F is no lower."""
+        problem, model, record = self.problem, self.view.lagrangian(state), state.record
+        damping, goes_on = state.iterate.damping, state.watch.verdict == RUNNING
+        trial = judged_trial(problem, state.point, model, reading, damping, goes_on)
         if trial is None:
             return None
-        new, gain = trial.point, trial.gain
-        if memory.verdict != RUNNING:  # the run ends, so it needs no new model
-            self._models = []
-            state = state._replace(move=problem.xp.zeros_like(state.move))
-            return new._replace(memory=memory._replace(iterate=state))
-        damping = max(state.damping * trial.damping_factor, problem.eps * LEAST_TRIED_DAMPING)
-        state = state._replace(damping=damping)
-        progress = (trial.is_certain and gain > allowed) or reading.fall < 0.5 * memory.least_fall
-        memory = memory._replace(
-            iterate=state,
-            idle=0 if progress else memory.idle,
-            least_fall=min(memory.least_fall, reading.fall),
-            error=memory.error if gain <= LENIENCE * allowed else math.inf,
-        )
-        subgradients = self._subgradients(frame, reading.duals)
+        new, gain, curvature = trial.point, trial.gain, state.model.curvature
+        iterate = state.iterate._replace(move=problem.xp.zeros_like(new.x))
+        if not goes_on:  # so it needs no new curvature
+            return state._replace(point=new, iterate=iterate, model=Model(curvature, Derived()))
+        subgradients = _subgradients(model.frame, reading.duals)
         third, of_g = subgradients[: model.third], (*subgradients[model.third :], None)[0]
-        at = Standing(
-            problem, new.x, new.grad, new.objective, memory.curvature.metric.curvatures, third
+        at = Standing(problem, new.x, new.grad, new.objective, curvature.metric.curvatures, third)
+        if (modelled := self._modelled(at, curvature.learnt, of_g)) is None:
+            return None
+        damping = max(damping * trial.damping_factor, problem.eps * LEAST_TRIED_DAMPING)
+        progress = (trial.is_certain and gain > allowed) or reading.fall < 0.5 * record.least_fall
+        return State(
+            point=new,
+            watch=state.watch,
+            model=modelled[0],
+            iterate=iterate._replace(duals=modelled[2], damping=damping),
+            record=Record(
+                idle=0 if progress else record.idle,
+                error=record.error if gain <= LENIENCE * allowed else math.inf,
+                least_fall=min(record.least_fall, reading.fall),
+            ),
         )
-        remodelled = self._remodelled(at, memory, of_g)
-        return remodelled and new._replace(memory=remodelled)

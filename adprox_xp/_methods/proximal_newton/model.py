@@ -14,7 +14,7 @@ from ..._problem.linearization import (
     hessian_by_differences,
     hessian_products,
 )
-from ..._problem.metric import Metric, Scaling, measure
+from ..._problem.metric import Metric, Scaling
 from ..._problem.terms import Term
 from ...losses._base import Loss
 from ...losses._structure import declared_hessian, usable
@@ -43,14 +43,6 @@ def terms_of(problem: Problem) -> list[Term]:
     """Each hᵢ, and then g."""
     g = problem.g_term
     return [*(() if problem.h is None else problem.h.terms), *(() if g is None else (g,))]
-
-
-def metric_at(at: Standing, learnt: Array) -> Metric:
-    if learnt is not None:
-        return Metric(learnt)
-    metric = measure(at.problem, at.x, at.curvature, at.site)
-    assert metric is not None
-    return metric
 
 
 def system_of(at: Standing, frame: Scaling, curvature: Curvature) -> WrittenOut | Products:

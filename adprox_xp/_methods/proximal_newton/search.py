@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..._backend import arrays
 from ..._backend.arrays import Array
-from ..._backend.scalars import repeat
+from ..._backend.flow import repeat
 
 ROUNDS = 40  # enough to find, by bisection, a kink that is 1e-9 of the step wide
 LEVEL = 0.1  # of the first slope, at which the search is content

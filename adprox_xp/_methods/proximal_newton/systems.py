@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from ..._backend import arrays
 from ..._backend.arrays import Array, inner
+from ..._backend.flow import repeat
 from ..._backend.primitives import factors
-from ..._backend.scalars import repeat
 from ..._problem.terms import Term
 from ...prox._bends import Bend
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ..._backend import arrays
 from ..._backend.arrays import Array, inner, safe_norm
 from ..._problem import Problem
-from ..point import Point
+from ..point import Norms, Point
 from .lagrangian import Lagrangian, Reading
 from .search import level_length
 
@@ -30,7 +30,7 @@ def judged_trial(
     damping: float,
     may_shorten: bool,
 ) -> Trial | None:
-    x = problem.as_f_sees(problem.without_skew(model.frame.original(reading.trial)))
+    x = problem.as_f_sees(problem.skew_remover(old.x)(model.frame.original(reading.trial)))
     step, promised = x - old.x, reading.fall - reading.slip
     if not promised > 0:
         return None
@@ -42,7 +42,7 @@ def judged_trial(
         quality = trial.gain / promised
         factor = 0.01 if abs(quality - 1) < 0.05 else 0.1 if quality > 0.5 else 1.0
         return trial._replace(damping_factor=factor)
-    if not may_shorten or (trial is not None and not trial.point.move):
+    if not may_shorten or (trial is not None and not trial.point.norms.move):
         return None
 
     def slope_at(t: Array) -> Array:
@@ -52,7 +52,7 @@ def judged_trial(
     if not 0 < length < 1:
         return None
     trial = _at(problem, old, model, problem.as_f_sees(old.x + length * step), length * rest)
-    if trial is None or not (trial.point.move and trial.gain > -ENOUGH * length * rest):
+    if trial is None or not (trial.point.norms.move and trial.gain > -ENOUGH * length * rest):
         return None
     return trial._replace(damping_factor=1.0 if length > 0.1 else 2.0)
 
@@ -80,19 +80,12 @@ def _at(problem: Problem, old: Point, model: Lagrangian, x: Array, rest: float) 
         if problem.has_objective and problem.h is None:
             gain = old.objective - (value + penalty)
     point = Point(
-        k=old.k + 1,
+        k=old.k,  # which counts this iteration already
         x=x,
         grad=grad,
-        step=1.0,
-        theta=1.0,
-        curvature=changed / move if move else 0.0,
-        residual=abs(2 * rest) ** 0.5,
-        move=move,
-        x_norm=x_norm,
-        grad_norm=grad_norm,
+        norms=Norms(x_norm, grad_norm, residual=abs(2 * rest) ** 0.5, move=move, change=changed),
         value=value if problem.f_has_value else None,
-        penalty=penalty if problem.has_objective else None,
-        trials=old.trials + 1,
-        ok=True,
+        objective=value + penalty if problem.has_objective else None,
+        curvature=changed / move if move else 0.0,
     )
     return Trial(point, gain if move else 0.0, gain > rounding)

@@ -9,102 +9,128 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend import arrays
-from ..._backend.arrays import Array
+from ..._backend.arrays import Array, Flag, Scalar
+from ..._backend.scalars import clipped, divide, maximum, minimum, positive_or, sqrt, where
 from ..._problem import Coupling, Problem
 from ..paper.first_step import search_first_step
 from ..point import Point
 
 REACH = 1.0  # the most that γ·L is set to
+OVERREACH = 1.3  # times that, at which γ is cut without waiting for the epoch's end
+SHORT_EPOCH, GROWTH = 10, 30  # an epoch lasts so long, plus this percentage of the run so far
+FLATTENED = 10.0  # the fall in L that ends an epoch early
+EARLY, EARLY_LIMIT, LIMIT = 100, 100.0, 10.0  # the most that a revision changes γ by
+VISIBLE = 100.0  # units in the last place of x or y, for a move to mean anything
 BISECTIONS = 12
 
 
-class Plan(NamedTuple):
-    """The choice of γ. It is revised at the end of each epoch, and epochs grow by 30%."""
+class Travel(NamedTuple):
+    """How far x and y have come in this epoch."""
 
-    step: float  # γ for the next iteration
-    curvature: float  # L, the largest L_k of this epoch and the last
+    x: Scalar
+    y: Scalar
+
+
+class Plan(NamedTuple):
+    """The choice of γ, which is revised at the end of each epoch."""
+
+    step: Scalar  # γ for the next iteration
+    curvature: Scalar  # L, the largest L_k of this epoch and the last
     x: Array  # at the start of the epoch
     y: Array
-    begun: int = 0
-    length: int = 5
-    recent: float = 0.0  # the largest L_k of this epoch
+    begun: Scalar = 0
+    length: Scalar = 5
+    recent: Scalar = 0.0  # the largest L_k of this epoch
 
-    def is_over(self, k: int) -> bool:
+    def is_over(self, k: Scalar) -> Flag:
         """Early, if f has flattened since it last held γ down."""
-        flattened = 0 < 10 * self.recent < self.curvature and self.step * self.curvature > REACH / 2
-        return k - self.begun >= (10 if flattened else self.length)
+        flattened = (self.recent > 0) & (FLATTENED * self.recent < self.curvature)
+        is_early = flattened & (self.step * self.curvature > REACH / 2)
+        return k - self.begun >= where(is_early, SHORT_EPOCH, self.length)
 
-    def having_met(self, curvature: float) -> Plan:
-        if curvature <= self.recent:
+    def having_met(self, curvature: Scalar) -> Plan:
+        if (is_new := curvature > self.recent) is False:
             return self
-        most = max(self.curvature, curvature)
-        step = REACH / most if self.step * most > 1.3 * REACH else self.step
-        return self._replace(step=step, curvature=most, recent=curvature)
+        most = maximum(self.curvature, curvature)
+        step = where(self.step * most > OVERREACH * REACH, divide(REACH, most), self.step)
+        return where(is_new, self._replace(step=step, curvature=most, recent=curvature), self)
 
     def revised(
-        self, problem: Problem, norm: float, tol: float, point: Point, y: Array, sizes: list[float]
+        self, problem: Problem, tol: Scalar, point: Point, y: Array, y_norm: Scalar, travel: Travel
     ) -> Plan:
-        """Move γ halfway, in the logarithm, to where x and y travel alike in their metrics.
-
-        `norm` is ‖K‖. `sizes` are ‖y‖, and how far x and y have come in this epoch.
-        """
-        gamma, eps, (y_norm, x_travel, y_travel) = point.step, problem.eps, sizes
-        x_moved, y_moved = x_travel > 100 * eps * point.x_norm, y_travel > 100 * eps * y_norm
-        limit = 100.0 if point.k < 100 else 10.0
-        factor = limit ** (x_moved - y_moved)
-        if x_moved and y_moved:
-            factor = min(max(math.sqrt(x_travel / y_travel / norm / gamma), 1 / limit), limit)
-        step, slopes = gamma * factor, point.grad_norm + norm * y_norm
+        """Move γ halfway, in the logarithm, to where x and y travel alike in their metrics."""
+        assert problem.h is not None
+        gamma, eps, norm, x_norm = point.step, problem.eps, problem.h.norm, point.norms.x
+        x_moved, y_moved = travel.x > VISIBLE * eps * x_norm, travel.y > VISIBLE * eps * y_norm
+        limit = where(point.k < EARLY, EARLY_LIMIT, LIMIT)
+        balancing = clipped(sqrt(divide(travel.x, travel.y) / norm / gamma), 1 / limit, limit)
+        factor = where(x_moved, where(y_moved, balancing, limit), where(y_moved, 1 / limit, 1.0))
+        step, slopes = gamma * factor, point.norms.grad + norm * y_norm
         # Keep both steps long enough for the residuals to show above rounding.
-        share = 4 * eps / max(tol, eps**0.7)
-        if slopes > 0 and point.x_norm > 0:
-            step = max(step, share * point.x_norm / slopes)
-            step = min(step, point.x_norm / (share * norm * y_norm)) if y_norm else step
-        curvature = self.recent or self.curvature / limit
-        step = min(step, REACH / curvature) if curvature else step
-        step = min(max(step, gamma / limit, problem.huge**-0.5), gamma * limit)
-        return Plan(step, curvature, point.x, y, point.k, int(0.3 * point.k) + 10)
+        share = 4 * eps / maximum(tol, eps**0.7)
+        visible = clipped(
+            step, divide(share * x_norm, slopes), divide(x_norm, share * norm * y_norm)
+        )
+        step = where((slopes > 0) & (x_norm > 0), visible, step)
+        curvature = positive_or(self.recent, self.curvature / limit)
+        step = minimum(step, divide(REACH, curvature))
+        return Plan(
+            step=clipped(step, maximum(gamma / limit, problem.huge**-0.5), gamma * limit),
+            curvature=curvature,
+            x=point.x,
+            y=y,
+            begun=point.k,
+            length=point.k * GROWTH // 100 + SHORT_EPOCH,
+        )
 
 
-def first_curvature(problem: Problem, start: Point) -> float:
+def first_curvature(problem: Problem, start: Point) -> Scalar:
     """L near the start, or 0 if f shows none."""
-    if start.grad_norm > 0:
-        return search_first_step(problem, start).curvature
-    if not start.x_norm > 0:
-        return 0.0
-    # Denoising starts at f's own minimizer, from which no gradient step moves.
-    near = problem.into_domain(0.999 * start.x)
-    change, move = arrays.norm(problem.evaluate(near, False)[1]), arrays.norm(near - start.x)
-    return change / move if move > 100 * problem.eps * start.x_norm and change < math.inf else 0.0
+    when, norms = problem.flow.when, start.norms
+
+    def nearby() -> Scalar:
+        """Denoising starts at f's own minimizer, from which no gradient step moves."""
+        near = problem.into_domain(0.999 * start.x)
+        change, move = arrays.norm(problem.evaluate(near, False)[1]), arrays.norm(near - start.x)
+        is_seen = (move > VISIBLE * problem.eps * norms.x) & (change < math.inf)
+        return where(is_seen, divide(change, move), 0.0)
+
+    curvature = when((norms.grad == 0) & (norms.x > 0), nearby, 0.0)
+    is_sloped = start.ok & (norms.grad > 0)
+    return when(is_sloped, lambda: search_first_step(problem, start).curvature, curvature)
 
 
-def first_balance(problem: Problem, h: Coupling, start: Point) -> float:
+def first_balance(problem: Problem, h: Coupling, start: Point) -> Scalar:
     """For an f with no curvature: the shortest γ at which a term moves a typical x by its size."""
-    longest = problem.huge**0.4
+    longest, squared = problem.huge**0.4, h.norm * h.norm
 
-    def moved_by_h(x: Array, step: float) -> float:
-        sigma = 1 / (step * h.norm**2)
-        return arrays.norm(h.dual_prox(sigma * h.apply(x), sigma)) / sigma / h.norm
+    def moved_by_h(x: Array, step: Scalar) -> Scalar:
+        """For γ = step/‖K‖²."""
+        return arrays.norm(h.dual_prox(h.apply(x) / step, 1 / step)) * step / h.norm
 
-    size = start.x_norm + moved_by_h(start.x, longest / h.norm**2)
-    size = size if 0 < size < math.inf else 1.0
+    size = start.norms.x + moved_by_h(start.x, longest)
+    size = where((size > 0) & (size < math.inf), size, 1.0)
     typical = arrays.random_like(start.x, np.random.default_rng(0))
     typical *= size / arrays.norm(typical)
-    steps = [
-        size / start.grad_norm if start.grad_norm else math.inf,
-        _half_way(lambda step: arrays.norm(problem.prox(typical, step) - typical), longest),
-        _half_way(lambda step: moved_by_h(typical, step / h.norm**2), longest) / h.norm**2,
-    ]
-    return min(steps) if min(steps) < math.inf else 1 / h.norm**2
+    by_g = _half_way(
+        problem, lambda step: arrays.norm(problem.prox(typical, step) - typical), longest
+    )
+    by_h = _half_way(problem, lambda step: moved_by_h(typical, step), longest) / squared
+    step = minimum(divide(size, start.norms.grad), minimum(by_g, by_h))
+    return where(step < math.inf, step, 1 / squared)
 
 
-def _half_way(moved: Callable[[float], float], longest: float) -> float:
+def _half_way(problem: Problem, moved: Callable[[Scalar], Scalar], longest: float) -> Scalar:
     """The step at which a prox has made half of its move; ∞ for a set, which ignores the step."""
-    short, long = 1 / longest, longest
-    least, most = moved(short), moved(long)
-    if not most > 1.01 * least:
-        return math.inf
-    for _ in range(BISECTIONS):
-        middle = math.sqrt(short) * math.sqrt(long)
-        short, long = (middle, long) if moved(middle) < (least + most) / 2 else (short, middle)
-    return long
+    least, most = moved(1 / longest), moved(longest)
+    varies = most > 1.01 * least
+
+    def halved(bracket: tuple[int, Scalar, Scalar]) -> tuple[int, Scalar, Scalar]:
+        count, short, long = bracket
+        middle = sqrt(short) * sqrt(long)
+        is_short = moved(middle) < (least + most) / 2
+        return count + 1, where(is_short, middle, short), where(is_short, long, middle)
+
+    bracket = (0, 1 / longest, longest)
+    bracket = problem.flow.loop(lambda last: varies & (last[0] < BISECTIONS), halved, bracket)
+    return where(varies, bracket[-1], math.inf)

@@ -10,211 +10,223 @@ Any (p, y) gives an x in g's domain and true residuals, so (p, y) may be relaxed
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._backend import arrays
-from ..._backend.arrays import Array
-from ..._backend.primitives.splitting import splitting_for, square
-from ..._problem import Coupling, Problem
-from ..._result import Status
-from ..base import Method
-from ..point import Point, origin, passed_over
+from ..._backend.arrays import Array, Scalar
+from ..._backend.primitives.splitting import splitting_for
+from ..._backend.rows import square
+from ..._backend.scalars import (
+    clipped,
+    divide,
+    either,
+    hypot,
+    maximum,
+    maybe,
+    minimum,
+    negate,
+    sqrt,
+    surely,
+    where,
+)
+from ..._problem import Problem
+from ..point import Norms, Point, Values, origin, summed, values_at
 from ..standing import Standing
-from ..stopping import RUNNING, Watch
+from ..stopping import NON_FINITE, Watch
+from ..view import View
 from . import anderson
-from .balance import REACH, Plan, first_balance, first_curvature
+from .accuracy import Accuracy, Duals, accuracy_at, watched
+from .balance import REACH, VISIBLE, Plan, Travel, first_balance, first_curvature
 
 MOST_FAILURES = 40
+MOST_REACH = 4.0  # γ·L_k, beyond which a step is taken back
+BACK_OFF = 0.1
+# The splitting converges for a relaxation below 2 − γL/2. Less serves better with extrapolation.
+RELAXATION, MILD_RELAXATION, LEAST_RELAXATION, RELAXATION_BOUND = 1.9, 1.5, 0.5, 1.98
 
 
-class Memory(NamedTuple):
+class Variables(NamedTuple):
     p: Array
     y: Array
     pull: Array  # Kᵀy
-    step: float  # the γ that goes with p
+    step: Scalar  # the γ that goes with p
+
+
+class State(NamedTuple):
+    point: Point
+    watch: Watch
+    variables: Variables
     dual: Array  # the y⁺ that goes with the point's x
     plan: Plan
-    dual_residual: float = math.inf
-    error: float = math.inf  # the larger residual, over what tol = 1 would allow it
-    peaks: tuple[float, float] = (0.0, 0.0)  # of ‖x‖ and ‖y‖
-    failures: int = 0
+    accuracy: Accuracy = Accuracy()
     history: anderson.History | None = None
-    to_beat: float = math.inf  # the fixed-point residual, if (p, y) is extrapolated
+    failures: Scalar = 0
 
 
-class PrimalDual(Method):
-    rechecks = True
-
+class PrimalDual:
     def __init__(
-        self, problem: Problem, h: Coupling, x: Array, step0: Any, tol: float, mixes: bool
+        self,
+        problem: Problem,
+        like: Array,
+        step0: Scalar | None,
+        tol: Scalar,
+        values: Values,
+        mixes: bool,
     ) -> None:
-        super().__init__(problem, tol)
-        self.splitting = splitting_for(x)
-        self.depth = anderson.depth(x.shape[0] + sum(h.sizes)) if mixes else 0
-        self.h, self.step0, self.tol, self.mixes = h, step0, self.stopping.tol, mixes
+        assert problem.h is not None
+        self.problem, self.h, self.norm = problem, problem.h, problem.h.norm
+        self.step0, self.tol, self.values = step0, tol, values
+        self.splitting = splitting_for(like)
+        self.depth = anderson.depth(like.shape[0] + sum(self.h.sizes)) if mixes else 0
 
-    def signature(self) -> str:
-        return f"primal-dual {self.h.sizes}{', mixed' * self.mixes}"
-
-    def start(self, x: Array) -> Point:
-        problem, xp = self.problem, self.problem.xp
-        point = origin(problem, x)._replace(value=None, penalty=None)
-        curvature = first_curvature(problem, point) if point.ok else 0.0
-        step = self.step0 or (
-            REACH / curvature if curvature else first_balance(problem, self.h, point)
-        )
-        y = xp.zeros(sum(self.h.sizes), dtype=x.dtype, device=arrays.device(x))
-        plan = Plan(step, curvature, point.x, y)
-        return point._replace(memory=Memory(point.x, y, xp.zeros_like(x), step, y, plan))
-
-    def taking_over(self, at: Standing) -> Point:
-        point, y = self.start(at.x), self.h.dual_from(at.duals)
-        memory = point.memory
-        pull = self.h.adjoint(y)
-        # With this p, the first prox leaves a solution where it is.
-        p = at.x if self.problem.g is None else at.x - memory.step * (point.grad + pull)
-        return point._replace(
-            memory=memory._replace(p=p, y=y, pull=pull, dual=y, plan=memory.plan._replace(y=y))
-        )
-
-    def standing(self, point: Point) -> Standing:
-        duals = self.h.subgradients(point.memory.dual)
-        return Standing(
-            self.problem, point.x, point.grad, point.objective, 1 / point.memory.step, duals
+    def start(self, at: Standing) -> State:
+        problem, h, xp, x = self.problem, self.h, self.problem.xp, at.x
+        point = origin(problem, x, self.values)
+        curvature, step = first_curvature(problem, point), self.step0
+        if step is None:
+            step = problem.flow.when(
+                curvature == 0, lambda: first_balance(problem, h, point), divide(REACH, curvature)
+            )
+        y = xp.zeros(sum(h.sizes), dtype=x.dtype, device=arrays.device(x))
+        p, pull = x, xp.zeros_like(x)
+        if at.duals:
+            y = h.dual_from(at.duals)
+            pull = h.adjoint(y)
+            if problem.g is not None:  # with this p, the first prox leaves a solution where it is
+                p = x - step * (point.grad + pull)
+        return State(
+            point=point,
+            watch=Watch(point.norms.x),
+            variables=Variables(p=p, y=y, pull=pull, step=step),
+            dual=y,
+            plan=Plan(step=step, curvature=curvature, x=x, y=y),
         )
 
-    def advance(self, old: Point) -> Point:
-        problem, h, splitting, memory = self.problem, self.h, self.splitting, old.memory
-        p, y, pull, plan, gamma = memory.p, memory.y, memory.pull, memory.plan, memory.plan.step
-        x = problem.prox(p, memory.step)
-        if gamma != memory.step:  # keeps the subgradient (p − x)/γ
-            p = p if x is p else x + (p - x) * (gamma / memory.step)
-            memory = memory._replace(history=None, to_beat=math.inf)
-        value, grad = problem.evaluate(x, problem.wants_value)
-        sigma = 0.99 / (gamma * h.norm) / h.norm
+    def advance(self, state: State) -> State:
+        problem, h, splitting, old = self.problem, self.h, self.splitting, state.point
+        variables, plan, history = state.variables, state.plan, state.history
+        p, y, pull, gamma = variables.p, variables.y, variables.pull, plan.step
+        x = problem.prox(p, variables.step)
+        if maybe(has_changed := gamma != variables.step):
+            history = where(has_changed, None, history)
+            if x is not p:  # keeps the subgradient (p − x)/γ
+                p = x + (p - x) * (gamma / variables.step)
+        value, grad = problem.evaluate(x, old.value is not None)
+        sigma = 0.99 / (gamma * self.norm) / self.norm
 
         w = h.apply(splitting.reflected(p, x, grad, pull, gamma, sigma))
         w += y
         dual = h.dual_prox(w, sigma)
         del w
 
-        low, high = problem.safe_range
-        safe = all(low < peak < high for peak in memory.peaks) and old.grad_norm < high
-        measure, weight = square if safe else arrays.safe_norm, self._relaxation(plan)
+        (low, high), x_peak, y_peak = (
+            problem.safe_range,
+            state.accuracy.x_peak,
+            state.accuracy.y_peak,
+        )
+        largest = maximum(maximum(x_peak, y_peak), old.norms.grad)
+        is_safe = surely((low < minimum(x_peak, y_peak)) & (largest < high))
+        measure, weight = square if is_safe else arrays.safe_norm, self._relaxation(plan)
         next_y, y_sums = splitting.relaxed(y, dual, weight, measure)
         vectors = (old.x, old.grad, p, pull, x, grad, h.adjoint(dual))
         next_p, next_pull, (*sums, work) = splitting.primal_update(vectors, gamma, weight, measure)
         del vectors
         sums += y_sums
-        if revising := plan.is_over(old.k + 1):
+        if maybe(is_revising := plan.is_over(old.k + 1)):
             sums += [measure(x - plan.x), measure(dual - plan.y)]
-        values = [value, problem.nonsmooth_value(x)] if problem.wants_objective else []
-        read = arrays.read([*sums, work, *values])
-        norms, (work, *values) = read[: len(sums)], read[len(sums) :]
-        norms = list(map(math.sqrt, norms)) if safe else norms
-        p_move, pull_move, move, change, x_norm, grad_norm, y_move, y_norm, *travel = norms
-
-        curvature = change / move if move > 100 * problem.eps * x_norm else 0.0
-        finite = math.isfinite(p_move + y_move + pull_move + change + x_norm + sum(values[:1]))
-        if not finite or (gamma * curvature > 4 and old.k):
-            return self._backed_off(old, gamma, curvature if finite else 0.0)
+        wanted = (
+            [] if old.value is None else values_at(problem, x, value, old.objective is not None)
+        )
+        work, *read = arrays.read([work, *sums, *wanted])
+        sizes, (value, objective) = read[: len(sums)], summed(read[len(sums) :])
+        sizes = list(map(sqrt, sizes)) if is_safe else sizes
+        p_move, pull_move, move, change, x_norm, grad_norm, y_move, y_norm, *travel = sizes
 
         # Each residual allows for what rounding could hide in it.
         residual = (p_move + problem.eps * x_norm) / gamma
         dual_residual = (y_move + problem.eps * y_norm) / sigma
-        dual_residual += h.norm * (p_move + gamma * pull_move)
-        value, penalty = values or (None, None)
-        measures = (gamma, 1.0, curvature, residual, move, x_norm, grad_norm, value, penalty)
-        point = Point(old.k + 1, x, grad, *measures, old.trials + 1, True)
-
-        plan = plan.having_met(curvature)
-        peaks = max(memory.peaks[0], x_norm), max(memory.peaks[1], y_norm)
-        memory = memory._replace(
-            step=gamma, dual=dual, plan=plan, dual_residual=dual_residual, peaks=peaks, failures=0
+        dual_residual += self.norm * (p_move + gamma * pull_move)
+        point = Point(
+            k=old.k + 1,
+            x=x,
+            grad=grad,
+            norms=Norms(x=x_norm, grad=grad_norm, residual=residual, move=move, change=change),
+            value=value,
+            objective=objective,
+            step=gamma,
+            curvature=where(move > VISIBLE * problem.eps * x_norm, divide(change, move), 0.0),
         )
-        error = self._error(point, memory, y_norm, abs(work), still=p_move + y_move == 0)
-        memory = memory._replace(p=next_p, y=next_y, pull=next_pull, error=error)
-        if self.depth and (size := math.hypot(p_move / gamma**0.5, y_move / sigma**0.5)):
-            moves = [(next_p - p) / (weight * gamma**0.5), (dual - y) / sigma**0.5]
-            memory = self._extrapolated(memory, problem.xp.concat(moves), size)
-        if revising:
-            plan = plan.revised(problem, h.norm, self.tol, point, dual, [y_norm, *travel])
-        return point._replace(memory=memory._replace(plan=plan))
 
-    def _relaxation(self, plan: Plan) -> float:
-        most = 1.5 if self.depth or not plan.curvature else 1.9
-        return max(min(most, 1.98 - plan.step * plan.curvature / 2), 0.5)
+        def taken() -> State:
+            met = plan.having_met(point.curvature)
+            duals = Duals(y_norm, dual_residual, work=abs(work), is_still=p_move + y_move == 0)
+            accuracy = accuracy_at(problem, self.tol, point, duals, met, state.accuracy)
+            following = Variables(p=next_p, y=next_y, pull=next_pull, step=gamma), history
+            if self.depth:
+                roots = sqrt(gamma), sqrt(sigma)
+                moves = [(next_p - p) / (weight * roots[0]), (dual - y) / roots[1]]
+                size, plain = hypot(p_move / roots[0], y_move / roots[1]), following
+                following = either(
+                    size > 0, lambda: self._mixed(*plain, moves, size), lambda: plain
+                )
+            return State(
+                point=point,
+                watch=watched(problem, self.tol, state.watch, point, accuracy.error),
+                variables=following[0],
+                dual=dual,
+                plan=either(
+                    is_revising,
+                    lambda: met.revised(problem, self.tol, point, dual, y_norm, Travel(*travel)),
+                    lambda: met,
+                ),
+                accuracy=accuracy,
+                history=following[1],
+            )
 
-    def _backed_off(self, old: Point, gamma: float, curvature: float) -> Point:
+        is_finite = point.ok & (dual_residual < math.inf)
+        overreaches = (gamma * point.curvature > MOST_REACH) & (old.k > 0)
+        has_failed, curvature = (
+            negate(is_finite) | overreaches,
+            where(is_finite, point.curvature, 0.0),
+        )
+        if surely(has_failed):
+            return self._backed_off(state, curvature)
+        return problem.flow.when(has_failed, lambda: self._backed_off(state, curvature), taken())
+
+    def _relaxation(self, plan: Plan) -> Scalar:
+        most = where((self.depth > 0) | (plan.curvature == 0), MILD_RELAXATION, RELAXATION)
+        return clipped(RELAXATION_BOUND - plan.step * plan.curvature / 2, LEAST_RELAXATION, most)
+
+    def _backed_off(self, state: State, curvature: Scalar) -> State:
         """The step left f's domain or met far more curvature: start again from x, shorter."""
-        memory, step = old.memory, max(gamma / 10, REACH / curvature if curvature else 0.0)
-        plan = memory.plan._replace(step=step, curvature=REACH / step)
-        y, failures = memory.dual, memory.failures + 1
-        memory = memory._replace(p=old.x, y=y, pull=self.h.adjoint(y), step=step, plan=plan)
-        memory = memory._replace(failures=failures, history=None, to_beat=math.inf)
-        return passed_over(old, memory)._replace(ok=failures < MOST_FAILURES)
+        safe = where(curvature > 0, divide(REACH, curvature), 0.0)
+        step, y, failures = (
+            maximum(BACK_OFF * state.plan.step, safe),
+            state.dual,
+            state.failures + 1,
+        )
+        return state._replace(
+            point=state.point.passed_over(),
+            watch=state.watch.saying(NON_FINITE, failures >= MOST_FAILURES),
+            variables=Variables(p=state.point.x, y=y, pull=self.h.adjoint(y), step=step),
+            plan=state.plan._replace(step=step, curvature=REACH / step),
+            history=None,
+            failures=failures,
+        )
 
-    def _extrapolated(self, memory: Memory, residual: Array, size: float) -> Memory:
-        """Anderson's (p, y), for as long as it shrinks the residual, whose norm is `size`."""
-        joined = self.problem.xp.concat([memory.p, memory.y, memory.pull])
-        history, to_beat = memory.history, math.inf
-        if history is None:
-            history = anderson.History.begun(joined, residual, self.depth)
-        elif size > memory.to_beat:
-            joined, history = history.successor, None
-        else:
-            history, to_beat = history.extended(joined, residual), size
-            joined = history.extrapolated(size, self.problem.eps)
-        n = memory.p.shape[0]
-        p, y, pull = joined[:n], joined[n:-n], joined[-n:]
-        return memory._replace(p=p, y=y, pull=pull, history=history, to_beat=to_beat)
-
-    # Stopping.
-
-    def _error(
-        self, point: Point, memory: Memory, y_norm: float, work: float, still: bool
-    ) -> float:
-        """The least tol that this point meets."""
-        norm, curvature, (x_peak, y_peak) = self.h.norm, memory.plan.curvature, memory.peaks
-        tiny = max(1e-3, 32 * self.problem.eps / (self.tol or 1.0))  # for scales of last resort
-        length = point.grad_norm / curvature if curvature else 0.0
-        length = min(length or 1e-6, x_peak) if x_peak else length
-        slopes = point.grad_norm + norm * y_norm
-        if slopes <= tiny * self.tol * norm * y_peak:  # the dual solution is 0
-            slopes = max(slopes, tiny * norm * y_peak)
-        slopes = max(slopes, tiny * curvature * point.x_norm)
-        # If x* is 0, the length of a step is the only one there is.
-        extent = norm * max(point.x_norm, tiny * length, tiny * memory.step * slopes)
-        # The dual residual times ‖y‖ is about what it adds to the objective.
-        energy = 3 * (work + point.grad_norm * length)
-        allowed = max(min(extent, energy / y_norm), tiny * extent) if y_norm else extent
-        if still and not slopes:
-            return 0.0
-        return max(_ratio(point.residual, slopes), _ratio(memory.dual_residual, allowed))
-
-    def observe(self, watch: Watch, old: Point, point: Point) -> Watch:
-        error = point.memory.error
-        best, idle = (error, 0) if error < 0.9 * watch.best else (watch.best, watch.idle + 1)
-        verdict = RUNNING
-        if point.x is not old.x or not point.memory.failures:
-            if error <= self.tol * watch.strictness:
-                verdict = int(Status.CONVERGED)
-            elif point.x_norm > max(self.problem.huge**0.3, 1e3 * watch.start_norm):
-                verdict = int(Status.UNBOUNDED)
-            elif self.tol and idle > 200 + point.k / 3 and error <= 1e4 * self.problem.eps:
-                verdict = int(Status.STALLED)
-        return watch._replace(verdict=verdict, best=best, idle=idle)
-
-    def goal(self, point: Point) -> float:
-        error = point.memory.error
-        return point.residual * self.tol / error if error else 0.0
-
-    def duals(self, point: Point) -> tuple[Any, float | None]:
-        return self.h.unpack(self.h.subgradients(point.memory.dual)), point.memory.dual_residual
-
-    def residual_holds(self, whole: Point, residual: float, finished: bool) -> bool:
-        return True  # any (p, y) is a sound start for any g, h and K
+    def _mixed(
+        self, plain: Variables, history: anderson.History | None, moves: list[Array], size: Scalar
+    ) -> tuple[Variables, anderson.History | None]:
+        concat, n = self.problem.xp.concat, plain.p.shape[0]
+        joined = concat([plain.p, plain.y, plain.pull])
+        joined, history = anderson.mixed(
+            history, joined, concat(moves), size, self.depth, self.problem.eps
+        )
+        return plain._replace(p=joined[:n], y=joined[n:-n], pull=joined[-n:]), history
 
 
-def _ratio(residual: float, scale: float) -> float:
-    return residual / scale if scale else math.inf if residual else 0.0
+class SplittingView(View[State]):
+    def standing(self, state: State) -> Standing:
+        assert self.problem.h is not None
+        duals = self.problem.h.subgradients(state.dual)
+        return super().standing(state)._replace(curvature=1 / state.variables.step, duals=duals)

@@ -10,16 +10,20 @@ from ..._backend.arrays import Array, clamp
 from ..._backend.primitives import factors
 from ..._backend.primitives.vectors import Shrink
 from ..._problem import Problem
-from ..point import Point, passed_over, rounding_of_objective
+from ..point import Norms, Point, rounding_of_objective
+from ..stopping import Watch
 
 FIRST_DAMPING = 1e-3  # the Hessian's diagonal is near 1
 MOST_DAMPING = 1e3
-HOST_ROUNDS, DEVICE_ROUNDS = 8, 5  # only the host can see for free that a round changed nothing
+FREE_ROUNDS, BLIND_ROUNDS = 8, 5  # only the host can see for free that a round changed nothing
+BETTER, FAR_BETTER = 0.9, 0.05  # of the residual: to pass where F cannot tell; to ease much
 
 
-class Memory(NamedTuple):
-    damping: float
+class State(NamedTuple):
+    point: Point
+    watch: Watch
     q: Array  # the least subgradient
+    damping: float  # ∞ once no step can help
 
 
 def measured(
@@ -33,37 +37,46 @@ def measured(
         sums += [s @ s, y @ y]
     value, penalty, *sums = arrays.read([value, problem.penalty_at_prox(x), *sums])
     residual, x_norm, grad_norm, move, change = [*map(math.sqrt, sums), 0.0, 0.0][:5]
-    ok = math.isfinite(value + residual + x_norm + grad_norm)
-    scalars = (1.0, 1.0, change / move if move else 0.0, residual, move, x_norm, grad_norm)
-    return Point(0 if old is None else old.k + 1, x, grad, *scalars, value, penalty, 0, ok), q
+    point = Point(
+        k=0 if old is None else old.k + 1,
+        x=x,
+        grad=grad,
+        norms=Norms(x=x_norm, grad=grad_norm, residual=residual, move=move, change=change),
+        value=value,
+        objective=value + penalty,
+        curvature=change / move if move else 0.0,
+    )
+    return point, q
 
 
-def newton_step(problem: Problem, g: Shrink, hessian: Array, point: Point) -> Point:
-    """One trial. If it is turned down, x stays and the damping grows; at ∞, give up."""
-    damping, q = point.memory
-    x = _model_minimizer(g, hessian, point.x, q, damping)
-    new, new_q = measured(problem, g, point, x, *problem.evaluate(x, True))
-    rise = new.objective - point.objective
+def newton_step(problem: Problem, g: Shrink, hessian: Array, state: State) -> State:
+    """One trial. If it is turned down, x stays and the damping grows."""
+    point, damping = state.point, state.damping
+    x = _model_minimizer(g, hessian, point.x, state.q, damping)
+    new, q = measured(problem, g, point, x, *problem.evaluate(x, True))
+    assert new.objective is not None and point.objective is not None
+    rise, before, after = new.objective - point.objective, point.norms.residual, new.norms.residual
     hidden = abs(rise) <= rounding_of_objective(problem, point)
-    if new.ok and (new.residual < 0.9 * point.residual if hidden else rise < 0):
-        eased = damping * (0.01 if new.residual < 0.05 * point.residual else 0.3)
-        return new._replace(memory=Memory(max(eased, 30 * problem.eps**0.8), new_q))
+    if new.ok and (after < BETTER * before if hidden else rise < 0):
+        eased = damping * (0.01 if after < FAR_BETTER * before else 0.3)
+        return state._replace(point=new, q=q, damping=max(eased, 30 * problem.eps**0.8))
     stuck = hidden or damping > MOST_DAMPING
-    return passed_over(point, Memory(math.inf if stuck else max(10 * damping, FIRST_DAMPING), q))
+    damping = math.inf if stuck else max(10 * damping, FIRST_DAMPING)
+    return state._replace(point=point.passed_over(), damping=damping)
 
 
 def _model_minimizer(g: Shrink, hessian: Array, x: Array, q: Array, damping: float) -> Array:
     """Solve for the free entries; pin those that cross a kink or a bound; and solve again."""
-    xp, on_host = arrays.namespace(x), arrays.is_host(x)
+    xp, is_free = arrays.namespace(x), arrays.is_free_to_read(x)
     low, high = g.smooth_piece(x, q)
     free = (q != 0) | ((low < x) & (x < high))
     diagonal = g.l2 + damping
     target, slope = x, q
-    for _ in range(HOST_ROUNDS if on_host else DEVICE_ROUNDS):
+    for _ in range(FREE_ROUNDS if is_free else BLIND_ROUNDS):
         wanted = target - factors.solve_on(hessian, diagonal, free, slope)
         reached = clamp(wanted, low, high)
         hit = reached != wanted
-        if on_host and not hit.any():
+        if is_free and not hit.any():
             break
         free = free & ~hit
         target = xp.where(free, x, reached)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from ..._backend import arrays
-from ..._backend.arrays import Array
+from ..._backend import arrays, rows
+from ..._backend.arrays import Array, Flag, Scalar
 from ..._backend.matrices import Costs
 from ...prox._structure import PenaltyStructure
 
@@ -60,17 +60,17 @@ class LossStructure:
     def hessian(self, x: Array) -> Array:
         raise NotImplementedError
 
-    def separates(self, x: Array) -> bool:
+    def separates(self, x: Array) -> Flag:
         """Whether f is a classifier's loss that falls towards 0 for ever as x is scaled up."""
         return False
 
-    def has_gap(self, g: PenaltyStructure) -> bool:
+    def has_gap(self, g: PenaltyStructure) -> Flag:
         return False
 
     def gap(self, x: Array, grad: Array, z: Array, g: PenaltyStructure, counts: Any) -> Any:
         raise NotImplementedError
 
-    def size(self) -> float:
+    def size(self) -> Scalar:
         """The scale of f's terms, against which an objective may be lost in rounding."""
         return 0.0
 
@@ -79,5 +79,5 @@ def usable(curvatures: Array) -> Array:
     """With the largest in place of any that is 0, as for an empty column, or not finite."""
     xp = arrays.namespace(curvatures)
     good = (curvatures > xp.finfo(curvatures.dtype).smallest_normal) & (curvatures < math.inf)
-    largest = xp.max(xp.where(good, curvatures, 0.0))
+    largest = rows.largest(xp.where(good, curvatures, 0.0))
     return xp.where(good, curvatures, xp.where(largest > 0, largest, 1.0))

@@ -6,8 +6,9 @@ import math
 from typing import Any
 
 from ..._backend import arrays
-from ..._backend.arrays import Array, clamp
+from ..._backend.arrays import Array, Flag, Scalar, clamp
 from ..._backend.matrices import Costs, Sparse
+from ..._backend.scalars import maybe, surely
 from ...prox._structure import PenaltyStructure
 from .._linear import LinearModel
 from .base import LossStructure, usable
@@ -37,7 +38,7 @@ class Model(LossStructure):
         return self.loss, self.loss._map.matrix
 
     def helps_with(self, g: PenaltyStructure) -> bool:
-        return (self.restricts and super().helps_with(g)) or self.has_gap(g)
+        return (self.restricts and super().helps_with(g)) or maybe(self.has_gap(g))
 
     def predictions(self, x: Array) -> Array:
         loss = self.loss
@@ -144,7 +145,7 @@ class Model(LossStructure):
             hessian = xp.concat([xp.concat([hessian, sums[None, :]]), edge[:, None]], axis=1)
         return xp.astype(hessian, x.dtype, copy=False)
 
-    def separates(self, x: Array) -> bool:
+    def separates(self, x: Array) -> Flag:
         return self.has_margins and self._sum_mistakes(x) == 0
 
     def _sum_mistakes(self, x: Array) -> float:
@@ -153,12 +154,14 @@ class Model(LossStructure):
         wrong = xp.astype(~(loss._margins(self.predictions(x)) > 0), loss._dtype)
         return arrays.read([xp.sum(loss._weighted(wrong))])[0]
 
-    def has_gap(self, g: PenaltyStructure) -> bool:
-        if not (self._is_real and self.model._has_dual and (weight := g.least_weight()) > 0):
+    def has_gap(self, g: PenaltyStructure) -> Flag:
+        if not (self._is_real and self.model._has_dual and maybe((weight := g.least_weight()) > 0)):
             return False
         # Below the gradient's rounding errors, no dual point can be made feasible.
-        xp = self.xp
-        return weight > 1e-6 or weight > 1e-13 * float(xp.max(xp.abs(self._sum_slope_at_zero())))
+        if surely(is_strong := weight > 1e-6):
+            return True
+        steepest = arrays.read([self.xp.max(abs(self._sum_slope_at_zero()))])[0]
+        return is_strong | (weight > 1e-13 * steepest)
 
     def _sum_slope_at_zero(self) -> Array:
         loss = self.loss
@@ -199,5 +202,6 @@ class Model(LossStructure):
         terms = loss._fenchel_gaps(z, xp.astype(s, z.dtype) * self._dual(z, masses))
         return xp.astype(xp.sum(loss._weighted(terms)), x.dtype)
 
-    def size(self) -> float:
-        return float(self.loss._outer(self.xp.zeros_like(self.loss.target), True, False)[0])
+    def size(self) -> Scalar:
+        loss = self.loss
+        return arrays.read([loss._outer(self.xp.zeros_like(loss.target), True, False)[0]])[0]

@@ -51,7 +51,7 @@ class PenaltyStructure:
         """A subgradient of f + g, if `has_residual`."""
         raise NotImplementedError
 
-    def least_weight(self) -> float:
+    def least_weight(self) -> Scalar:
         """The weakest pull towards 0, which is positive if `fenchel_gap` is of use."""
         return 0.0
 

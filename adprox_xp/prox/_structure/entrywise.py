@@ -6,9 +6,10 @@ import math
 from typing import Any
 
 from ..._backend import arrays
-from ..._backend.arrays import Array, Scalar, clamp
+from ..._backend.arrays import Array, Flag, Scalar, clamp
 from ..._backend.primitives import indexing
 from ..._backend.primitives.vectors import Shrink
+from ..._backend.scalars import maybe, where
 from .._base import Penalty
 from .._moduli import is_zero
 from .base import PenaltyStructure
@@ -43,15 +44,14 @@ class Entrywise(PenaltyStructure):
 
     rescales = is_entrywise = has_residual = True
 
-    def __init__(self, shrink: Shrink, like: Array, is_cone: bool | None = None) -> None:
+    def __init__(self, shrink: Shrink, like: Array, is_cone: Flag = None) -> None:
         super().__init__(_Shrunk(shrink, arrays.namespace(like)), like)
         self.shrink = l1, l2, lower, upper = shrink
         self.is_zero = is_zero(l1) and is_zero(l2) and not shrink.is_bounded
         self._is_cone = is_cone
         if is_cone is None:
-            self._is_cone = arrays.holds((lower == 0) | (lower == -math.inf)) and arrays.holds(
-                (upper == 0) | (upper == math.inf)
-            )
+            is_cone = arrays.everywhere((lower == 0) | (lower == -math.inf))
+            self._is_cone = is_cone & arrays.everywhere((upper == 0) | (upper == math.inf))
             kinked = not all(arrays.holds(flag) for flag in (l1 == 0, lower != 0, upper != 0))
             self.selects = kinked and arrays.holds(lower <= 0) and arrays.holds(upper >= 0)
 
@@ -100,14 +100,15 @@ class Entrywise(PenaltyStructure):
     def residual(self, w: Array, grad: Array, counts: Any) -> Array:
         return self.shrink.least_subgradient(w, grad)
 
-    def least_weight(self) -> float:
+    def least_weight(self) -> Scalar:
         l1, l2, _, _ = self.shrink
-        if not self._is_cone:
+        if not maybe(self._is_cone) or (is_zero(l1) and is_zero(l2)):
             return 0.0
         if type(l1) is float and type(l2) is float:
-            return math.inf if l2 else l1
+            return where(self._is_cone, math.inf if l2 else l1, 0.0)
         zero = self.xp.zeros_like(self.like)
-        return float(self.xp.min(self.xp.where(zero + l2 > 0, math.inf, zero + l1)))
+        least = self.xp.min(self.xp.where(zero + l2 > 0, math.inf, zero + l1))
+        return where(self._is_cone, arrays.read([least])[0], 0.0)
 
     def fenchel_gap(self, w: Array, grad: Array) -> tuple[Any, Any]:
         xp, (l1, l2, _, _) = self.xp, self.shrink

@@ -87,10 +87,9 @@ class Grouped(PenaltyStructure):
         share = xp.where(norms > 0, 1.0, kept_share(groups.norms(slope), self.strength))
         return slope * groups.spread(share)
 
-    def least_weight(self) -> float:
-        return (
-            float(self.xp.min(self.strength)) if arrays.is_array(self.strength) else self.strength
-        )
+    def least_weight(self) -> Scalar:
+        strength = self.strength
+        return arrays.read([self.xp.min(strength)])[0] if arrays.is_array(strength) else strength
 
     def fenchel_gap(self, w: Array, grad: Array) -> tuple[Any, Any]:
         most = self.xp.max(self._pull(grad) / self.strength, keepdims=True)

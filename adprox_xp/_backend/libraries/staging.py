@@ -1,0 +1,122 @@
+"""Compiling one piece of work at a time, for a solve on JAX arrays that Python drives."""
+
+from __future__ import annotations
+
+import sys
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from .. import arrays
+from ..arrays import Array
+from .tracing import Packing, settled
+
+MOST_PROGRAMS = 128  # that are kept; a solve uses about five
+# On a CPU, optimizing the machine code takes seconds, and saves little on so few entries.
+SMALL = 1 << 20
+UNOPTIMIZED = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+_programs: OrderedDict[Hashable, Any] = OrderedDict()
+_lock = threading.Lock()
+
+
+class Untraceable(Exception):
+    """The work needs actual numbers, or it failed in some other way."""
+
+
+def pays(x: Array) -> bool:
+    """Whether x's library would otherwise compile each operation by itself."""
+    if arrays.library(x) != "jax" or arrays.is_tracing(x):
+        return False
+    return not sys.modules["jax"].config.jax_disable_jit
+
+
+def run(
+    work: Callable[..., Any], name: Hashable | None, terms: Any, *records: Any, real: Any
+) -> Any:
+    """`work(terms, *records)`, compiled. In what it gives, the scalars are Python's again.
+
+    Work with the same `name` is the same on arguments of the same form, and is traced only once.
+    Without one, it may read anything, so it is traced each time and only its compilation is shared.
+    """
+    jax = sys.modules["jax"]
+    leaves, structure = jax.tree.flatten((terms, settled(records, real)))
+    key = name and (name, structure, *map(jax.typeof, leaves), jax.config.jax_enable_x64)
+    entry = _kept(key)
+    if entry is None:
+        packings = []
+
+        def flat(*leaves: Any) -> Any:
+            terms, records = jax.tree.unflatten(structure, leaves)
+            outcome = settled(work(terms, *records), real)
+            packings.append(Packing(outcome, real))
+            return packings[0].packed(outcome)
+
+        try:
+            program, shapes = jax.make_jaxpr(flat, return_shape=True)(*leaves)
+        except Exception as error:
+            raise Untraceable from error
+        given = [leaf for leaf in (*leaves, *program.consts) if isinstance(leaf, jax.Array)]
+        is_small = sum(map(arrays.size, given)) < SMALL and all(map(arrays.is_free_to_read, given))
+        compiled = _compiled(program.jaxpr, is_small)
+        entry = compiled, program.consts, jax.tree.structure(shapes), packings[0]
+        if key:
+            _keep(key, entry)
+    compiled, constants, outline, packing = entry
+    return packing.on_host(jax.tree.unflatten(outline, compiled(constants, leaves)))
+
+
+def _compiled(jaxpr: Any, is_small: bool) -> Callable[[Any, Any], Any]:
+    """The arrays that the work closed over are arguments, so they are neither copied nor kept."""
+    jax = sys.modules["jax"]
+    key = (str(jaxpr), *map(id, _unprinted(jaxpr)))
+    if (compiled := _kept(key)) is None:
+
+        def adprox_xp_piece(constants: Any, leaves: Any) -> Any:
+            return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
+
+        compiled = _keep(key, jax.jit(adprox_xp_piece, **(_quickly() if is_small else {})))
+    return compiled
+
+
+@cache
+def _quickly() -> dict[str, Any]:
+    """For `jax.jit`; nothing, if this version does not know these options."""
+    jax, options = sys.modules["jax"], {"compiler_options": UNOPTIMIZED}
+    try:
+        jax.jit(lambda: 0, **options)()
+    except (TypeError, jax.errors.JaxRuntimeError):
+        return {}
+    return options
+
+
+def _unprinted(jaxpr: Any) -> Iterator[Any]:
+    """What a program's text leaves out: the data of inner programs, and calls back to Python."""
+    for equation in jaxpr.eqns:
+        yield from (v.val for v in equation.invars if np.ndim(getattr(v, "val", 0)))
+        for name, value in equation.params.items():
+            if name == "callback":
+                yield value
+            for part in value if isinstance(value, tuple) else (value,):
+                yield from getattr(part, "consts", ())
+                if hasattr(part, "eqns"):
+                    yield from _unprinted(part)
+
+
+def _kept(key: Hashable) -> Any:
+    with _lock:
+        if key in _programs:
+            _programs.move_to_end(key)
+        return _programs.get(key)
+
+
+def _keep(key: Hashable, value: Any) -> Any:
+    with _lock:
+        _programs[key] = value
+        if len(_programs) > MOST_PROGRAMS:
+            _programs.popitem(last=False)
+    return value

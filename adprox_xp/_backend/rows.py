@@ -1,0 +1,104 @@
+"""Reductions of a flat vector to a scalar; or of a batch of them, one to a row, to a column."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from . import arrays
+from .arrays import Array, Scalar
+
+SHORT = 1 << 14  # entries of vectors that cost less to copy than a kernel for each does to run
+
+
+def _reduced(name: str, v: Array) -> Array:
+    reduce = getattr(arrays.namespace(v), name)
+    return reduce(v) if v.ndim < 2 else reduce(v, axis=-1, keepdims=True)
+
+
+def total(v: Array) -> Array:
+    return _reduced("sum", v)
+
+
+def mean(v: Array) -> Array:
+    return _reduced("mean", v)
+
+
+def largest(v: Array) -> Array:
+    return _reduced("max", v)
+
+
+def least(v: Array) -> Array:
+    return _reduced("min", v)
+
+
+def anywhere(flags: Array) -> Array:
+    return _reduced("any", flags)
+
+
+def inner(a: Array, b: Array) -> Array:
+    return arrays.inner(a, b) if a.ndim == 1 else total(a * b)
+
+
+def square(v: Array) -> Array:
+    return inner(v, v)
+
+
+def safe_norm(v: Array) -> Array:
+    """With no overflow or underflow in the squares."""
+    if v.ndim == 1:
+        return arrays.safe_norm(v)
+    xp, most = arrays.namespace(v), largest(abs(v))
+    return most * xp.sqrt(square(v / xp.where(most > 0, most, 1.0)))
+
+
+def safe_norms(vectors: Iterable[Array], like: Array) -> list[Array]:
+    """Of vectors that may be made one at a time."""
+    if like.ndim == 1 and like.shape[0] < SHORT and arrays.is_tracing(like):
+        return list(safe_norm(arrays.namespace(like).stack(list(vectors)))[:, 0])
+    return list(map(safe_norm, vectors))
+
+
+def norm(v: Array) -> Scalar:
+    """`safe_norm`, as a scalar."""
+    return arrays.norm(v) if v.ndim == 1 else safe_norm(v)
+
+
+def applied(matrix: Array, v: Array) -> Array:
+    """matrix·v, with a matrix for each row of v."""
+    return matrix @ v if v.ndim == 1 else (matrix @ v[..., None])[..., 0]
+
+
+def combined(weights: Array, matrix: Array) -> Array:
+    """weightsᵀ·matrix, likewise."""
+    return weights @ matrix if weights.ndim == 1 else (weights[..., None, :] @ matrix)[..., 0, :]
+
+
+# An index is a scalar too. `axis` is −1, or −2 for the rows of a matrix.
+
+
+def entry(v: Array, index: Any) -> Scalar:
+    if v.ndim == 1:
+        return arrays.read([v[index]])[0]
+    return total(arrays.namespace(v).where(_is_at(index, v, -1), v, 0.0))
+
+
+def put(array: Array, index: Any, value: Any, axis: int = -1) -> Array:
+    """An array of our own with one slice replaced: in place, where the library allows it."""
+    if getattr(index, "ndim", 0):
+        xp = arrays.namespace(array)
+        if getattr(value, "ndim", array.ndim) < array.ndim:
+            value = xp.expand_dims(value, axis=axis)
+        return xp.where(_is_at(index, array, axis), value, array)
+    index = slice(index, index + 1) if getattr(value, "ndim", 0) == array.ndim else index
+    place = (..., index) if axis == -1 else (..., index, slice(None))
+    if not arrays.is_host(array) and arrays.library(array) == "jax":
+        return array.at[place].set(value)
+    array[place] = value
+    return array
+
+
+def _is_at(index: Array, array: Array, axis: int) -> Array:
+    xp = arrays.namespace(array)
+    hit = xp.arange(array.shape[axis], device=arrays.device(array)) == index
+    return hit if array.ndim == 2 else xp.expand_dims(hit, axis=-3 - axis)

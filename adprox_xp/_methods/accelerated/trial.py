@@ -1,0 +1,111 @@
+"""One try at a step with a quasi-Newton term inside the prox.
+
+With q = (x − prox(x − α∇f(x)))/α, which vanishes exactly at solutions, the step is
+x⁺ = prox(x − α∇f(x) + t·(α·q − H·q)). At t = 0 that is the paper's step.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..._backend import arrays, rows
+from ..._backend.arrays import Array, Flag, Scalar
+from ..._backend.scalars import either, maybe, negate, sqrt, surely, where
+from ..._problem import Problem
+from ..point import Norms, Point, successor, values_at
+from .secants import Secants, capacity
+
+LEAST_ALIGNMENT = 1e-10  # the cosine between s and y, for the pair to keep H positive definite
+
+
+class Trial(NamedTuple):
+    point: Point
+    ok: Flag
+    q: Array = None
+    secants: Secants | None = None  # to go on with, if the trial is turned down
+    learnt: Secants | None = None  # and if it is taken
+    rise: Scalar = 0.0  # of F, by the trapezoid rule
+
+
+class Trials:
+    def __init__(self, problem: Problem, like: Array) -> None:
+        self.problem, self.without_skew = problem, problem.skew_remover(like)
+
+    def fixed_point_residual(self, x: Array, grad: Array, step: Scalar) -> Array:
+        if self.problem.g is None:
+            return grad
+        q = x - self.problem.forward_backward(x, grad, step)[0]
+        q /= step
+        return q
+
+    def no_secants(self, x: Array) -> Secants:
+        return Secants.empty(x, capacity(x, self.problem.space.precision.bits))
+
+    def tried(
+        self, old: Point, step: Scalar, q: Array, secants: Secants, trust: Scalar, is_plain: Flag
+    ) -> Trial:
+        """One gradient, two proxes and one host read. If it `is_plain`, t = 0."""
+        problem = self.problem
+        v = either(
+            negate(is_plain) & (secants.pairs > 0),
+            lambda: self._target(old, step, q, secants, trust),
+            lambda: problem.vectors.forward(old.x, old.grad, step),
+        )
+        x = problem.prox(v, step)
+        value, grad = problem.evaluate(x, old.value is not None)
+        new_q = self.fixed_point_residual(x, grad, step)
+        s, y = x - old.x, new_q - q
+
+        def vectors(v: Array) -> Iterator[Array]:
+            yield from (s, y, x, grad)
+            if problem.g is not None:
+                v = v - x
+                v /= step
+                v += grad
+                yield v
+                yield grad - old.grad
+
+        # Steps are plain wherever a square might overflow.
+        is_safe, measured = surely(negate(is_plain)), vectors(v)
+        del v
+        sizes = list(map(rows.square, measured)) if is_safe else rows.safe_norms(measured, x)
+        secants = secants.with_trial(s, y)
+        wanted = [
+            rows.inner(s, y),
+            *sizes,
+            *values_at(problem, x, value, old.objective is not None),
+        ]
+        products, (sy, *read) = arrays.read_both(rows.applied(secants.rows, new_q), wanted)
+        sizes, values = read[: len(sizes)], read[len(sizes) :]
+        move, y_norm, x_norm, grad_norm, *rest = map(sqrt, sizes) if is_safe else sizes
+        residual, change = rest or (grad_norm, y_norm)
+        norms = Norms(x=x_norm, grad=grad_norm, residual=residual, move=move, change=change)
+        point, yy = successor(old, step, x, grad, norms, values), y_norm * y_norm
+
+        total = arrays.read([rows.total(products)])[0]
+        is_sound = point.ok & (abs(total) + yy < math.inf) & negate(is_plain)
+        if maybe(negate(is_sound)):  # even a weight of 0 would spread a NaN
+            zeros = problem.xp.zeros_like(x)
+            secants = secants.with_trial(where(is_sound, s, zeros), where(is_sound, y, zeros))
+        is_convex = is_sound & (move * y_norm > 0) & (sy > LEAST_ALIGNMENT * move * y_norm)
+        return Trial(
+            point=point,
+            ok=where(is_plain, point.ok, is_sound),
+            q=new_q,
+            secants=secants,
+            learnt=either(is_convex, lambda: secants.keep(products, sy, yy), secants.cleared),
+            rise=rows.entry(products, secants.spare) - 0.5 * sy,
+        )
+
+    def _target(self, old: Point, step: Scalar, q: Array, secants: Secants, trust: Scalar) -> Array:
+        """The argument of the prox."""
+        has_g = self.problem.g is not None
+        v = secants.correction()
+        v += (secants.gamma - step if has_g else secants.gamma) * q
+        v *= -trust
+        if has_g:
+            v -= step * old.grad
+        v += old.x
+        return self.without_skew(v)

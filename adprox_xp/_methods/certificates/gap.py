@@ -1,0 +1,20 @@
+"""The duality gap, which `survey` computes."""
+
+from __future__ import annotations
+
+import math
+
+from ..._backend.arrays import Flag, Scalar
+from ..._backend.scalars import where
+from ..stopping import CONVERGED
+from ..survey import Gap
+from .ruling import GAP, Ending, Ruling
+
+
+def by_gap(gap: Gap, tol: Scalar, decides: Flag) -> Ruling:
+    """The first word on a proposal. Where it `decides`, an open gap refutes it."""
+    error = gap.error(tol)
+    refutes = decides & (error > 1) & (gap.size < math.inf)
+    # The gap goes as the residual, where the error in F goes as its square.
+    ruling = Ruling(error=where(refutes, error * error, 0.0), gap_error=error)
+    return ruling.ended(error <= 1, Ending(CONVERGED, GAP))

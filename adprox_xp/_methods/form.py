@@ -1,0 +1,230 @@
+"""One stage of a run, put together: its variables, its method, and the view of its states."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+from .. import rules
+from .._backend.arrays import Array, Scalar
+from .._backend.scalars import maybe, surely
+from .._problem import Problem
+from .._problem.metric import Frame, Metric, Scaling
+from .accelerated.method import Accelerated
+from .base import Method, MethodState
+from .certificates.demand import Demand
+from .framed import FramedView
+from .paper.method import LineSearch, ProximalGradient
+from .point import Point, Values
+from .proximal_newton.method import NewtonView, ProximalNewton
+from .splitting.method import PrimalDual, SplittingView
+from .stages import Stage
+from .standing import Standing, standing_at
+from .stopping import RUNNING
+from .structured.method import SetView, WorkingSet
+from .survey import Gap, Surveyor, gap_at, surveyor_for
+from .view import View
+
+T = TypeVar("T")
+
+
+class Recipe(NamedTuple):
+    """What is fixed when a run is chosen."""
+
+    rule: rules.Rule
+    is_auto: bool
+    tol: Scalar
+    step0: Scalar | None
+    values: Values
+
+    @property
+    def is_ours(self) -> bool:
+        return type(self.rule).__module__ == rules.__name__
+
+
+def paper_method(problem: Problem, recipe: Recipe) -> ProximalGradient:
+    kind = LineSearch if isinstance(recipe.rule, rules.Armijo) else ProximalGradient
+    return kind(problem, recipe.rule, recipe.step0, recipe.tol, recipe.values)
+
+
+class Parts(NamedTuple):
+    frame: Frame
+    method: Method[Any]
+    view: View[Any]
+
+
+class Form:
+    """`working` is `problem`, or it in float64, and `like` is an array like its x.
+
+    Where a compiler does the work, it assembles its own parts inside each piece.
+    """
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        problem: Problem,
+        working: Problem,
+        like: Array,
+        stage: Stage,
+        demand: Demand | None = None,
+    ) -> None:
+        self.recipe, self.problem, self.working = recipe, problem, working
+        self.like, self.stage, self.demand = like, stage, demand
+        self.is_framed = stage.metric is not None or stage.is_wide or stage.is_newton
+        may_select = recipe.is_auto and not (stage.metric or stage.is_newton or stage.is_last)
+        self.surveyor: Surveyor | None = None
+        if may_select and not working.has_fixed_shapes:
+            self.surveyor = surveyor_for(working, like)
+        self.is_direct = not self.is_framed and self.surveyor is None
+        if not self.is_compiled:
+            _ = self.parts  # now, and not inside a traced loop
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.working.compiler is not None and not self.stage.is_newton
+
+    @property
+    def scales_itself(self) -> bool:
+        return self.surveyor is not None and self.surveyor.evens_scales
+
+    @property
+    def is_guarded(self) -> bool:
+        """Whether the guarantee of `auto`, or the paper's, covers this stage."""
+        return self.surveyor is None and not self.stage.is_newton
+
+    @cached_property
+    def parts(self) -> Parts:
+        stage, recipe, frame = self.stage, self.recipe, Frame(self.working, None)
+        if stage.metric is not None:
+            frame = Scaling(self.working, stage.metric, self.like, stage.is_scaled)
+        problem, tol = frame.problem, recipe.tol
+        # The caller's first step is in the caller's variables.
+        step0 = None if self.is_framed and surely(stage.is_scaled) else recipe.step0
+        method: Method[Any]
+        view: View[Any] = View(problem)
+        if stage.is_newton:
+            assert self.demand is not None
+            method = ProximalNewton(view := NewtonView(problem, self.demand))
+        elif problem.h is not None:
+            view = SplittingView(problem)
+            method = PrimalDual(problem, self.like, step0, tol, recipe.values, recipe.is_auto)
+        elif self.surveyor is not None:
+            method = WorkingSet(view := SetView(problem, self.surveyor), step0, tol)
+        elif recipe.is_auto:
+            method = Accelerated(problem, self.like, step0, tol)
+        else:
+            method = paper_method(problem, recipe)
+        if self.is_framed:
+            view = FramedView(self.problem, self.working, stage, frame, view)
+        return Parts(frame, method, view)
+
+    @cached_property
+    def signature(self) -> str:
+        """The same for forms that can continue each other's states. Users' files hold it."""
+        problem, recipe, surveyor = self.working, self.recipe, self.surveyor
+        if self.stage.is_newton:
+            name = f"proximal Newton {problem.h and problem.h.sizes}, {problem.g is None}"
+        elif problem.h is not None:
+            name = f"primal-dual {problem.h.sizes}{', mixed' * recipe.is_auto}"
+        elif surveyor is not None:
+            uses = {
+                "sets": surveyor.selects,
+                "scales": surveyor.g.rescales,
+                "entrywise": surveyor.g.is_entrywise,
+                "gap": surveyor.has_gap,
+                "intercept": surveyor.intercept,
+                "quadratic": surveyor.f.is_quadratic,
+            }
+            name = f"working set ({', '.join(name for name, used in uses.items() if used)})"
+        elif recipe.is_auto:
+            name = "accelerated"
+        else:
+            name = "line search" if isinstance(recipe.rule, rules.Armijo) else "plain"
+        return "framed " * self.is_framed + name
+
+    def _run(self, action: Callable[..., T], *records: Any) -> T:
+        if not self.is_compiled:
+            return action(self, *records)
+        return self.working.run(
+            _acted, self.like, self.stage.metric, *records, action=action, recipe=self.recipe
+        )
+
+    # Stepping.
+
+    def start(self, at: Standing) -> MethodState:
+        return self._run(_started, at.within(self.working).on(None))
+
+    def advance(self, state: MethodState, until: Scalar) -> MethodState:
+        """One iteration. A compiler takes all up to `until`, or to the first proposal."""
+        if not self.working.has_fixed_shapes or self.stage.is_newton:
+            return self.parts.method.advance(state)
+        is_first = self.working.h is None and surely(state.point.k == 0)
+        return self._run(_first, state) if is_first else self._run(_advanced, state, until)
+
+    # Reading, in the caller's variables.
+
+    def position(self, state: MethodState) -> Array:
+        return state.point.x if self.is_direct else self._run(_position, state)
+
+    def whole(self, state: MethodState) -> Point:
+        return state.point if self.is_direct else self._run(_whole, state)
+
+    def standing(self, state: MethodState) -> Standing:
+        if self.is_direct and self.working.h is None:
+            return standing_at(self.working, state.point)
+        return self._run(_standing, state).on(self.working)
+
+    @cached_property
+    def may_have_gap(self) -> bool:
+        surveyor = self.recipe.is_auto and (self.surveyor or surveyor_for(self.working, self.like))
+        return isinstance(surveyor, Surveyor) and maybe(surveyor.has_gap)
+
+    def gap(self, state: MethodState) -> Gap | None:
+        """In the working precision."""
+        return self._run(_gap, state) if self.may_have_gap else None
+
+
+def _acted(
+    problem: Problem, like: Array, metric: Metric | None, *records: Any, action: Any, recipe: Recipe
+) -> Any:
+    return action(Form(recipe, problem, problem, like, Stage(metric)), *records)
+
+
+def _started(form: Form, at: Standing) -> MethodState:
+    frame = form.parts.frame
+    grad = None if at.grad is None else frame.scaled_gradient(at.grad)
+    return form.parts.method.start(
+        at._replace(problem=frame.problem, x=frame.scaled(at.x), grad=grad)
+    )
+
+
+def _first(form: Form, state: MethodState) -> MethodState:
+    return form.parts.method.advance(state._replace(point=state.point._replace(k=0)))
+
+
+def _advanced(form: Form, state: MethodState, until: Scalar) -> MethodState:
+    def goes_on(now: MethodState) -> Any:
+        return (now.watch.verdict == RUNNING) & (now.point.k < until)
+
+    return form.working.flow.loop(goes_on, form.parts.method.advance, state)
+
+
+def _position(form: Form, state: MethodState) -> Array:
+    return form.parts.view.position(state)
+
+
+def _whole(form: Form, state: MethodState) -> Point:
+    return form.parts.view.whole(state)
+
+
+def _standing(form: Form, state: MethodState) -> Standing:
+    return form.parts.view.standing(state).on(None)
+
+
+def _gap(form: Form, state: MethodState) -> Gap | None:
+    view = form.parts.view
+    if isinstance(own := view.evidence(state), Gap):
+        return own
+    x = view.exact_position(state) if isinstance(view, FramedView) else view.position(state)
+    return gap_at(form.working, x)
