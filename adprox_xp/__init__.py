@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from . import losses, operators, prox, rules
+from . import losses, operators, protocols, prox, rules
 from ._result import ConvergenceWarning, Result, State, Status
 from ._run.api import iterate, minimize
 from ._scipy import scipy_method
@@ -22,6 +22,7 @@ __all__ = [
     "losses",
     "minimize",
     "operators",
+    "protocols",
     "prox",
     "rules",
     "scipy_method",

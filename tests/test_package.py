@@ -3,6 +3,7 @@
 import ast
 import graphlib
 import importlib.util
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -90,6 +91,12 @@ def test_there_is_no_circle_of_imports_in_any_folder():
     for module, target in inner_imports():
         graph[module].add(target)
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_only_the_backend_layer_asks_where_an_array_is():
+    asking = re.compile(r"\b(is_host|is_traced|is_tracing|is_jax_array|is_cupy_array)\(")
+    users = {m.partition(".")[0] for m, p in MODULES.items() if asking.search(p.read_text("utf-8"))}
+    assert users == {"_backend"}
 
 
 def test_only_the_backend_layer_imports_other_array_libraries():

@@ -59,7 +59,12 @@ def library(x: Array) -> str:
 def device(x: Array) -> Any:
     if type(x) is np.ndarray:
         return "cpu"
-    return None if is_traced(x) else compat.device(x)
+    return None if is_traced(x) or is_sharded(x) else compat.device(x)
+
+
+def is_sharded(x: Array) -> bool:
+    """Whether x lies on several devices. JAX then puts what is made from it where it is needed."""
+    return hasattr(x, "is_fully_replicated") and len(x.sharding.device_set) > 1
 
 
 def is_beside(x: Array, other: Array) -> bool:
@@ -124,8 +129,19 @@ def matching_dtype(data: Array, x: Array) -> Any:
 
 
 def detach(x: Array) -> Array:
-    """x without PyTorch's autograd history."""
+    """x without PyTorch's autograd history, or JAX's demand for a sharding at each product."""
+    if compat.is_jax_array(x) and not is_traced(x) and is_sharded(x):
+        return _sharded_freely(x)
     return x.detach() if getattr(x, "requires_grad", False) else x
+
+
+def _sharded_freely(x: Array) -> Array:
+    """The same buffers, on a mesh whose axes are left to the compiler."""
+    jax, mesh = sys.modules["jax"], getattr(x.sharding, "mesh", None)
+    if not getattr(mesh, "explicit_axes", ()):
+        return x
+    free = jax.sharding.Mesh(x.sharding.mesh.devices, x.sharding.mesh.axis_names)
+    return jax.device_put(x, jax.sharding.NamedSharding(free, x.sharding.spec))
 
 
 def copy(x: Array) -> Array:

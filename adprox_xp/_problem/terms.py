@@ -254,7 +254,7 @@ class Composed(Term):
     def rescaled(self, scales: Array, evens_rows: Flag) -> Composed:
         """In the variables x/scales, with rows as even as h allows. Its `norm` is out of date."""
         term, space = copy.copy(self), self.space
-        curvatures = where(evens_rows, 1 / usable(self.row_squares(scales)), 1.0)
+        curvatures = usable(self.row_squares(scales)) ** where(evens_rows, -1.0, 0.0)
         groups = None
         if isinstance(space, ArraySpace) and not space.is_complex:
             groups = self.conjugate._parts_with_steps()

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-from .. import losses, rules
+from .. import losses, protocols, rules
 from .._backend import arrays
 from .._inputs import checks
 from .._methods.choice import Choice, recipe_for
@@ -18,14 +18,20 @@ from .checkpoint import Checkpoint
 from .snapshot import Snapshot
 from .start import begin
 
+Smooth = protocols.Loss | protocols.HasValue | None
+# A function (v, step) serves as a prox, and a container holds a penalty for each part.
+Nonsmooth = (
+    protocols.Penalty | Callable[[Any, float], Any] | Sequence[Any] | Mapping[Any, Any] | None
+)
+
 
 def minimize(
-    f: Any,
+    f: Smooth,
     x0: Any,
-    g: Any = None,
+    g: Nonsmooth = None,
     *,
     jac: Callable[[Any], Any] | bool | None = None,
-    h: Any = None,
+    h: Nonsmooth = None,
     K: Any = None,
     method: str | rules.Rule = "auto",
     tol: float | None = None,
@@ -97,12 +103,12 @@ def minimize(
 
 
 def iterate(
-    f: Any,
+    f: Smooth,
     x0: Any,
-    g: Any = None,
+    g: Nonsmooth = None,
     *,
     jac: Callable[[Any], Any] | bool | None = None,
-    h: Any = None,
+    h: Nonsmooth = None,
     K: Any = None,
     method: str | rules.Rule = "adproxgd",
     step0: float | None = None,

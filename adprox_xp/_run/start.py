@@ -7,7 +7,7 @@ import math
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, safe_norm
 from .._backend.scalars import where
-from .._methods.base import MethodState
+from .._methods.base import MethodState, S
 from .._methods.choice import Choice, Course
 from .._methods.form import Form
 from .._methods.paper import method as paper
@@ -21,7 +21,7 @@ from .snapshot import Snapshot, restored
 NOISE = 100.0  # units in the last place, by which another backend's sums may differ
 
 
-def checked(state: MethodState) -> MethodState:
+def checked(state: S) -> S:
     if state.point.ok is False:
         raise ValueError(
             "f or its gradient is not finite at x0; start inside f's domain, and check f's data "

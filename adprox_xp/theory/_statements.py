@@ -14,7 +14,7 @@ from ._uncertain import Uncertain
 Sides = Iterator[tuple[np.ndarray, Any, Any]]
 
 # The rules that a statement covers.
-ANY, ADPROXGD, ADGD = "any", "adproxgd", "adgd"
+ANY, ADPROXGD, ADGD, GUARDED = "any", "adproxgd", "adgd", "auto"
 
 
 class Statement(NamedTuple):

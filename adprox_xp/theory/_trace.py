@@ -15,10 +15,11 @@ from numpy.linalg import norm
 
 from .._backend import arrays
 from .._backend.arrays import Array
-from .._methods.paper.method import ProximalGradient
+from .._methods.base import Method, S
 from .._methods.point import Point
 from .._methods.standing import Standing
 from .._methods.stopping import NON_FINITE
+from .._problem import Problem
 from .._run.start import checked
 from ._probe import Errors, Probe, Sample, on_host
 from ._uncertain import Uncertain
@@ -33,14 +34,19 @@ class Trace:
     lipschitz = math.inf
     gamma: float  # for Algorithm 1
 
-    def __init__(self, method: ProximalGradient, x0: Array, x_star: Array, n_iter: int) -> None:
-        self._probe = probe = Probe(method.problem, x0)
+    def __init__(
+        self, problem: Problem, method: Method[Any], x0: Array, x_star: Array, n_iter: int
+    ) -> None:
+        self._probe = probe = Probe(problem, x0)
         self._rows: dict[str, list[tuple[float, float]]] = defaultdict(list)
         self._steps: list[float] = []
         self.retried = self.broke_down = False
+        self.n_iter = 0
         self._star = probe.at(x_star)
         self._record(self._points(method, x0, n_iter))
-        rows = {name: Uncertain(*np.transpose(pairs)) for name, pairs in self._rows.items()}
+        self._sequences = rows = {
+            name: Uncertain(*np.transpose(pairs)) for name, pairs in self._rows.items()
+        }
 
         self.k = np.arange(1, len(self._steps))
         self.alpha = np.array(self._steps)
@@ -64,20 +70,24 @@ class Trace:
         ahead = np.minimum(np.arange(len(self.Lk)) + 2, len(self.Lk) - 1)
         self.L = np.maximum(constant, np.maximum.accumulate(self.Lk)[ahead])
 
-    def _points(self, method: ProximalGradient, x0: Array, n_iter: int) -> Iterator[Point]:
-        problem = method.problem
-        state = method.start(Standing(problem, problem.into_domain(arrays.copy(x0))))
-        yield (point := checked(state).point)
-        while point.k < n_iter and (point.k == 0 or point.norms.move > 0):
+    def _states(self, method: Method[S], x0: Array, n_iter: int) -> Iterator[S]:
+        problem = self._probe.problem
+        state = checked(method.start(Standing(problem, problem.into_domain(arrays.copy(x0)))))
+        yield state
+        while state.point.k < n_iter and (state.point.k == 0 or state.point.norms.move > 0):
             gradients, state = problem.counts.njev, method.advance(state)
-            point = state.point
             if state.watch.verdict == NON_FINITE:
                 self.broke_down = True
                 return
-            if max(point.norms.x, point.norms.grad) > LARGEST:
+            if max(state.point.norms.x, state.point.norms.grad) > LARGEST:
                 return
-            self.retried |= point.k > 1 and problem.counts.njev > gradients + 1
-            yield point
+            self.n_iter = state.point.k
+            self.retried |= self.n_iter > 1 and problem.counts.njev > gradients + 1
+            yield state
+
+    def _points(self, method: Method[Any], x0: Array, n_iter: int) -> Iterator[Point]:
+        """Those of the paper's run."""
+        return (state.point for state in self._states(method, x0, n_iter))
 
     def _add(self, name: str, value: Any, error: Any) -> None:
         self._rows[name].append((float(value), float(error)))

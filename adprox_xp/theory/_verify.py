@@ -11,12 +11,14 @@ import numpy as np
 from .. import rules
 from .._backend import arrays
 from .._inputs import checks
+from .._methods.accelerated.method import Accelerated
 from .._methods.choice import recipe_for
 from .._methods.form import paper_method
 from .._problem import Problem, define
 from .._run import api, driver
+from ._guarded import GuardedTrace
 from ._report import Check, Report
-from ._statements import ADGD, ADPROXGD, ANY, STATEMENTS, Statement
+from ._statements import ADGD, ADPROXGD, ANY, GUARDED, STATEMENTS, Statement
 from ._trace import Trace
 from ._uncertain import uncertain
 
@@ -41,6 +43,7 @@ def verify(
         lipschitz: The Lipschitz constant of ∇f on the ball B(x*, R), or a function that gives
             it from R. Without it, the statements that mention L are reported as not checked.
         method: One of the paper's rules. A rule of your own is held to AdProxGD's statements.
+            With "auto", its guarded steps are held to theirs, and its shadow to AdProxGD's.
         n_iter: The iterations to take. Fewer are, if x stops moving or a norm passes 1e100.
 
     >>> from adprox_xp import losses, prox
@@ -48,13 +51,11 @@ def verify(
     >>> report.ok, report["energy"].verdict, report["step_sum"].verdict
     (True, 'holds', 'not checked: needs lipschitz')
     """
-    if isinstance(method, str) and method == "auto":
-        raise ValueError("method 'auto' is not one of the paper's rules; pass 'adproxgd'.")
     n_iter = checks.count("n_iter", n_iter, 1)
     if lipschitz is not None and not callable(lipschitz):
         lipschitz = checks.number("lipschitz", lipschitz)
     problem, x = define(f, x0, g, jac)
-    solver = paper_method(problem, recipe_for(problem, method, step0, 0.0))
+    recipe = recipe_for(problem, method, step0, 0.0)
     notes = []
     computed = x_star is None
     if computed:
@@ -65,17 +66,21 @@ def verify(
     with arrays.on_device(x), arrays.quiet():
         x_star = problem.space.pack(problem.space.accept("x_star", [x_star]))
         checks.finite("x_star", x_star)
-        trace = Trace(solver, x, x_star, n_iter)
-        family = _adopt_rule(trace, solver.rule)
+        if recipe.is_auto:
+            solver = Accelerated(problem, x, recipe.step0, 0.0)
+            trace: Trace = GuardedTrace(problem, solver, x, x_star, n_iter)
+        else:
+            trace = Trace(problem, paper_method(problem, recipe), x, x_star, n_iter)
+        families = (ANY, _adopt_rule(trace, recipe.rule), GUARDED if recipe.is_auto else ANY)
         if lipschitz is not None:
             radius = math.sqrt(abs(trace.R2.value) + trace.R2.error)
             trace.set_lipschitz(lipschitz(radius) if callable(lipschitz) else lipschitz)
         unmet = _unmet_needs(problem, trace, computed)
-        weighed = [_weigh(s, trace, unmet) for s in STATEMENTS if s.covers in (ANY, family)]
+        weighed = [_weigh(s, trace, unmet) for s in STATEMENTS if s.covers in families]
     if trace.broke_down:
-        last = len(trace.alpha) + 1
+        last = trace.n_iter + 1
         weighed.append(Check("finite_iterates", last, -1.0, last))
-    return Report(tuple(weighed), len(trace.alpha), tuple(notes))
+    return Report(tuple(weighed), trace.n_iter, tuple(notes))
 
 
 def _adopt_rule(trace: Trace, rule: rules.Rule) -> str:
@@ -109,7 +114,7 @@ def _weigh(statement: Statement, trace: Trace, unmet: dict[str, str]) -> Check:
     for need in statement.needs:
         if need in unmet:
             return Check(name, skipped=unmet[need])
-    indices, margins = [], []
+    indices, margins = [np.zeros(0, int)], [np.zeros(0)]
     for k, *sides in statement.sides(trace):
         left, right = map(uncertain, sides)
         slack = left.error + right.error

@@ -23,3 +23,9 @@ def test_iteration():
 def test_batched():
     need("jax")
     assert "| 10 of 50 x 20 |" in (output := run_benchmark("batched")) and "inf" not in output
+
+
+def test_compiled():
+    need("jax")
+    output = run_benchmark("compiled")
+    assert "| First call |" in output and output.count("times the iterations") == 2

@@ -77,6 +77,55 @@ def test_each_ending_is_data(jax, on64):
     assert (short.status, short.nit, short.success) == (Status.MAX_ITER, 2, False)
 
 
+def compiled(jax, f, x0, g=None, **options):
+    return jax.jit(lambda f, x0, g: ax.minimize(f, x0, g, **options))(f, x0, g)
+
+
+def test_raw_columns_take_about_the_iterations_of_the_python_loop(jax, on64):
+    rng = np.random.default_rng(0)
+    M = (rng.standard_normal((80, 6)) + 50) * np.geomspace(1e-3, 1e3, 6)
+    y, g = rng.standard_normal(80) > 0, prox.L1(0.01)
+    arguments = losses.Logistic(on64(M), on64(y), intercept=True), on64(np.zeros(7)), g
+    result = compiled(jax, *arguments)
+    assert result.success and result.nit <= 1.5 * ax.minimize(*arguments).nit < 100
+    best = ax.minimize(losses.Logistic(M, y, intercept=True), np.zeros(7), g).fun
+    assert best - 1e-12 <= result.fun <= best + result.gap + 1e-12 <= best * (1 + 1e-8)
+
+
+def test_a_function_gets_a_measured_metric(jax, on64):
+    weights = on64(np.geomspace(1, 1e10, 200))
+    f = losses.Function(lambda x: weights @ on64.xp.cosh(x - 1) - weights.sum())
+    result = compiled(jax, f, on64(np.zeros(200)))
+    assert result.success and result.nit < 300
+    on64.check(result.x, np.ones(200), 1e-3)
+
+
+def test_third_terms(jax, on64):
+    signal, differences = np.array([0.0, 0, 0, 4, 4, 4]), np.diff(np.eye(6), axis=0)
+
+    def solve(strength, K):
+        f = losses.LeastSquares(on64(np.eye(6)), on64(signal))
+        return ax.minimize(f, on64(signal), h=[prox.L1(strength), prox.Box(0, 3)], K=[K, None])
+
+    result = jax.jit(jax.vmap(solve, (0, None)))(on64([0.3, 4.5]), on64(differences))
+    assert result.success.all()
+    on64.check(result.x, np.repeat([[0.1, 3], [1.5, 2.5]], 3, axis=1), 1e-5)
+    on64.check(result.dual[0][:, 2], [0.3, 4.5], 1e-5)
+
+
+def test_a_linear_program(jax, on64):
+    f = losses.Function(lambda x: -x[0] - 2 * x[1])
+    K, h = on64([[1.0, 1.0], [1e3, 3e3]]), prox.Box(-np.inf, np.array([4, 6e3]))
+    result = compiled(jax, f, on64([0.0, 0.0]), prox.NonNegative(), h=h, K=K)
+    assert result.success
+    on64.check(result.x, [3, 1], 1e-5)
+
+
+def test_separable_classes_are_named(jax, on64):
+    result = compiled(jax, losses.Logistic(on64([[1.0], [-2.0]]), on64([1, 0])), on64([0.0]))
+    assert result.status == Status.SEPARABLE and not result.success
+
+
 def test_structured_complex_variables(jax, on64):
     def f(x):
         return on64.xp.sum(abs(x["z"] - (3 + 4j)) ** 2 + (x["w"] - 2) ** 2) / 2

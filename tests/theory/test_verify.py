@@ -157,7 +157,7 @@ def test_a_start_at_the_solution():
 
 
 @pytest.mark.parametrize(
-    "name, value", [("x_star", [1.0]), ("lipschitz", -1), ("n_iter", 0), ("method", "auto")]
+    "name, value", [("x_star", [1.0]), ("lipschitz", -1), ("n_iter", 0), ("method", "newton")]
 )
 def test_bad_arguments(name, value):
     with pytest.raises(ValueError, match=name):

@@ -12,7 +12,7 @@ from ..._backend.arrays import Flag, Scalar
 from ..._backend.scalars import divide, maximum, where
 from ..point import Point
 
-# Any positive numbers would do for the proof. With these, few runs ever give up an iteration.
+# Any numbers from 1 up would do for the proof. With these, few runs ever give up an iteration.
 ALLOWANCE = 100.0  # the iterations that are earned at the first point
 SHARE = 10  # the paper's run gets one in so many of those that are not earned
 
@@ -21,12 +21,17 @@ class Guard(NamedTuple):
     shadow: Point  # the last iterate of the paper's run
     length: Scalar  # d
     first_residual: Scalar  # G₁
-    credit: Scalar = ALLOWANCE  # the most iterations that any iterate has earned
+    credit: Scalar  # the most iterations that any iterate has earned
 
     @classmethod
     def begun(cls, first: Point) -> Guard:
         norms = first.norms
-        return cls(first, length=maximum(norms.x, norms.move), first_residual=norms.residual)
+        return cls(
+            first,
+            length=maximum(norms.x, norms.move),
+            first_residual=norms.residual,
+            credit=ALLOWANCE,
+        )
 
     def is_due(self, k: Scalar) -> Flag:
         """Whether the step from xᵏ is the shadow's."""

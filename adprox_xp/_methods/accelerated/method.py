@@ -126,7 +126,7 @@ class Accelerated:
         q = self.problem.flow.when(
             negate(is_plain | model.knows_q),
             lambda: self.trials.fixed_point_residual(point.x, point.grad, step),
-            model.q,
+            point.grad if model.q is None else model.q,
         )
         secants = model.secants or self.trials.no_secants(point.x)
         return model._replace(q=q, knows_q=model.knows_q | negate(is_plain), secants=secants)

@@ -143,7 +143,11 @@ class Local:
         slack = arrays.read([self.g.slack(self.x, z, dual, inside=True)[0]])[0]
         z -= self.x
         z /= -self.step
-        return z, slack, self._length(dual, -0.5)
+        length = self._length(dual, -0.5)
+        is_free = dual == 0
+        del dual
+        # Where g does nothing the slope is exact, however little of it the step's rounding kept.
+        return self.problem.xp.where(is_free, self.slope, z), slack, length
 
     # Newton's matrix. Its parts take memory, so they wait until a product is asked for.
 
