@@ -322,6 +322,8 @@ def all_finite(x: Array) -> bool:
     """Whether x has no NaN or ∞, found without a temporary of its size."""
     if not is_floating(x) or size(x) == 0:
         return True
+    if compat.is_jax_array(x) and is_free_to_read(x) and not is_sharded(x):
+        x = np.asarray(x)  # a view, for which nothing has to be compiled
     xp = namespace(x)
     with quiet():
         # A finite sum settles it; an infinite one may only have overflowed.

@@ -62,7 +62,7 @@ def run(
             raise Untraceable from error
         given = [leaf for leaf in (*leaves, *program.consts) if isinstance(leaf, jax.Array)]
         is_small = sum(map(arrays.size, given)) < SMALL and all(map(arrays.is_free_to_read, given))
-        compiled = _compiled(program.jaxpr, is_small)
+        compiled = (_compiled if key else _shared)(program.jaxpr, is_small)
         entry = compiled, program.consts, jax.tree.structure(shapes), packings[0]
         if key:
             _keep(key, entry)
@@ -73,14 +73,17 @@ def run(
 def _compiled(jaxpr: Any, is_small: bool) -> Callable[[Any, Any], Any]:
     """The arrays that the work closed over are arguments, so they are neither copied nor kept."""
     jax = sys.modules["jax"]
-    key = (str(jaxpr), *map(id, _unprinted(jaxpr)))
-    if (compiled := _kept(key)) is None:
 
-        def adprox_xp_piece(constants: Any, leaves: Any) -> Any:
-            return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
+    def adprox_xp_piece(constants: Any, leaves: Any) -> Any:
+        return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
 
-        compiled = _keep(key, jax.jit(adprox_xp_piece, **(_quickly() if is_small else {})))
-    return compiled
+    return jax.jit(adprox_xp_piece, **(_quickly() if is_small else {}))
+
+
+def _shared(jaxpr: Any, is_small: bool) -> Callable[[Any, Any], Any]:
+    """`_compiled`, once for all programs that are the same."""
+    key = (str(jaxpr), is_small, *map(id, _unprinted(jaxpr)))
+    return _kept(key) or _keep(key, _compiled(jaxpr, is_small))
 
 
 @cache

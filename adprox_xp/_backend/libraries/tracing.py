@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,14 +28,24 @@ def while_loop(
 
 
 def when(condition: Array, then: Callable[[], Any], otherwise: Any, real: Any) -> Any:
-    """As a loop of at most one round: `lax.cond` would always do the work under `jax.vmap`."""
-    step, shapes = _recorded(then, real)
-    first = _fitted(settled(otherwise, real), shapes, may_grow=True)
+    """`lax.cond`, which under `jax.vmap` would do the work even if no problem needed it."""
+    cond, (step, shapes) = sys.modules["jax"].lax.cond, _recorded(then, real)
+    other = _fitted(settled(otherwise, real), shapes, may_grow=True)
+    packing = Packing(other, real)
+    kept = packing.packed(other)
 
-    def once(_: Any) -> Any:
-        return np.False_, _fitted(step(), first)
+    def for_each() -> Any:
+        return cond(condition, lambda: packing.packed(_fitted(step(), other)), lambda: kept)
 
-    return _loop(lambda pair: pair[0], once, (condition, first), real)[1]
+    return packing.unpacked(cond(_in_any_problem()(condition), for_each, lambda: kept))
+
+
+@cache
+def _in_any_problem() -> Callable[[Array], Array]:
+    """The identity, which `jax.vmap` turns into one answer for its whole batch."""
+    anywhere = sys.modules["jax"].custom_batching.custom_vmap(lambda flag: flag)
+    anywhere.def_vmap(lambda size, batched, flags: (anywhere(flags.any()), False))
+    return anywhere
 
 
 def retry(attempt: Callable[[Any], Any], plan: Any, real: Any) -> tuple[Any, Any]:

@@ -123,11 +123,8 @@ class Accelerated:
 
     def _ready(self, model: Model, point: Point, step: Scalar, is_plain: Flag) -> Model:
         """With all that an accelerated step needs."""
-        q = self.problem.flow.when(
-            negate(is_plain | model.knows_q),
-            lambda: self.trials.fixed_point_residual(point.x, point.grad, step),
-            point.grad if model.q is None else model.q,
-        )
+        old = point.grad if model.q is None else model.q
+        q = self.trials.q_if(negate(is_plain | model.knows_q), point.x, point.grad, step, old)
         secants = model.secants or self.trials.no_secants(point.x)
         return model._replace(q=q, knows_q=model.knows_q | negate(is_plain), secants=secants)
 

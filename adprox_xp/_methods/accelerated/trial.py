@@ -33,12 +33,19 @@ class Trials:
     def __init__(self, problem: Problem, like: Array) -> None:
         self.problem, self.without_skew = problem, problem.skew_remover(like)
 
-    def fixed_point_residual(self, x: Array, grad: Array, step: Scalar) -> Array:
-        if self.problem.g is None:
+    def q_if(self, is_needed: Flag, x: Array, grad: Array, step: Scalar, otherwise: Array) -> Array:
+        g = self.problem.g
+        if g is None:
             return grad
-        q = x - self.problem.forward_backward(x, grad, step)[0]
-        q /= step
-        return q
+
+        def residual() -> Array:
+            q = x - self.problem.forward_backward(x, grad, step)[0]
+            q /= step
+            return q
+
+        if g._is_entrywise:  # a compiled branch would cost more than the prox
+            return either(is_needed, residual, lambda: otherwise)
+        return self.problem.flow.when(is_needed, residual, otherwise)
 
     def no_secants(self, x: Array) -> Secants:
         return Secants.empty(x, capacity(x, self.problem.space.precision.bits))
@@ -55,7 +62,7 @@ class Trials:
         )
         x = problem.prox(v, step)
         value, grad = problem.evaluate(x, old.value is not None)
-        new_q = self.fixed_point_residual(x, grad, step)
+        new_q = self.q_if(negate(is_plain), x, grad, step, grad)
         s, y = x - old.x, new_q - q
 
         def vectors(v: Array) -> Iterator[Array]:
