@@ -1,9 +1,14 @@
-"""Reductions of a flat vector to a scalar; or of a batch of them, one to a row, to a column."""
+"""Reductions of a flat vector to a scalar; or of a batch of them, one to a row, to a column.
+
+NumPy's own methods are used where they apply. They save microseconds, which show on small problems.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from typing import Any
+
+import numpy as np
 
 from . import arrays
 from .arrays import Array, Scalar
@@ -12,6 +17,8 @@ SHORT = 1 << 14  # entries of vectors that cost less to copy than a kernel for e
 
 
 def _reduced(name: str, v: Array) -> Array:
+    if type(v) is np.ndarray and v.ndim == 1:
+        return getattr(v, name)()
     reduce = getattr(arrays.namespace(v), name)
     return reduce(v) if v.ndim < 2 else reduce(v, axis=-1, keepdims=True)
 
@@ -41,7 +48,7 @@ def inner(a: Array, b: Array) -> Array:
 
 
 def square(v: Array) -> Array:
-    return inner(v, v)
+    return arrays.inner(v, v) if v.ndim == 1 else total(v * v)
 
 
 def safe_norm(v: Array) -> Array:
@@ -66,12 +73,16 @@ def norm(v: Array) -> Scalar:
 
 def applied(matrix: Array, v: Array) -> Array:
     """matrix·v, with a matrix for each row of v."""
-    return matrix @ v if v.ndim == 1 else (matrix @ v[..., None])[..., 0]
+    if v.ndim > 1:
+        return (matrix @ v[..., None])[..., 0]
+    return matrix.dot(v) if type(v) is np.ndarray else matrix @ v
 
 
 def combined(weights: Array, matrix: Array) -> Array:
     """weightsᵀ·matrix, likewise."""
-    return weights @ matrix if weights.ndim == 1 else (weights[..., None, :] @ matrix)[..., 0, :]
+    if weights.ndim > 1:
+        return (weights[..., None, :] @ matrix)[..., 0, :]
+    return weights.dot(matrix) if type(weights) is np.ndarray else weights @ matrix
 
 
 # An index is a scalar too. `axis` is −1, or −2 for the rows of a matrix.
@@ -79,12 +90,15 @@ def combined(weights: Array, matrix: Array) -> Array:
 
 def entry(v: Array, index: Any) -> Scalar:
     if v.ndim == 1:
-        return arrays.read([v[index]])[0]
+        return v.item(index) if type(v) is np.ndarray else v[index]
     return total(arrays.namespace(v).where(_is_at(index, v, -1), v, 0.0))
 
 
 def put(array: Array, index: Any, value: Any, axis: int = -1) -> Array:
     """An array of our own with one slice replaced: in place, where the library allows it."""
+    if type(array) is np.ndarray and type(index) is int and getattr(value, "ndim", 0) < array.ndim:
+        array[(..., index) if axis == -1 else (..., index, slice(None))] = value
+        return array
     if getattr(index, "ndim", 0):
         xp = arrays.namespace(array)
         if getattr(value, "ndim", array.ndim) < array.ndim:
@@ -92,7 +106,7 @@ def put(array: Array, index: Any, value: Any, axis: int = -1) -> Array:
         return xp.where(_is_at(index, array, axis), value, array)
     index = slice(index, index + 1) if getattr(value, "ndim", 0) == array.ndim else index
     place = (..., index) if axis == -1 else (..., index, slice(None))
-    if not arrays.is_host(array) and arrays.library(array) == "jax":
+    if arrays.library(array) == "jax":
         return array.at[place].set(value)
     array[place] = value
     return array
@@ -102,3 +116,8 @@ def _is_at(index: Array, array: Array, axis: int) -> Array:
     xp = arrays.namespace(array)
     hit = xp.arange(array.shape[axis], device=arrays.device(array)) == index
     return hit if array.ndim == 2 else xp.expand_dims(hit, axis=-3 - axis)
+
+
+def joined(a: Array, b: Array) -> Array:
+    join = np.concatenate if type(a) is np.ndarray else arrays.namespace(a).concat
+    return join([a, b], axis=-1)

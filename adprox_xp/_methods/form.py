@@ -77,6 +77,7 @@ class Form:
         if may_select and not working.has_fixed_shapes:
             self.surveyor = surveyor_for(working, like)
         self.is_direct = not self.is_framed and self.surveyor is None
+        self.is_stepwise = stage.is_newton or not working.has_fixed_shapes
         if not self.is_compiled:
             _ = self.parts  # now, and not inside a traced loop
 
@@ -157,7 +158,7 @@ class Form:
 
     def advance(self, state: MethodState, until: Scalar) -> MethodState:
         """One iteration. A compiler takes all up to `until`, or to the first proposal."""
-        if not self.working.has_fixed_shapes or self.stage.is_newton:
+        if self.is_stepwise or not self.working.has_fixed_shapes:  # as a compiler may give up
             return self.parts.method.advance(state)
         is_first = self.working.h is None and surely(state.point.k == 0)
         return self._run(_first, state) if is_first else self._run(_advanced, state, until)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 from .._backend import arrays
 from .._backend.arrays import Array, Flag, Scalar
 from .._backend.rows import safe_norms
-from .._backend.scalars import surely
 from .._problem import Problem
 
 ROUNDING_OF_F = 32.0  # units in the last place of its largest terms
@@ -47,9 +46,10 @@ class Point(NamedTuple):
     @property
     def ok(self) -> Flag:
         """Whether everything here is finite. Only x⁰ has no residual."""
-        x, grad, residual, move, change = self.norms
-        total = x + grad + move + change + (0.0 if self.value is None else abs(self.value))
-        return (total < math.inf) & ((residual < math.inf) | (self.k == 0))
+        norms, size = self.norms, 0.0 if self.value is None else abs(self.value)
+        if (is_finite := sum(norms, size) < math.inf) is True:
+            return True
+        return is_finite | ((self.k == 0) & (norms.x + norms.grad + size < math.inf))
 
     def passed_over(self) -> Point:
         """The next iteration, if its trial is turned down: x stays where it is."""
@@ -79,31 +79,23 @@ def measure(
     """The point after a step from `old` through v = x − α∇f(x)."""
     low, high = problem.safe_range
     slope, reach = old.norms.grad, old.norms.x + step * old.norms.grad
-    rescale = not surely((low < reach) & (reach < high) & (low < slope) & (slope < high))
+    rescale = type(reach) is not float or not (low < reach < high and low < slope < high)
     wanted = () if old.value is None else values_at(problem, x, value, old.objective is not None)
     sizes = problem.vectors.norms(old.x, old.grad, x, grad, step, v, wanted, rescale)
-    residual, move, change, x_norm, grad_norm, *read = sizes
-    norms = Norms(x=x_norm, grad=grad_norm, residual=residual, move=move, change=change)
-    return successor(old, step, x, grad, norms, read)
+    residual, move, change, x_norm, grad_norm = sizes[:5]
+    return successor(
+        old, step, x, grad, Norms(x_norm, grad_norm, residual, move, change), sizes[5:]
+    )
 
 
 def successor(
     old: Point, step: Scalar, x: Array, grad: Array, norms: Norms, values: list[Scalar]
 ) -> Point:
     """`values` are `values_at`, read."""
-    value, objective = summed(values)
-    move = norms.move
-    return Point(
-        k=old.k + 1,
-        x=x,
-        grad=grad,
-        norms=norms,
-        value=value,
-        objective=objective,
-        step=step,
-        theta=step / old.step,
-        curvature=norms.change * (move > 0) / (move + (move == 0)),  # 0 where it is 0/0
-    )
+    value, objective = summed(values) if values else (None, None)
+    k, theta, move = old.k + 1, step / old.step, norms.move
+    curvature = norms.change * (move > 0) / (move + (move == 0))  # 0 where it is 0/0
+    return Point(k, x, grad, norms, value, objective, step, theta, curvature)
 
 
 def values_at(problem: Problem, x: Array, value: Any, objective: bool) -> list[Any]:

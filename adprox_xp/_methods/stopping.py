@@ -10,7 +10,7 @@ import math
 from typing import Any, NamedTuple
 
 from .._backend.arrays import Scalar
-from .._backend.scalars import clipped, divide, is_single, maximum, minimum, sqrt, where
+from .._backend.scalars import clipped, divide, maximum, minimum, sqrt, where
 from .._problem import Problem
 from .._result import Status
 from .point import Point
@@ -40,13 +40,13 @@ class Watch(NamedTuple):
     """What the tests remember from one iteration to the next."""
 
     start_norm: Scalar
-    verdict: Any = RUNNING
-    streak: Any = STREAK - 1  # so that a start at the solution passes at once
-    flattest: Scalar = math.inf  # the least L_k of the streak
-    best: Scalar = math.inf  # the least residual
-    idle: Any = 0
     first: Scalar = 0.0  # the first residual
     strictness: Scalar = 1.0  # times tol; it falls each time that a proposal is refuted
+    best: Scalar = math.inf  # the least residual
+    verdict: Scalar = RUNNING
+    streak: Scalar = STREAK - 1  # so that a start at the solution passes at once
+    flattest: Scalar = math.inf  # the least L_k of the streak
+    idle: Scalar = 0
 
     def refuted(self, error: Scalar) -> Watch:
         """To go on with, after a certificate found so many times the error that tol allows."""
@@ -72,7 +72,7 @@ class Stopping:
         step, curvature, norms, before = point.step, point.curvature, point.norms, old.norms
         x_norm, grad_norm, residual, move = norms.x, norms.grad, norms.residual, norms.move
         rounding = eps * (x_norm + step * grad_norm)  # of x − α∇f
-        if is_single(move) and (
+        if type(move) is float and (
             # Most iterations are far from every ending; this only saves time on them.
             move > CLEAR_MOVE * rounding
             and residual > tol * (grad_norm + curvature * x_norm)
@@ -81,16 +81,9 @@ class Stopping:
             and watch.verdict == RUNNING
             and watch.first
         ):
-            if residual >= watch.best and not watch.streak:
-                return watch
-            return Watch(
-                start_norm=watch.start_norm,
-                streak=0,
-                best=min(residual, watch.best),
-                idle=0 if residual < watch.best else watch.idle,
-                first=watch.first,
-                strictness=watch.strictness,
-            )
+            if residual < watch.best:
+                return Watch(watch.start_norm, watch.first, watch.strictness, residual, streak=0)
+            return watch._replace(streak=0, flattest=math.inf) if watch.streak else watch
 
         # x has just come to rest.
         resting = (residual == 0) & ((move == 0) | (self.problem.g is None))

@@ -161,7 +161,10 @@ class Run:
                 started = time.perf_counter()
                 checkpoint.save(snapshot_of(self.at, form.whole(state)), started)
 
-            state = form.advance(state, min(k + stride, k + options.max_iter - nit, review_at))
+            if form.is_stepwise:
+                state = form.parts.method.advance(state)
+            else:
+                state = form.advance(state, min(k + stride, k + options.max_iter - nit, review_at))
             nit += state.point.k - k
             self.now = (form, state, ledger, earlier, nit)
             if stride == 1 and state.point.k > k:

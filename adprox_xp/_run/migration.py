@@ -63,7 +63,7 @@ def _point(old: Old) -> Point:
 def _accelerated(point: Point, watch: Watch, memory: Old | None) -> accelerated.State:
     if memory is None:
         return accelerated.State(point, watch)
-    window = (*accelerated.Model().window, *memory["window"])[-accelerated.WINDOW :]
+    window = (*accelerated.NO_WINDOW, *memory["window"])[-accelerated.WINDOW :]
     secants = memory["secants"] and _record(Secants, memory["secants"])
     return accelerated.State(
         point=point,

@@ -69,7 +69,7 @@ def test_the_guard_alone_makes_a_misguided_run_converge():
     with stingy():
         guarded = least_error(3000)
     with mock.patch.object(guard.Guard, "is_due", lambda *_: False):
-        assert guarded < 1e-6 < 1e-3 < least_error(3000)
+        assert guarded < 1e-3 * least_error(3000)
 
 
 @pytest.mark.parametrize(

@@ -165,6 +165,7 @@ def test_bad_arguments(name, value):
 
 
 def test_the_manual_lists_every_statement():
-    page = (Path(__file__).parents[2] / "docs/method.md").read_text("utf-8")
+    docs = Path(__file__).parents[2] / "docs"
+    page = "".join((docs / name).read_text("utf-8") for name in ("method.md", "guarantee.md"))
     listed = re.findall(r"^\| `(\w+)` \|", page, re.MULTILINE)
     assert listed == [statement.sides.__name__ for statement in STATEMENTS]

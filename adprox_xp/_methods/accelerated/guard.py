@@ -49,6 +49,6 @@ class Guard(NamedTuple):
             return self.earnings(trial) > self.credit
         return trial.objective < point.objective
 
-    def after(self, point: Point, is_turn: Flag, shadow: Point) -> Guard:
-        credit = maximum(self.credit, self.earnings(point))
-        return Guard(where(is_turn, shadow, self.shadow), self.length, self.first_residual, credit)
+    def after(self, point: Point, is_taken: Flag, shadow: Point) -> Guard:
+        credit = where(is_taken, maximum(self.credit, self.earnings(point)), self.credit)
+        return Guard(shadow, self.length, self.first_residual, credit)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ... import rules
 from ..._backend.arrays import Array, Flag, Scalar
-from ..._backend.scalars import either, maximum, minimum, negate, surely, where
+from ..._backend.scalars import either, maximum, minimum, negate, where
 from ..._problem import Problem
 from ..paper.method import MAX_RETRIES, RETRY_FACTOR, ProximalGradient
 from ..point import Point, all_values, rounding_of_objective, take_step
@@ -20,6 +20,7 @@ from .secants import Secants
 from .trial import Trial, Trials
 
 WINDOW = 5  # a trial must beat the worst of this many objectives
+NO_WINDOW = (-math.inf,) * WINDOW
 BACKTRACK = 0.3
 LEAST_TRUST = 0.02  # four backtracks
 
@@ -31,7 +32,7 @@ class Model(NamedTuple):
     secants: Secants | None = None
     knows_q: Flag = False  # as it does not after a plain step
     trust: Scalar = 1.0  # t
-    window: tuple[Scalar, ...] = (-math.inf,) * WINDOW  # recent objectives, less the current one
+    window: tuple[Scalar, ...] = NO_WINDOW  # recent objectives, less the current one
 
 
 class State(NamedTuple):
@@ -61,43 +62,46 @@ class Accelerated:
         base, model = where(is_turn, guard.shadow, point), state.model
         step = where(is_plain | (model.trust == 1), self.paper.next_step(base), point.step)
 
-        if surely(is_plain):  # the same trial, for less work
+        if is_plain is True:  # the same trial, for less work
             new = take_step(self.problem, base, step)
-            trial = Trial(new, new.ok, secants=model.secants)
+            trial, is_guess = Trial(new, new.ok, secants=model.secants), False
         else:
-            model = self._ready(model, point, step, is_plain)
+            model = model if model.knows_q is True else self._ready(model, point, step, is_plain)
             assert model.secants is not None
             trial = self.trials.tried(base, step, model.q, model.secants, model.trust, is_plain)
-            model, new = model._replace(secants=trial.secants), trial.point
+            new, is_guess = trial.point, negate(is_plain) & (model.secants.pairs > 0)
 
-        is_guess = model.secants is not None and negate(is_plain) & (model.secants.pairs > 0)
         rise = self._rise(point, trial)
-        is_good = where(
-            is_guess, rise <= reduce(maximum, model.window, 0.0), negate(self._climbs(point, new))
-        )
-        is_taken = trial.ok & either(is_turn, lambda: guard.prefers(new, point), lambda: is_good)
+        is_good = (rise <= 0) is True or rise <= reduce(maximum, model.window, 0.0)
+        if is_guess is not True:
+            is_good = where(is_guess, is_good, negate(self._climbs(point, new)))
+        shadow = guard.shadow
+        if is_turn is not False:
+            is_good = where(is_turn, guard.prefers(new, point), is_good)
+            shadow = where(is_turn, where(trial.ok, new, _retried(shadow, step)), shadow)
+            new = new._replace(k=point.k + 1)
+        is_taken = trial.ok & is_good
+        guard = guard.after(new, is_taken, shadow)
 
         def taken() -> State:
-            moved = new if is_turn is False else new._replace(k=point.k + 1)
-            window = (*(past - rise for past in model.window[1:]), 0.0)
-            window = where(is_plain, Model().window, window)
+            window = where(is_plain, NO_WINDOW, (*[past - rise for past in model.window[1:]], 0.0))
             return State(
-                point=moved,
-                watch=self._watched(state.watch, point, moved),
+                point=new,
+                watch=self._watched(state.watch, point, new),
                 model=Model(trial.q, trial.learnt, knows_q=negate(is_plain), window=window),
-                progress=progress.after(moved),
+                progress=progress.after(new),
+                guard=guard,
             )
 
         def turned_down() -> State:
-            stayed = state._replace(point=point.passed_over(), model=model, progress=progress)
+            kept = model._replace(secants=trial.secants)
+            stayed = State(point.passed_over(), state.watch, kept, progress, guard, state.failures)
             shorter = either(
                 is_guess, lambda: _distrusted(stayed, step), lambda: self._shortened(stayed, trial)
             )
-            return where(is_turn, stayed, shorter)._replace(guard=None)
+            return where(is_turn, stayed, shorter)
 
-        following = either(is_taken, taken, turned_down)
-        shadow = new if trial.ok is True else where(trial.ok, new, _retried(guard.shadow, step))
-        return following._replace(guard=guard.after(following.point, is_turn, shadow))
+        return either(is_taken, taken, turned_down)
 
     def _first(self, state: State) -> State:
         start, flow = state.point, self.problem.flow
@@ -130,9 +134,8 @@ class Accelerated:
 
     def _may_overflow(self, point: Point) -> Flag:
         (low, high), norms = self.problem.safe_range, point.norms
-        return negate(
-            (low < minimum(norms.grad, norms.move)) & (maximum(norms.grad, norms.x) < high)
-        )
+        is_large = (norms.grad >= high) | (norms.x >= high)
+        return is_large | (norms.grad <= low) | (norms.move <= low)
 
     def _rise(self, old: Point, trial: Trial) -> Scalar:
         """Of F. The trapezoid rule stands in where values are missing, or lost in rounding."""

@@ -26,12 +26,12 @@ class Progress(NamedTuple):
 
     def at(self, point: Point) -> Progress:
         """Before a step from this point."""
+        if (self.k > 0) is True:
+            return self
         rate = FAST_RATE if point.x.shape[-1] < LARGE else FAST_RATE_IF_LARGE
         residual = point.norms.residual
         has_slowed = (self.k == 0) & (residual > self.least * rate ** (point.k - GRACE))
-        return (
-            self if has_slowed is False else where(has_slowed, Progress(residual, k=point.k), self)
-        )
+        return where(has_slowed, Progress(residual, k=point.k), self)
 
     def wants_plain_step(self, k: Scalar) -> Flag:
         return (self.k == 0) | (k > 1.5 * self.k + PATIENCE)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..._backend import arrays
 from ..._backend.arrays import Array, Scalar
-from ..._backend.rows import applied, combined, put
+from ..._backend.rows import applied, combined, joined, put
 from ..._backend.scalars import minimum
 
 MOST_PAIRS = 10
@@ -78,28 +78,33 @@ class Secants(NamedTuple):
         t = applied(self.inverse, self.products[..., :slots])
         bent = applied(self.yy, t) - self.products[..., slots:]
         p = combined(self.sy * t + gamma * bent, self.inverse)
-        weights = arrays.namespace(t).concat([p, -gamma * t], axis=-1)
+        weights = joined(p, -gamma * t)
         return combined(arrays.uploaded(weights, self.rows, self.rows.dtype), self.rows)
 
     def with_trial(self, s: Array, y: Array) -> Secants:
         """With this pair in the spare slot."""
-        spare = self.spare
-        rows = put(put(self.rows, spare, s, -2), self.slots + spare, y, -2)
-        return self._replace(rows=rows, stamp=put(self.stamp, 0, self.kept))
+        slots = self.slots
+        spare = self.kept % slots
+        rows = put(put(self.rows, spare, s, -2), slots + spare, y, -2)
+        stamp = put(self.stamp, 0, self.kept)
+        is_in_place = rows is self.rows and stamp is self.stamp
+        return self if is_in_place else self._replace(rows=rows, stamp=stamp)
 
     def keep(self, products: Array, sy: Scalar, yy: Scalar) -> Secants:
         """Take in the trial pair, given rows·q at its end."""
-        slots, new, oldest = self.slots, self.spare, (self.kept + 1) % self.slots
+        slots = self.slots
+        new, oldest = self.kept % slots, (self.kept + 1) % slots
         with_y = products - self.products
-        inverse = put(put(arrays.copy(self.inverse), oldest, 0.0), oldest, 0.0, -2)
+        # Earlier states keep their small matrices, and + makes a copy.
+        inverse = put(put(+self.inverse, oldest, 0.0), oldest, 0.0, -2)
         column = put(applied(inverse, with_y[..., :slots]) / -sy, new, 1 / sy)
         dots = put(with_y[..., slots:], new, yy)
         return Secants(
             rows=self.rows,
             stamp=self.stamp,
             inverse=put(inverse, new, column),
-            yy=put(put(arrays.copy(self.yy), new, dots), new, dots, -2),
-            sy=put(arrays.copy(self.sy), new, sy),
+            yy=put(put(+self.yy, new, dots), new, dots, -2),
+            sy=put(+self.sy, new, sy),
             products=products,
             kept=self.kept + 1,
             pairs=minimum(self.pairs + 1, slots - 1),

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from ..._backend import arrays, rows
 from ..._backend.arrays import Array, Flag, Scalar
-from ..._backend.scalars import either, maybe, negate, sqrt, surely, where
+from ..._backend.scalars import either, negate, sqrt, where
 from ..._problem import Problem
 from ..point import Norms, Point, successor, values_at
 from .secants import Secants, capacity
@@ -54,15 +54,15 @@ class Trials:
         self, old: Point, step: Scalar, q: Array, secants: Secants, trust: Scalar, is_plain: Flag
     ) -> Trial:
         """One gradient, two proxes and one host read. If it `is_plain`, t = 0."""
-        problem = self.problem
+        problem, is_learning = self.problem, negate(is_plain)
         v = either(
-            negate(is_plain) & (secants.pairs > 0),
+            is_learning & (secants.pairs > 0),
             lambda: self._target(old, step, q, secants, trust),
             lambda: problem.vectors.forward(old.x, old.grad, step),
         )
         x = problem.prox(v, step)
         value, grad = problem.evaluate(x, old.value is not None)
-        new_q = self.q_if(negate(is_plain), x, grad, step, grad)
+        new_q = self.q_if(is_learning, x, grad, step, grad)
         s, y = x - old.x, new_q - q
 
         def vectors(v: Array) -> Iterator[Array]:
@@ -75,7 +75,7 @@ class Trials:
                 yield grad - old.grad
 
         # Steps are plain wherever a square might overflow.
-        is_safe, measured = surely(negate(is_plain)), vectors(v)
+        is_safe, measured = is_learning is True, vectors(v)
         del v
         sizes = list(map(rows.square, measured)) if is_safe else rows.safe_norms(measured, x)
         secants = secants.with_trial(s, y)
@@ -88,22 +88,23 @@ class Trials:
         sizes, values = read[: len(sizes)], read[len(sizes) :]
         move, y_norm, x_norm, grad_norm, *rest = map(sqrt, sizes) if is_safe else sizes
         residual, change = rest or (grad_norm, y_norm)
-        norms = Norms(x=x_norm, grad=grad_norm, residual=residual, move=move, change=change)
+        norms = Norms(x_norm, grad_norm, residual, move, change)
         point, yy = successor(old, step, x, grad, norms, values), y_norm * y_norm
 
-        total = arrays.read([rows.total(products)])[0]
-        is_sound = point.ok & (abs(total) + yy < math.inf) & negate(is_plain)
-        if maybe(negate(is_sound)):  # even a weight of 0 would spread a NaN
+        # A pair that is not finite shows in its products with q.
+        along_s = rows.entry(products, secants.spare)
+        is_sound = point.ok & (abs(along_s) + abs(sy) + yy < math.inf) & is_learning
+        if is_sound is not True:  # even a weight of 0 would spread a NaN
             zeros = problem.xp.zeros_like(x)
             secants = secants.with_trial(where(is_sound, s, zeros), where(is_sound, y, zeros))
         is_convex = is_sound & (move * y_norm > 0) & (sy > LEAST_ALIGNMENT * move * y_norm)
         return Trial(
             point=point,
-            ok=where(is_plain, point.ok, is_sound),
+            ok=is_sound is True or where(is_plain, point.ok, is_sound),
             q=new_q,
             secants=secants,
             learnt=either(is_convex, lambda: secants.keep(products, sy, yy), secants.cleared),
-            rise=rows.entry(products, secants.spare) - 0.5 * sy,
+            rise=along_s - 0.5 * sy,
         )
 
     def _target(self, old: Point, step: Scalar, q: Array, secants: Secants, trust: Scalar) -> Array:

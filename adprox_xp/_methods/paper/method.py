@@ -10,7 +10,7 @@ from ... import rules
 from ..._backend import arrays
 from ..._backend.arrays import Flag, Scalar
 from ..._backend.rows import inner
-from ..._backend.scalars import is_single, maximum, minimum, negate, surely, where
+from ..._backend.scalars import is_single, maximum, minimum, negate, where
 from ..._problem import Problem
 from ..point import Point, Values, measure, origin, take_step
 from ..standing import Standing
@@ -42,10 +42,10 @@ class ProximalGradient:
 
     def advance(self, state: State) -> State:
         old = state.point
-        new = self.first(old) if surely(old.k == 0) else self.step(old)
+        new = self.first(old) if (old.k == 0) is True else self.step(old)
         ok, watch = new.ok, self.stopping.update(state.watch, old, new)
         if ok is True:
-            return State(point=new, watch=watch)
+            return State(new, watch)
         return where(ok, State(new, watch), State(old, state.watch.saying(NON_FINITE)))
 
     def first(self, start: Point) -> Point:
@@ -60,9 +60,9 @@ class ProximalGradient:
 
     def next_step(self, point: Point) -> Scalar:
         step, norms = self.rule.next_step(point.step, point.theta, point.curvature), point.norms
-        if is_single(step):
+        if type(step) is float or is_single(step):
             step = float(step)  # a NumPy scalar would widen float32 arrays
-            if 1 / ORDINARY_STEP < step < ORDINARY_STEP and surely(norms.move > 0):
+            if 1 / ORDINARY_STEP < step < ORDINARY_STEP and (norms.move > 0) is True:
                 return step
             if not step >= 0:
                 raise ValueError(f"method's next_step must be positive; it returned {step}.")
@@ -86,7 +86,11 @@ class ProximalGradient:
         return problem.flow.retry(attempt, (step, 0))
 
     def _finite_step(self, old: Point, step: Scalar) -> Point:
-        point = self.step_until(_is_finite, old, step)
+        if type(old.norms.x) is not float:
+            return self.step_until(_is_finite, old, step)
+        point = take_step(self.problem, old, step)  # where a look at it is free
+        if not point.ok:
+            point = self.step_until(_is_finite, old, step * RETRY_FACTOR)
         if point.value is None and self.problem.f_has_value and self._left_domain(old, point):
             # With a value here, every later point has one.
             return self._finite_step(old._replace(value=math.nan), point.step * RETRY_FACTOR)
@@ -98,8 +102,6 @@ class ProximalGradient:
         f is asked only if ∇f has stopped being monotone: ⟨Δ∇f, Δx⟩ < 0 shows in three norms.
         """
         problem, norms = self.problem, point.norms
-        if not is_single(norms.move):
-            return False
         bound = 1.001 * math.hypot(norms.move / point.step, norms.change)
         if not norms.residual > bound + 8 * problem.eps * old.norms.grad:
             return False
