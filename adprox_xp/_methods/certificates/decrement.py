@@ -118,6 +118,8 @@ def examine(at: Standing, metric: Metric, demand: Demand, rounds: Any) -> Findin
 
     def error(state: _Rounds, flat: Scalar, blur: Scalar) -> Scalar:
         hidden = 0.5 * (state.left / minimum(flat, SEEN * state.flattest) + blur / LENIENT_DOUBT)
+        # The pull of a faint g may be all that is left, and act over the whole length of x.
+        hidden += minimum(local.faint / local.unit / local.unit, state.left**0.5 * sizes.extent)
         return fixed + minimum(maximum(state.fall + hidden, outwards), ceiling)
 
     def undecided(state: _Rounds) -> Any:

@@ -8,13 +8,15 @@ from typing import Any, NamedTuple
 
 from ..._backend import arrays, rows
 from ..._backend.arrays import Array, Scalar
-from ..._backend.scalars import maximum, where
+from ..._backend.scalars import divide, maximum, where
 from ..._problem.linearization import Site, hessian_products
 from ..._problem.metric import Metric, frame_for
 from ..._problem.terms import Composed
 from ...prox._bends import Bend
 from ..standing import Standing
 from .demand import Demand, Sizes, allowed_error, allowed_violation, is_penalized, times_allowed
+
+FAINT = 100.0  # units in the last place of x, below which a move tells little of what made it
 
 
 class _Third(NamedTuple):
@@ -46,6 +48,7 @@ class Local:
         self.slope = self.grad  # to which `measured` adds each Kᵢᵀyᵢ
         self.stride: Scalar = 0.0
         self.unit: Scalar = 1.0
+        self.faint: Scalar = 0.0  # |g(x)|, if its pull is lost in the rounding of ∇f
 
     def _length(self, v: Array, power: float) -> Scalar:
         """Of a move for the power ½, and of a slope for −½."""
@@ -144,10 +147,29 @@ class Local:
         z -= self.x
         z /= -self.step
         length = self._length(dual, -0.5)
-        is_free = dual == 0
-        del dual
         # Where g does nothing the slope is exact, however little of it the step's rounding kept.
-        return self.problem.xp.where(is_free, self.slope, z), slack, length
+        z = self.problem.xp.where(dual == 0, self.slope, z)
+        return self._with_faint_pull(z, dual), slack, length
+
+    def _with_faint_pull(self, residual: Array, dual: Array) -> Array:
+        """A weak g may not move a large x at all in one step, and yet lower F along a flat valley.
+
+        Its pull then has to be measured over a longer step.
+        """
+        problem, g, x = self.problem, self.g, self.x
+        if g is None or not problem.g_has_value:
+            return residual
+        height, size = abs(arrays.read([g.value(x)])[0]), rows.norm(x)
+        unit_step = size * divide(size, height)  # over which g alone would move x by its size
+
+        def measured() -> Array:
+            step = problem.eps**0.5 * unit_step
+            is_lost = self.step * abs(dual) < FAINT * problem.eps * abs(x)
+            return problem.xp.where(is_lost, self.slope + (x - g.prox(x, step)) / step, residual)
+
+        is_faint = (self.step < FAINT * problem.eps * unit_step) & (unit_step < problem.huge)
+        self.faint = where(is_faint, height, 0.0)
+        return problem.flow.when(is_faint, measured, residual)
 
     # Newton's matrix. Its parts take memory, so they wait until a product is asked for.
 
