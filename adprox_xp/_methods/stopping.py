@@ -28,10 +28,12 @@ IDLE_MOVE = 16.0  # times the rounding of x − α∇f
 CLEAR_MOVE = 1e3  # likewise: far too long for any test but those of the residual to apply
 FAR_FROM_START = 1e3  # times ‖x⁰‖, which a run must pass before it can have run away
 TIGHTENING = (1e-3, 0.3)  # the least and the most factor on tol, after a refuted proposal
+SINGLE = 1e-10  # an eps above this is that of float32
+ROUNDING = 4.0  # units in the last place, that a few operations may lose
 
 
 def default_tol(problem: Problem) -> float:
-    if problem.eps > 1e-10:
+    if problem.eps > SINGLE:
         return 1e-5
     return 1e-9 if problem.h is None else 1e-7  # a splitting often converges sublinearly
 
@@ -92,7 +94,7 @@ class Stopping:
         blur = 0.0 if self.problem.g is None else eps * x_norm / step
         # g balances ∇f, and x has settled.
         balanced = (residual + blur <= tol * grad_norm) & (
-            move <= tol * x_norm + 4 * eps * step * grad_norm
+            move <= tol * x_norm + ROUNDING * eps * step * grad_norm
         )
         # residual/L estimates the distance to the solution.
         measured = (move > 0) | (curvature > 0)

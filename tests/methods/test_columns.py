@@ -4,15 +4,21 @@ import numpy as np
 import pytest
 
 from adprox_xp._backend.primitives.vectors import Shrink
+from adprox_xp._backend.scalars import where
 from adprox_xp._inputs.space import ArraySpace
 from adprox_xp._methods.accelerated import guard
 from adprox_xp._methods.accelerated.method import Accelerated
 from adprox_xp._methods.certificates.decrement import examine, metric_at
 from adprox_xp._methods.certificates.demand import Demand
 from adprox_xp._methods.certificates.rays import falls_without_end
+from adprox_xp._methods.choice import Choice, Course, recipe_for
+from adprox_xp._methods.judge import Judge
+from adprox_xp._methods.pace import Pace
 from adprox_xp._methods.paper.method import ProximalGradient
 from adprox_xp._methods.point import Values
+from adprox_xp._methods.stages import Ledger, Stage
 from adprox_xp._methods.standing import Standing, standing_at
+from adprox_xp._methods.stopping import CONVERGED
 from adprox_xp._problem import Counts, Problem
 from adprox_xp.losses._base import Loss
 from adprox_xp.prox._base import Penalty
@@ -120,3 +126,17 @@ def test_rays_find_the_unbounded_rows():
     x = -1e-12 * C
     at = Standing(problem, x, problem.evaluate(x, False)[1], problem.objective(x), 1.0)
     np.testing.assert_array_equal(falls_without_end(at, False)[:, 0], is_flat)
+
+
+@pytest.mark.parametrize("g", [None, Norms()], ids=["smooth", "l1"])
+def test_the_judge_ends_only_the_rows_that_propose_rightly(g):
+    problem, early = run(slice(None), g, "accelerated", 2)
+    is_solved = (np.arange(COUNT) % 2 == 1)[:, None]
+    point = where(is_solved, run(slice(None), g, "accelerated", 300)[1].point, early.point)
+    proposes = (np.arange(COUNT) > 1)[:, None]
+    state = early._replace(point=point, watch=early.watch.saying(CONVERGED, proposes))
+    choice = Choice(problem, recipe_for(problem, "auto", None, None), point.x, False)
+    course = Course(choice.plain, state, Ledger(Stage(), start_norm=1.0), 0)
+    ruling, watch, _ = Judge(choice).judged(course, Pace())
+    np.testing.assert_array_equal(ruling.ending.status == CONVERGED, proposes & is_solved)
+    np.testing.assert_array_equal(watch.strictness < 1, proposes & ~is_solved)

@@ -1,5 +1,7 @@
 """Inputs on which a cheap test of convergence is wrong, each for a reason of its own."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -307,3 +309,20 @@ def test_a_precision_matrix_of_raw_columns_stays_symmetric(dtype, seed):
     # At the solution S − X⁻¹ is a subgradient of −g.
     excess = abs(S - np.linalg.inv(result.x.astype(float))) - weights
     assert np.all(excess <= 0.02 * np.sqrt(np.outer(np.diag(S), np.diag(S))))
+
+
+@pytest.mark.parametrize("method", ["auto", "adproxgd"])
+@pytest.mark.parametrize("seed", range(6))
+def test_a_faint_penalty_along_a_flat_valley_is_not_overlooked(method, seed):
+    rng = np.random.default_rng(seed)
+    A, weak = rng.standard_normal((20, 50)).astype("float32"), prox.L1(10 ** rng.uniform(-6, -4))
+
+    class Own:  # so that the run must stay in float32
+        prox, __call__ = staticmethod(weak.prox), staticmethod(weak)
+
+    f, start = losses.LeastSquares(A, A[:, 0]), (300 * rng.standard_normal(50)).astype("float32")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ax.ConvergenceWarning)
+        result = ax.minimize(f, start, Own(), method=method, max_iter=300)
+    # The first unit vector fits exactly.
+    assert not result.success or result.fun <= 1.001 * weak.strength

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ..stopping import CONVERGED, LENIENCE, STALLED
-from .decrement import examine, metric_at, quick_rounds
+from .decrement import THOROUGH_ROUNDS, examine, metric_at, quick_rounds
 from .ruling import NEWTON_STEP, Case, Ending, Ruling
 
 
@@ -12,9 +12,15 @@ def by_claim(case: Case, ruling: Ruling) -> Ruling:
     if claim is None or not (claim.is_proved and claim.error <= 1):
         return ruling
     ruling = ruling.ended(case.demand.tol < case.demand.eps, Ending(STALLED))
-    if at.problem.f._hessian_at(at.problem.space.unpack(at.x)) is None:
+    has_formula = at.problem.f._hessian_at(at.problem.space.unpack(at.x)) is not None
+    if at.problem.g is not None or not has_formula:
+        metric, demand = metric_at(at), case.demand
+        finding = examine(at, metric, demand, 0 if has_formula else quick_rounds(0))
         # At a kink of a user's f, short differences feign a wall. Longer ones show it up.
-        finding = examine(at, metric_at(at), case.demand, quick_rounds(0))
-        if finding.seen_error > LENIENCE and not finding.is_blurred:
-            return ruling._replace(error=finding.seen_error)
+        error = 0.0 if finding.is_blurred else finding.seen_error
+        if finding.is_faint:  # the model's multipliers have lost it too
+            held = demand._replace(held_to=demand.eps)
+            error = examine(at, metric, held, THOROUGH_ROUNDS).likely_error
+        if error > LENIENCE:
+            return ruling._replace(error=error)
     return ruling.ended(True, Ending(CONVERGED, NEWTON_STEP))

@@ -19,7 +19,7 @@ from ..._backend.rows import inner
 from ..._backend.scalars import divide, maximum, minimum, negate, surely, where
 from ..._problem.metric import Metric, measure
 from ..standing import Standing
-from ..stopping import CONVERGED, RUNNING
+from ..stopping import CONVERGED, RUNNING, SINGLE
 from .demand import Demand, allowed_error, times_allowed
 from .local import Local
 from .ruling import NEWTON_STEP, Case, Ending, Ruling
@@ -34,6 +34,7 @@ MORE_ROUNDS, SMALL = 8, 1500  # the factor allowed then, if so few entries can a
 LARGE = 100_000  # entries from which the rounds' four vectors are worth saving
 MOST_ERROR = 1e3  # beyond which it is of no use to know how wrong a point is
 THOROUGH_ROUNDS = 60  # for a run that can go no further
+FLATTEST = 100.0  # times eps: no curvature below it can be told from 0
 
 
 class Finding(NamedTuple):
@@ -44,6 +45,7 @@ class Finding(NamedTuple):
     seen_error: Scalar  # the fall that the rounds found, and no more
     is_blurred: Any  # whether rounding alone would refute any point
     is_flat: Any  # whether f has no curvature along x
+    is_faint: Any  # whether the pull of g, which matters, is lost in rounding
 
 
 class _Rounds(NamedTuple):
@@ -84,7 +86,7 @@ def by_decrement(case: Case, ruling: Ruling) -> Ruling:
             is_final=finding.is_blurred | (case.claim is not None),
             likely_error=finding.likely_error,
             # In float32, a curvature that is lost in rounding may still be real.
-            is_flat=finding.is_flat & (at.problem.f_eps < 1e-10),
+            is_flat=finding.is_flat & (at.problem.f_eps < SINGLE),
         ).ended(passes, Ending(CONVERGED, NEWTON_STEP))
 
     return when(is_asked | is_falling, examined, ruling)
@@ -102,10 +104,11 @@ def examine(at: Standing, metric: Metric, demand: Demand, rounds: Any) -> Findin
     sizes, fixed, residual, blur = local.measured(demand)
     eps = at.problem.f_eps
     allowed = allowed_error(sizes, tol, eps)
+    faint = local.faint / local.unit / local.unit
     doubt = min(DOUBT, eps ** (1 / 3))
     # The rounds go on until not even this curvature would refute x.
     size = at.x.shape[-1] + sum(at.problem.h.sizes if at.problem.h else ())
-    feared = 100 * eps if size < LARGE else min(doubt, math.sqrt(eps))
+    feared = FLATTEST * eps if size < LARGE else min(doubt, math.sqrt(eps))
 
     direction = local.preconditioned(residual)
     pull = abs(arrays.read([inner(residual, direction)])[0])
@@ -119,7 +122,7 @@ def examine(at: Standing, metric: Metric, demand: Demand, rounds: Any) -> Findin
     def error(state: _Rounds, flat: Scalar, blur: Scalar) -> Scalar:
         hidden = 0.5 * (state.left / minimum(flat, SEEN * state.flattest) + blur / LENIENT_DOUBT)
         # The pull of a faint g may be all that is left, and act over the whole length of x.
-        hidden += minimum(local.faint / local.unit / local.unit, state.left**0.5 * sizes.extent)
+        hidden += minimum(faint, state.left**0.5 * sizes.extent)
         return fixed + minimum(maximum(state.fall + hidden, outwards), ceiling)
 
     def undecided(state: _Rounds) -> Any:
@@ -141,7 +144,8 @@ def examine(at: Standing, metric: Metric, demand: Demand, rounds: Any) -> Findin
         ),
         seen_error=times_allowed(minimum(last.fall, ceiling), allowed),
         is_blurred=0.5 * blur / LENIENT_DOUBT > allowed,
-        is_flat=sizes.quadratic <= 100 * eps * sizes.extent**2,
+        is_flat=sizes.quadratic <= FLATTEST * eps * sizes.extent**2,
+        is_faint=faint > allowed,
     )
 
 

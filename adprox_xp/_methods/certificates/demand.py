@@ -17,6 +17,7 @@ CANCELLING = 1e-3  # of the size of x: the least scale for a constraint, whose t
 COUNTS_AS_ZERO = 1e-11  # times min(‖x⁰‖, 1)
 COUNTS_AS_NOTHING = 1e-30  # times min(|F(x⁰)|, 1)
 LEAST_TRAVEL = 0.01  # so that a start at the solution is asked for no more than rounding allows
+WANDERING = 1e3  # times eps: how near to 0 a run gets that only rounding moves
 
 
 class Demand(NamedTuple):
@@ -32,7 +33,7 @@ class Demand(NamedTuple):
         The second is the only scale there is if a run with h starts at a solution of 0.
         """
         scale = minimum(maximum(self.start_norm * unit_length, pull), unit_length)
-        return maximum(COUNTS_AS_ZERO, 1e3 * self.held_to) * scale
+        return maximum(COUNTS_AS_ZERO, WANDERING * self.held_to) * scale
 
     @property
     def nothing(self) -> Scalar:

@@ -15,6 +15,8 @@ from ..stopping import RUNNING, UNBOUNDED
 from .ruling import Case, Ending, Ruling
 
 DEEPER = 1e3  # how many times lower F must get than it is, unless it overflows first
+PROBE = 0.01  # of ‖x‖: a step that shows which way F slopes
+OUTWARDS = 100.0  # times eps: the least move away from 0 that is no rounding
 
 
 class _Walk(NamedTuple):
@@ -71,6 +73,6 @@ def _slopes_outwards(problem: Problem, x: Array) -> Any:
     """With no values: whether a step from x leads further out."""
     grad = problem.evaluate(x, False)[1]
     size, slope = arrays.read([safe_norm(x), safe_norm(grad)])
-    step = minimum(0.01 * size / positive_or(slope, 1.0), problem.huge)
+    step = minimum(PROBE * size / positive_or(slope, 1.0), problem.huge)
     move = problem.forward_backward(x, grad, step)[0] - x
-    return arrays.read([inner(move / size, x / size)])[0] > 100 * problem.eps
+    return arrays.read([inner(move / size, x / size)])[0] > OUTWARDS * problem.eps

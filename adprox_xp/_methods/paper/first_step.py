@@ -9,6 +9,7 @@ from ..._backend.arrays import Scalar
 from ..._backend.scalars import clipped, divide, maximum, minimum, negate, positive_or, sqrt, where
 from ..._problem import Problem
 from ..point import Point, take_step
+from ..stopping import ROUNDING
 
 MAX_PROBES = 60
 MAX_FACTOR = 1e4  # from one probe to the next
@@ -33,7 +34,7 @@ def search_first_step(problem: Problem, start: Point) -> Point:
         step = search.step
         point = take_step(problem, start, step)
         # A move within rounding measures nothing; the probe before it was close enough to count.
-        blurred = point.norms.move <= 4 * problem.eps * start.norms.x
+        blurred = point.norms.move <= ROUNDING * problem.eps * start.norms.x
         curvature = where(blurred & (search.curvature > 0), search.curvature, point.curvature)
         curvature = where(point.ok, curvature, 0.0)
         long = negate(point.ok) | (step * curvature > 2)

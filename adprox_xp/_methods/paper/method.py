@@ -14,7 +14,7 @@ from ..._backend.scalars import is_single, maximum, minimum, negate, where
 from ..._problem import Problem
 from ..point import Point, Values, measure, origin, take_step
 from ..standing import Standing
-from ..stopping import NON_FINITE, Stopping, Watch
+from ..stopping import NON_FINITE, ROUNDING, Stopping, Watch
 from .first_step import search_first_step
 
 RETRY_FACTOR = 0.1
@@ -103,7 +103,7 @@ class ProximalGradient:
         """
         problem, norms = self.problem, point.norms
         bound = 1.001 * math.hypot(norms.move / point.step, norms.change)
-        if not norms.residual > bound + 8 * problem.eps * old.norms.grad:
+        if not norms.residual > bound + 2 * ROUNDING * problem.eps * old.norms.grad:
             return False
         if norms.move <= math.sqrt(problem.eps) * norms.x:
             return False

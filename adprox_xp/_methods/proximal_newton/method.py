@@ -32,6 +32,7 @@ ACCURACY = 0.1  # of the fall, to which the model's minimum is found
 SPARE_STEPS = 25  # for one set of multipliers; more show that the kinks are too sharp
 MOST_UPDATES = 40  # of the multipliers, for one model
 MOST_IDLE = 25  # trials in a row that gain nothing to speak of
+NOTCH = 10.0  # by which a weight or the damping changes at a time
 
 
 class Model(NamedTuple):
@@ -125,7 +126,7 @@ class ProximalNewton:
         x, flattest = frame.scaled(at.x), arrays.read([xp.min(frame.curvatures)])[0]
         pairs = zip(terms_of(frame.problem), duals, strict=True)
         ratios = [divide(arrays.norm(u), arrays.norm(term.apply(x))) for term, u in pairs]
-        weights = tuple(min(flattest, 10 * ratio or flattest) for ratio in ratios)
+        weights = tuple(min(flattest, NOTCH * ratio or flattest) for ratio in ratios)
         iterate = Iterate(xp.zeros_like(x), duals, weights, FIRST_DAMPING)
         return State(point=point, watch=Watch(x_norm), model=model, iterate=iterate)
 
@@ -216,17 +217,17 @@ class ProximalNewton:
         for weight, slip, last, ratio in zip(
             iterate.weights, reading.slips, before, reading.ratios, strict=True
         ):
-            if is_unsolved and weight > 10 * ratio > 0:
-                weight /= 10
-            elif not is_unsolved and slip > 0.1 * last and 10 * weight <= most * ratio:
-                weight *= 10
+            if is_unsolved and weight > NOTCH * ratio > 0:
+                weight /= NOTCH
+            elif not is_unsolved and NOTCH * slip > last and NOTCH * weight <= most * ratio:
+                weight *= NOTCH
             weights.append(weight)
         is_spent = effort.steps >= self.most_steps
         is_hard = is_spent or tuple(weights) == iterate.weights
         iterate = iterate._replace(
             duals=iterate.duals if is_unsolved and is_spent else reading.duals,
             weights=tuple(weights),
-            damping=iterate.damping * (10 if is_unsolved and is_hard else 1),
+            damping=iterate.damping * (NOTCH if is_unsolved and is_hard else 1),
         )
         effort = Effort(slips=tuple(reading.slips), updates=effort.updates + 1)
         return state._replace(iterate=iterate, effort=effort)
@@ -234,7 +235,7 @@ class ProximalNewton:
     def _damped(self, state: State, duals: tuple[Array, ...]) -> State:
         """After a trial that was turned down."""
         old = state.iterate
-        damping = max(10 * old.damping, min(1e3 * old.damping, FIRST_DAMPING**2))
+        damping = max(NOTCH * old.damping, min(NOTCH**3 * old.damping, FIRST_DAMPING**2))
         iterate = old._replace(
             move=self.problem.xp.zeros_like(old.move), duals=duals, damping=damping
         )

@@ -13,6 +13,8 @@ from .lagrangian import Lagrangian, Reading
 from .search import level_length
 
 ENOUGH = 0.05  # of the fall that the model promised
+EXACT, FAIR = 0.05, 0.5  # how near to its promise a fall is, for the damping to drop far, or some
+ROUNDING = 8.0  # units in the last place of f, over two values
 
 
 class Trial(NamedTuple):
@@ -40,7 +42,7 @@ def judged_trial(
     trial = _at(problem, old, model, x, rest)
     if trial is not None and trial.gain > ENOUGH * promised:
         quality = trial.gain / promised
-        factor = 0.01 if abs(quality - 1) < 0.05 else 0.1 if quality > 0.5 else 1.0
+        factor = 0.01 if abs(quality - 1) < EXACT else 0.1 if quality > FAIR else 1.0
         return trial._replace(damping_factor=factor)
     if not may_shorten or (trial is not None and not trial.point.norms.move):
         return None
@@ -72,8 +74,8 @@ def _at(problem: Problem, old: Point, model: Lagrangian, x: Array, rest: float) 
 
     # How far f is above its tangent: by the trapezoid rule, unless values can tell.
     above, size, extent = 0.5 * bending, abs(value) + abs(penalty), model.sizes.extent
-    rounding = 8 * problem.f_eps * (size + extent * (size**0.5 + problem.f_eps * extent))
-    cancelling = rounding + 8 * problem.f_eps * extent * extent  # as in an expanded square
+    rounding = ROUNDING * problem.f_eps * (size + extent * (size**0.5 + problem.f_eps * extent))
+    cancelling = rounding + ROUNDING * problem.f_eps * extent * extent  # as in an expanded square
     gain = -rest - above
     if problem.f_has_value and max(-rest, abs(value - old.value - slope - above)) > cancelling:
         gain = -rest - (value - old.value - slope)

@@ -16,6 +16,8 @@ LAST_RESORT = 1e-3  # the share of a scale that counts where the solution has no
 RECORD = 0.9  # of the least error, for another to be progress
 PATIENCE = 200  # iterations without any, plus a third of the run
 NEAR_ROUNDING = 1e4  # times eps: above this error, a run is slow and not stalled
+ABOVE_ROUNDING = 32.0  # times eps: what is asked of such a scale must be attainable
+WORK_SHARE = 3.0  # from |⟨Kx, y⟩| and the work of ∇f to about the size of F
 
 
 class Accuracy(NamedTuple):
@@ -40,7 +42,7 @@ def accuracy_at(
     assert problem.h is not None
     norm, curvature, norms = problem.h.norm, plan.curvature, point.norms
     x_peak, y_peak = maximum(before.x_peak, norms.x), maximum(before.y_peak, y.norm)
-    tiny = maximum(LAST_RESORT, 32 * problem.eps / positive_or(tol, 1.0))
+    tiny = maximum(LAST_RESORT, ABOVE_ROUNDING * problem.eps / positive_or(tol, 1.0))
     length = where(curvature > 0, divide(norms.grad, curvature), 0.0)
     length = where(x_peak > 0, minimum(positive_or(length, LAST_RESORT**2), x_peak), length)
     slopes, least = norms.grad + norm * y.norm, tiny * norm * y_peak
@@ -49,7 +51,7 @@ def accuracy_at(
     # If x* is 0, the length of a step is the only one there is.
     extent = norm * maximum(norms.x, tiny * maximum(length, point.step * slopes))
     # The dual residual times ‖y‖ is about what it adds to the objective.
-    energy = 3 * (y.work + norms.grad * length)
+    energy = WORK_SHARE * (y.work + norms.grad * length)
     allowed = maximum(minimum(extent, divide(energy, y.norm)), tiny * extent)
     error = maximum(_ratio(norms.residual, slopes), _ratio(y.residual, allowed))
     error = where(y.is_still & (slopes == 0), 0.0, error)

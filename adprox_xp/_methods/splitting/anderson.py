@@ -10,10 +10,14 @@ from ..._backend.arrays import Array, Flag, Scalar
 from ..._backend.primitives import factors
 from ..._backend.scalars import either
 
+DEPTH, SMALL = 20, 1 << 13
+# These keep the least-squares problem solvable when differences repeat, or vanish.
+RELATIVE_RIDGE, RIDGE = 1e-10, 1e-6
+
 
 def depth(size: int) -> int:
     """For a large state, the passes over the history would cost more than they save."""
-    return 20 if size <= 1 << 13 else 0
+    return DEPTH if size <= SMALL else 0
 
 
 class History(NamedTuple):
@@ -43,7 +47,7 @@ class History(NamedTuple):
         xp, rows = arrays.namespace(self.residual), self.residuals / size
         gram = rows @ rows.T
         lengths = xp.linalg.diagonal(gram)
-        ridge = max(1e-10, 8 * eps) * lengths + 1e-6
+        ridge = max(RELATIVE_RIDGE, 8 * eps) * lengths + RIDGE
         weights = factors.solve_on(gram, ridge, lengths > 0, rows @ self.residual / size)
         return self.successor - weights @ self.successors
 

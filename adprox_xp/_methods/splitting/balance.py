@@ -14,6 +14,7 @@ from ..._backend.scalars import clipped, divide, maximum, minimum, positive_or, 
 from ..._problem import Coupling, Problem
 from ..paper.first_step import search_first_step
 from ..point import Point
+from ..stopping import ROUNDING
 
 REACH = 1.0  # the most that γ·L is set to
 OVERREACH = 1.3  # times that, at which γ is cut without waiting for the epoch's end
@@ -22,6 +23,7 @@ FLATTENED = 10.0  # the fall in L that ends an epoch early
 EARLY, EARLY_LIMIT, LIMIT = 100, 100.0, 10.0  # the most that a revision changes γ by
 VISIBLE = 100.0  # units in the last place of x or y, for a move to mean anything
 BISECTIONS = 12
+NEARBY = 0.999  # times x: a point from which to see the curvature
 
 
 class Travel(NamedTuple):
@@ -67,7 +69,7 @@ class Plan(NamedTuple):
         factor = where(x_moved, where(y_moved, balancing, limit), where(y_moved, 1 / limit, 1.0))
         step, slopes = gamma * factor, point.norms.grad + norm * y_norm
         # Keep both steps long enough for the residuals to show above rounding.
-        share = 4 * eps / maximum(tol, eps**0.7)
+        share = ROUNDING * eps / maximum(tol, eps**0.7)
         visible = clipped(
             step, divide(share * x_norm, slopes), divide(x_norm, share * norm * y_norm)
         )
@@ -90,7 +92,7 @@ def first_curvature(problem: Problem, start: Point) -> Scalar:
 
     def nearby() -> Scalar:
         """Denoising starts at f's own minimizer, from which no gradient step moves."""
-        near = problem.into_domain(0.999 * start.x)
+        near = problem.into_domain(NEARBY * start.x)
         change, move = arrays.norm(problem.evaluate(near, False)[1]), arrays.norm(near - start.x)
         is_seen = (move > VISIBLE * problem.eps * norms.x) & (change < math.inf)
         return where(is_seen, divide(change, move), 0.0)

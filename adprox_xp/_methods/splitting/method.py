@@ -43,6 +43,7 @@ MOST_REACH = 4.0  # γ·L_k, beyond which a step is taken back
 BACK_OFF = 0.1
 # The splitting converges for a relaxation below 2 − γL/2. Less serves better with extrapolation.
 RELAXATION, MILD_RELAXATION, LEAST_RELAXATION, RELAXATION_BOUND = 1.9, 1.5, 0.5, 1.98
+COUPLING = 0.99  # γσ‖K‖², which must be below 1
 
 
 class Variables(NamedTuple):
@@ -112,7 +113,7 @@ class PrimalDual:
             if x is not p:  # keeps the subgradient (p − x)/γ
                 p = x + (p - x) * (gamma / variables.step)
         value, grad = problem.evaluate(x, old.value is not None)
-        sigma = 0.99 / (gamma * self.norm) / self.norm
+        sigma = COUPLING / (gamma * self.norm) / self.norm
 
         w = h.apply(splitting.reflected(p, x, grad, pull, gamma, sigma))
         w += y

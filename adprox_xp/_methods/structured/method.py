@@ -26,6 +26,7 @@ from .subproblem import Subproblem
 REDUCTION = 0.1  # of the subproblem's residual, between reviews
 REVIEW_INTERVAL = 200  # iterations at most
 MOST_STRIKES, MOST_NEW_ANCHORS = 2, 20
+UNREACHABLE = 0.01  # times eps, as a tolerance
 
 
 class State(NamedTuple):
@@ -97,7 +98,7 @@ class WorkingSet:
         self.step0, self.tol = step0, tol
         self.awaits_gap = self.surveyor.has_gap and tol > 0
         # Where the gap decides, the inner tests serve only to notice a stall.
-        self.inner_tol = min(tol, self.problem.eps / 100) if self.surveyor.has_gap else tol
+        self.inner_tol = min(tol, UNREACHABLE * self.problem.eps) if self.surveyor.has_gap else tol
 
     def start(self, at: Standing) -> State:
         surveyor, tuning = self.surveyor, Tuning(self.step0)

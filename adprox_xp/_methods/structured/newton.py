@@ -17,6 +17,7 @@ FIRST_DAMPING = 1e-3  # the Hessian's diagonal is near 1
 MOST_DAMPING = 1e3
 FREE_ROUNDS, BLIND_ROUNDS = 8, 5  # only the host can see for free that a round changed nothing
 BETTER, FAR_BETTER = 0.9, 0.05  # of the residual: to pass where F cannot tell; to ease much
+EASED, FAR_EASED, RAISED = 0.3, 0.01, 10.0  # factors on the damping
 
 
 class State(NamedTuple):
@@ -58,10 +59,10 @@ def newton_step(problem: Problem, g: Shrink, hessian: Array, state: State) -> St
     rise, before, after = new.objective - point.objective, point.norms.residual, new.norms.residual
     hidden = abs(rise) <= rounding_of_objective(problem, point)
     if new.ok and (after < BETTER * before if hidden else rise < 0):
-        eased = damping * (0.01 if after < FAR_BETTER * before else 0.3)
+        eased = damping * (FAR_EASED if after < FAR_BETTER * before else EASED)
         return state._replace(point=new, q=q, damping=max(eased, 30 * problem.eps**0.8))
     stuck = hidden or damping > MOST_DAMPING
-    damping = math.inf if stuck else max(10 * damping, FIRST_DAMPING)
+    damping = math.inf if stuck else max(RAISED * damping, FIRST_DAMPING)
     return state._replace(point=point.passed_over(), damping=damping)
 
 

@@ -20,6 +20,8 @@ ITERATION_OVERHEAD = 2.5e-4
 NEWTON_OVERHEAD = 7e-4
 GRAM_PAYBACK = 25  # iterations
 SMALL_HESSIAN = 1 << 17  # entries that are allowed however small the data is
+PER_ENTRY = 4e-10  # of a product with a Gram matrix
+SOLVES, PER_CUBE, PER_SQUARE = 3, 3e-11, 1e-8  # in a Newton step; and of each, by its order
 
 
 class _Rescaled(Loss):
@@ -81,7 +83,7 @@ class Subproblem:
         self.uses_gram, self._costs = False, None
         if costs is None or not affordable:
             return
-        by_gram = 4e-10 * size * size
+        by_gram = PER_ENTRY * size * size
         self.uses_gram = self.f.is_quadratic and costs.hessian <= max(
             GRAM_PAYBACK * (costs.gradient - by_gram), NEWTON_OVERHEAD
         )
@@ -101,7 +103,7 @@ class Subproblem:
         if self._costs is None:
             return math.inf
         gradient, hessian = self._costs
-        solves = 3 * (3e-11 * free**3 + 1e-8 * free**2)
+        solves = SOLVES * (PER_CUBE * free**3 + PER_SQUARE * free**2)
         return (NEWTON_OVERHEAD + gradient + hessian + solves) / (ITERATION_OVERHEAD + gradient)
 
     def anchored(self, y: Array, value: float, grad: Array) -> Problem:
