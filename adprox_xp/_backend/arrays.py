@@ -197,6 +197,13 @@ def uploaded(value: Any, like: Array, dtype: Any = None) -> Any:
     return from_host(value, like, dtype)
 
 
+def converted(value: Array, like: Array) -> Array:
+    """An array of the host's or of `like`'s library, on the device and in the dtype of `like`."""
+    if is_host(value):
+        return from_host(value, like)
+    return namespace(like).astype(value, like.dtype, copy=False)
+
+
 def as_array(value: Any) -> Array:
     """Another library's array as it is, and anything else as a plain NumPy array."""
     return value if is_array(value) and not is_host(value) else np.asarray(value)

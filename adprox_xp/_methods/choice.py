@@ -14,6 +14,7 @@ from .._backend.scalars import positive_or
 from .._inputs import checks
 from .._inputs.term import runs_user_code
 from .._problem import Problem, widened
+from .._problem.compiler import compiler_for
 from .._problem.metric import Metric, measure, needs_scaling
 from .base import MethodState
 from .certificates.demand import Demand
@@ -60,9 +61,7 @@ def recipe_for(
         raise ValueError(
             "method 'armijo' needs values of f, but f is None; pass f, or use 'adproxgd'."
         )
-    # No later look at f can send a compiled step back, so its domain is watched throughout.
-    watches = problem.has_fixed_shapes and problem.f_has_value and runs_user_code(problem.sources.f)
-    values = Values.OF_F if searches or watches else Values.NONE
+    values = Values.OF_F if searches else Values.NONE
     return Recipe(
         rule=rule,
         is_auto=isinstance(method, str) and method == "auto",
@@ -76,6 +75,11 @@ class Choice:
     """The caller's method. A named one has only the `plain` form; `auto` has one for each stage."""
 
     def __init__(self, problem: Problem, recipe: Recipe, x: Array, is_tol_given: bool) -> None:
+        if type(recipe.rule).__module__ == rules.__name__:  # another may keep a state
+            problem.compiler = compiler_for(problem, x)
+        # No later look at f can send a compiled step back, so its domain is watched throughout.
+        if problem.has_fixed_shapes and problem.f_has_value and runs_user_code(problem.sources.f):
+            recipe = recipe._replace(values=max(recipe.values, Values.OF_F))
         self.problem, self.recipe, self.like = problem, recipe, arrays.stand_in(x)
         self.lenience = 1.0 if is_tol_given else LENIENCE
         # With tol = 0 the caller wants the iterations, and nothing else.

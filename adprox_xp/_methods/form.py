@@ -38,10 +38,6 @@ class Recipe(NamedTuple):
     step0: Scalar | None
     values: Values
 
-    @property
-    def is_ours(self) -> bool:
-        return type(self.rule).__module__ == rules.__name__
-
 
 def paper_method(problem: Problem, recipe: Recipe) -> ProximalGradient:
     kind = LineSearch if isinstance(recipe.rule, rules.Armijo) else ProximalGradient
@@ -147,8 +143,10 @@ class Form:
     def _run(self, action: Callable[..., T], *records: Any) -> T:
         if not self.is_compiled:
             return action(self, *records)
+        # The numbers are arguments, so that new ones compile nothing.
+        numbers, fixed = (self.recipe.tol, self.recipe.step0), self.recipe._replace(tol=0, step0=0)
         return self.working.run(
-            _acted, self.like, self.stage.metric, *records, action=action, recipe=self.recipe
+            _acted, self.like, self.stage.metric, numbers, *records, action=action, recipe=fixed
         )
 
     # Stepping.
@@ -187,8 +185,15 @@ class Form:
 
 
 def _acted(
-    problem: Problem, like: Array, metric: Metric | None, *records: Any, action: Any, recipe: Recipe
-) -> Any:
+    problem: Problem,
+    like: Array,
+    metric: Metric | None,
+    numbers: tuple[Scalar, Scalar | None],
+    *records: Any,
+    action: Callable[..., T],
+    recipe: Recipe,
+) -> T:
+    recipe = recipe._replace(tol=numbers[0], step0=numbers[1])
     return action(Form(recipe, problem, problem, like, Stage(metric)), *records)
 
 

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array
-from .._backend.libraries import staging
 from .._backend.libraries.pytrees import Node
 from .._inputs import checks, trees
-from .._inputs.space import Space, as_variable, first_array, space_of
+from .._inputs.space import as_variable, first_array, space_of
 from .._inputs.term import runs_user_code
 from ..losses._base import Loss
 from ..losses._function import as_loss
@@ -48,10 +46,7 @@ def define(
         x = space.pack(start)
         checks.finite("x0", x)
         sources = Sources(loss, penalty, _paired(h, K), isinstance(h, (list, tuple)))
-        problem = _bind(sources, start, x, Counts())
-        if staging.pays(x):
-            problem.compiler = _Compiler(problem.sources, problem.space, x, problem.counts)
-        return problem, x
+        return bind(sources, start, x, Counts()), x
 
 
 def _paired(h: Any, K: Any) -> list[tuple[Any, Any]]:
@@ -68,7 +63,7 @@ def _paired(h: Any, K: Any) -> list[tuple[Any, Any]]:
     return list(zip(h, K, strict=True))
 
 
-def _bind(sources: Sources, start: Any, x: Array, counts: Counts) -> Problem:
+def bind(sources: Sources, start: Any, x: Array, counts: Counts) -> Problem:
     space, f, g = space_of(start), sources.f._bound(start), sources.g
     if g is not None:
         g = (leading(g, start) if f.intercept else g)._bound(start)
@@ -81,37 +76,6 @@ def _bind(sources: Sources, start: Any, x: Array, counts: Counts) -> Problem:
     )
     problem.sources = replace(sources, pairs=[term.source for term in terms])
     return problem
-
-
-@dataclass
-class _Compiler:
-    """Binds the terms anew inside each piece, so that their data are its arguments."""
-
-    sources: Sources
-    space: Space
-    like: Array
-    counts: Counts
-
-    def __call__(self, work: Callable[..., Any], *records: Any, **settings: Any) -> Any:
-        def piece(sources: Sources, x: Array, *records: Any) -> Any:
-            problem = _bind(sources, self.space.unpack(x), x, Counts())
-            return work(problem, *records, **settings), problem.counts.tally()
-
-        name = (work, *settings.items(), str(self.space.layout()))
-        # The user's code may read anything, and so be other work each time.
-        is_ours = not runs_user_code(self.sources) and all(
-            getattr(setting, "is_ours", True) for setting in settings.values()
-        )
-        outcome, tally = staging.run(
-            piece,
-            name if is_ours else None,
-            self.sources,
-            self.like,
-            *records,
-            real=self.like.dtype,
-        )
-        self.counts.set(tuple(map(sum, zip(self.counts.tally(), tally, strict=True))))
-        return outcome
 
 
 def widened(problem: Problem, x: Array) -> Problem | None:
@@ -133,7 +97,7 @@ def widened(problem: Problem, x: Array) -> Problem | None:
         pairs=[(copy.copy(h), K and K._for_float64()) for h, K in sources.pairs],
     )
     start = trees.map_leaves(arrays.widened, narrow)
-    wide = _bind(sources, start, space_of(start).pack(start), problem.counts)
+    wide = bind(sources, start, space_of(start).pack(start), problem.counts)
     if isinstance(sources.f, _Narrow):
         wide.f_eps = problem.eps
     return wide

@@ -25,6 +25,8 @@ from .driver import Options
 from .report import last_point, result_of
 from .start import with_start
 
+LARGEST_COUNT = 1 << 30  # within the 32 bits of a traced one
+
 
 class _Carry(NamedTuple):
     ledger: Ledger
@@ -41,7 +43,7 @@ def solve(choice: Choice, x: Array, options: Options) -> Result:
             f"{name} cannot be used under jax.jit or jax.vmap, where the loop is compiled; leave "
             "it out, or call minimize outside the transformation."
         )
-    problem, judge, most = choice.problem, Judge(choice), options.max_iter
+    problem, judge, most = choice.problem, Judge(choice), min(options.max_iter, LARGEST_COUNT)
     flow, xp, (ledger, x) = problem.flow, problem.xp, choice.opening(x)
     plain = None if choice.recipe.is_auto else choice.plain
 

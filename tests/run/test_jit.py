@@ -121,6 +121,11 @@ def test_a_linear_program(jax, on64):
     on64.check(result.x, [3, 1], 1e-5)
 
 
+def test_a_huge_max_iter(jax, on64):
+    f = losses.LeastSquares(on64(A), on64(b))
+    assert compiled(jax, f, on64(0 * SOLUTION), prox.L1(1), method="adgd", max_iter=2**40).success
+
+
 def test_separable_classes_are_named(jax, on64):
     result = compiled(jax, losses.Logistic(on64([[1.0], [-2.0]]), on64([1, 0])), on64([0.0]))
     assert result.status == Status.SEPARABLE and not result.success

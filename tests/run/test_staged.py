@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+from itertools import islice
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
@@ -41,7 +43,9 @@ def test_a_few_compilations_at_first_and_none_for_new_numbers(on64, compilations
     result = ax.minimize(losses.LeastSquares(*data[:2]), data[3], prox.L1(STRENGTH))
     assert result.success is True and type(result.nit) is int and 0 < len(compilations) <= 15
     compilations.clear()
-    doubled = ax.minimize(losses.LeastSquares(data[0], data[2]), data[3], prox.L1(2 * STRENGTH))
+    doubled = ax.minimize(
+        losses.LeastSquares(data[0], data[2]), data[3], prox.L1(2 * STRENGTH), tol=1e-10
+    )
     assert doubled.certificate == "duality gap" and not compilations
     on64.check(result.x, SOLUTION, 1e-6)
     on64.check(doubled.x, 2 * SOLUTION, 1e-6)
@@ -85,6 +89,66 @@ def test_code_that_cannot_be_traced_keeps_working(on64):
     ):
         assert result.success
         on64.check(result.x, [2, 2])
+
+
+def test_code_with_a_state_is_really_called(on64):
+    calls, start = np.zeros(1, int), on64([0.0, 0.0])
+
+    def counted(x):
+        calls[0] += 1
+        return x - 3
+
+    class Remembering:
+        def prox(self, v, step):
+            self.last = on64.xp.minimum(v, 2)
+            return self.last
+
+    assert ax.minimize(None, start, jac=counted, method="adproxgd").njev == calls[0]
+    g = Remembering()
+    assert ax.minimize(None, start, g, jac=lambda x: x - 3, method="adproxgd").success
+    on64.check(g.last, [2, 2])
+
+
+def test_a_noisy_gradient_is_no_success(on64):
+    rng = np.random.default_rng(0)
+
+    def noisy(x):
+        return x - 1 + 0.1 * on64(rng.standard_normal(2))
+
+    with pytest.warns(ax.ConvergenceWarning):
+        result = ax.minimize(None, on64([0.0, 0.0]), jac=noisy, method="adproxgd", max_iter=50)
+    assert not result.success
+
+
+def test_a_function_that_is_a_tuple_is_the_users_own(on64):
+    for sign in (1, -1):
+
+        class Distance(NamedTuple):
+            centre: Any
+            power: int
+
+            def __call__(self, x, sign=sign):
+                return ((x - sign * self.centre) ** self.power).sum()
+
+        result = ax.minimize(Distance(on64([1.0]), 2), on64([0.0]), method="adproxgd")
+        on64.check(result.x, [sign], 1e-8)
+
+
+def test_a_run_keeps_its_terms_but_sees_what_a_function_reads(on64):
+    g, held = prox.L1(1.0), {"centre": 3.0}
+    f, start = losses.MaskedLeastSquares(on64([3.0]), on64([1.0])), on64([0.0])
+    states = ax.iterate(f, start, g)
+    g.strength = 100.0
+    on64.check([*islice(states, 10)][-1].x, [2], 1e-8)
+    states = ax.iterate(None, start, jac=lambda x: x - held["centre"], method="auto")
+    next(states), next(states)
+    held["centre"] = 5.0
+    on64.check([*islice(states, 40)][-1].x, [5], 1e-6)
+
+
+def test_keys_that_cannot_be_sorted(on64):
+    x0, g = {0: on64([1.0]), "a": on64([1.0])}, {0: prox.Box(0.5, 2), "a": None}
+    on64.check(ax.minimize(losses.Ridge(), x0, g, method="adproxgd").x[0], [0.5])
 
 
 def test_an_error_in_f_is_the_callers_own(on64):

@@ -89,7 +89,7 @@ class _Static:
 
 def _key(value: Any) -> Any:
     if isinstance(value, (list, tuple, dict)):
-        return tuple(map(_key, value.items() if isinstance(value, dict) else value))
+        return type(value), *map(_key, value.items() if isinstance(value, dict) else value)
     if isinstance(value, np.ndarray):
         return value.shape, value.dtype.str, value.tobytes()
     return value if type(value).__hash__ is not None and not arrays.is_array(value) else id(value)

@@ -35,24 +35,40 @@ def pays(x: Array) -> bool:
     return not sys.modules["jax"].config.jax_disable_jit
 
 
+class Frozen:
+    """A pytree as it is now, whatever is done to its objects later."""
+
+    def __init__(self, tree: Any) -> None:
+        try:
+            leaves, self.structure = sys.modules["jax"].tree.flatten(tree)
+        except (TypeError, ValueError) as error:  # as for a dict whose keys cannot be sorted
+            raise Untraceable from error
+        self.leaves = [leaf.copy() if arrays.is_host(leaf) else leaf for leaf in leaves]
+
+
 def run(
-    work: Callable[..., Any], name: Hashable | None, terms: Any, *records: Any, real: Any
+    work: Callable[..., Any],
+    name: Hashable,
+    terms: Frozen,
+    records: tuple[Any, ...],
+    traces: dict[Hashable, Any] | None,
 ) -> Any:
     """`work(terms, *records)`, compiled. In what it gives, the scalars are Python's again.
 
-    Work with the same `name` is the same on arguments of the same form, and is traced only once.
-    Without one, it may read anything, so it is traced each time and only its compilation is shared.
+    The first record is an array of the working precision. Work of one `name` is traced once for
+    arguments of one form: for good, or else for as long as the caller keeps its own `traces`.
     """
-    jax = sys.modules["jax"]
-    leaves, structure = jax.tree.flatten((terms, settled(records, real)))
-    key = name and (name, structure, *map(jax.typeof, leaves), jax.config.jax_enable_x64)
-    entry = _kept(key)
+    jax, real, count = sys.modules["jax"], records[0].dtype, len(terms.leaves)
+    leaves, structure = jax.tree.flatten(settled(records, real))
+    leaves = terms.leaves + leaves
+    key = (name, structure, *map(jax.typeof, leaves), jax.config.jax_enable_x64)
+    entry = _kept((terms.structure, *key)) if traces is None else traces.get(key)
     if entry is None:
         packings = []
 
         def flat(*leaves: Any) -> Any:
-            terms, records = jax.tree.unflatten(structure, leaves)
-            outcome = settled(work(terms, *records), real)
+            given = jax.tree.unflatten(terms.structure, leaves[:count])
+            outcome = settled(work(given, *jax.tree.unflatten(structure, leaves[count:])), real)
             packings.append(Packing(outcome, real))
             return packings[0].packed(outcome)
 
@@ -62,10 +78,12 @@ def run(
             raise Untraceable from error
         given = [leaf for leaf in (*leaves, *program.consts) if isinstance(leaf, jax.Array)]
         is_small = sum(map(arrays.size, given)) < SMALL and all(map(arrays.is_free_to_read, given))
-        compiled = (_compiled if key else _shared)(program.jaxpr, is_small)
+        compiled = (_compiled if traces is None else _shared)(program.jaxpr, is_small)
         entry = compiled, program.consts, jax.tree.structure(shapes), packings[0]
-        if key:
-            _keep(key, entry)
+        if traces is None:
+            _keep((terms.structure, *key), entry)
+        else:
+            traces[key] = entry
     compiled, constants, outline, packing = entry
     return packing.on_host(jax.tree.unflatten(outline, compiled(constants, leaves)))
 

@@ -21,7 +21,14 @@ from .blocks import BlockModel
 from .model import Model
 from .others import Declared, QuadraticForm
 
-__all__ = ["LossStructure", "declared_curvatures", "declared_hessian", "loss_structure", "usable"]
+__all__ = [
+    "Declared",
+    "LossStructure",
+    "declared_curvatures",
+    "declared_hessian",
+    "loss_structure",
+    "usable",
+]
 
 PROTOCOL = ("restrict", "curvatures", "hessian", "duality_gap")
 
