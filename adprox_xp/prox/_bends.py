@@ -102,7 +102,8 @@ def of_runs(x: Array) -> Callable[[Array], Array]:
     rounding = 64 * xp.finfo(x.dtype).eps * xp.max(abs(x), axis=-1, keepdims=True)
     opens = arrays.flat(xp.concat([first, abs(x[..., 1:] - x[..., :-1]) > rounding], axis=-1))
     run = xp.cumulative_sum(xp.astype(opens, xp.int32))
-    start, stop = xp.searchsorted(run, run), xp.searchsorted(run, run, side="right")
+    closed = xp.concat([run, run[-1:] + 1])  # so that no search runs past the end
+    start, stop = xp.searchsorted(closed, run), xp.searchsorted(closed, run + 1)
     length = xp.astype(stop - start, x.dtype)
 
     def action(stack: Array) -> Array:
