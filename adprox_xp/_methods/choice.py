@@ -68,6 +68,7 @@ def recipe_for(
         tol=default_tol(problem) if tol is None else tol,
         step0=None if step0 is None else checks.number("step0", step0, strict=True),
         values=Values.OBJECTIVE if wants_objective and problem.has_objective else values,
+        is_transformed=problem.flow.is_compiled,
     )
 
 

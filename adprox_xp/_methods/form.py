@@ -37,6 +37,7 @@ class Recipe(NamedTuple):
     tol: Scalar
     step0: Scalar | None
     values: Values
+    is_transformed: bool  # whether the whole run is under `jax.jit` or `jax.vmap`
 
 
 def paper_method(problem: Problem, recipe: Recipe) -> ProximalGradient:
@@ -109,7 +110,7 @@ class Form:
         elif self.surveyor is not None:
             method = WorkingSet(view := SetView(problem, self.surveyor), step0, tol)
         elif recipe.is_auto:
-            method = Accelerated(problem, self.like, step0, tol)
+            method = Accelerated(problem, self.like, step0, tol, is_lean=recipe.is_transformed)
         else:
             method = paper_method(problem, recipe)
         if self.is_framed:

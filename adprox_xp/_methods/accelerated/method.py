@@ -45,8 +45,15 @@ class State(NamedTuple):
 
 
 class Accelerated:
-    def __init__(self, problem: Problem, like: Array, step0: Scalar | None, tol: Scalar) -> None:
-        self.problem, self.trials = problem, Trials(problem, like)
+    def __init__(
+        self,
+        problem: Problem,
+        like: Array,
+        step0: Scalar | None,
+        tol: Scalar,
+        is_lean: bool = False,
+    ) -> None:
+        self.problem, self.trials = problem, Trials(problem, like, is_lean)
         self.paper = ProximalGradient(problem, rules.AdProxGD(), step0, tol, all_values(problem))
 
     def start(self, at: Standing) -> State:

@@ -15,14 +15,16 @@ from ..._backend.scalars import minimum
 
 MOST_PAIRS = 10
 MOST_PAIRS_IF_SMALL = 20
-SMALL_BYTES = 1 << 14
+SMALL_BYTES = 1 << 14  # where Python's overhead hides the cost of more pairs
+MOST_PAIRS_IF_LEAN = 8  # under a transformation, where a whole batch may pay for each
 BUDGET_BYTES = 1 << 29
 
 
-def capacity(x: Array, bits: int) -> int:
+def capacity(x: Array, bits: int, is_lean: bool = False) -> int:
     """How many pairs to keep for vectors like x."""
     size = x.shape[-1] * bits // 8
     most = MOST_PAIRS_IF_SMALL if size <= SMALL_BYTES else MOST_PAIRS
+    most = MOST_PAIRS_IF_LEAN if is_lean else most
     return max(1, min(most, BUDGET_BYTES // (2 * size) - 1))
 
 

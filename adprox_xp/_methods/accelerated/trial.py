@@ -30,8 +30,9 @@ class Trial(NamedTuple):
 
 
 class Trials:
-    def __init__(self, problem: Problem, like: Array) -> None:
+    def __init__(self, problem: Problem, like: Array, is_lean: bool) -> None:
         self.problem, self.without_skew = problem, problem.skew_remover(like)
+        self.pairs = capacity(like, problem.space.precision.bits, is_lean)
 
     def q_if(self, is_needed: Flag, x: Array, grad: Array, step: Scalar, otherwise: Array) -> Array:
         g = self.problem.g
@@ -48,7 +49,7 @@ class Trials:
         return self.problem.flow.when(is_needed, residual, otherwise)
 
     def no_secants(self, x: Array) -> Secants:
-        return Secants.empty(x, capacity(x, self.problem.space.precision.bits))
+        return Secants.empty(x, self.pairs)
 
     def tried(
         self, old: Point, step: Scalar, q: Array, secants: Secants, trust: Scalar, is_plain: Flag
