@@ -30,10 +30,10 @@ LAYERS = {
         "_cli __main__",
     ],
     "_backend": [
-        "arrays links optional tasks threads",
+        "quick_numpy arrays links optional tasks threads",
         "matrices",
         "libraries",
-        "rows scalars flow",
+        "rows reductions scalars flow",
         "primitives",
         "cpu cuda",
     ],

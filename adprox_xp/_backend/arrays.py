@@ -13,15 +13,19 @@ from typing import Any
 import array_api_compat as compat
 import numpy as np
 
+from . import quick_numpy
+
 Array = Any
 Namespace = Any
 Scalar = Any  # a Python number, a 0-d tracer or a column: see `scalars`
 Flag = Any  # a condition, likewise
 
+_NO_ARRAYS = (float, int, np.generic, type(None))
+
 
 def is_array(x: object) -> bool:
     return isinstance(x, np.ndarray) or (
-        type(x) is not float and compat.is_array_api_obj(x) and not isinstance(x, np.generic)
+        not isinstance(x, _NO_ARRAYS) and compat.is_array_api_obj(x)
     )
 
 
@@ -35,14 +39,10 @@ def is_host(x: object) -> bool:
     return isinstance(x, np.ndarray)
 
 
-@cache
-def _numpy() -> Namespace:
-    """The look-up takes microseconds, which show on small problems."""
-    return compat.array_namespace(np.empty(0))
-
-
 def namespace(x: Array) -> Namespace:
-    return _numpy() if type(x) is np.ndarray else compat.array_namespace(x)
+    if type(x) is np.ndarray or isinstance(x, np.generic):
+        return quick_numpy.NAMESPACE
+    return compat.array_namespace(x)
 
 
 def library(x: Array) -> str:
@@ -78,7 +78,7 @@ def is_surely_beside(value: object, other: Array) -> bool:
 
 def on_device(x: Array) -> AbstractContextManager[Any]:
     """CuPy allocates on the current device, whatever `device=` says."""
-    return x.device if compat.is_cupy_array(x) else nullcontext()
+    return x.device if type(x) is not np.ndarray and compat.is_cupy_array(x) else nullcontext()
 
 
 def quiet() -> AbstractContextManager[Any]:
@@ -197,13 +197,6 @@ def uploaded(value: Any, like: Array, dtype: Any = None) -> Any:
     return from_host(value, like, dtype)
 
 
-def converted(value: Array, like: Array) -> Array:
-    """An array of the host's or of `like`'s library, on the device and in the dtype of `like`."""
-    if is_host(value):
-        return from_host(value, like)
-    return namespace(like).astype(value, like.dtype, copy=False)
-
-
 def as_array(value: Any) -> Array:
     """Another library's array as it is, and anything else as a plain NumPy array."""
     return value if is_array(value) and not is_host(value) else np.asarray(value)
@@ -243,12 +236,12 @@ _ON_HOST = (*_NUMBERS, np.ndarray)
 
 
 def read(values: Sequence[Any]) -> list[Scalar]:
-    """Scalars as Python floats, in at most one transfer. Tracers and columns stay as they are."""
+    """Scalars as Python floats, in at most one transfer. Tracers stay, and vectors are columns."""
     remote = [v for v in values if not isinstance(v, _NUMBERS) and (v.ndim or not is_host(v))]
     if not remote:
         return [float(v) for v in values]
     if any(v.ndim or is_traced(v) for v in remote):
-        return list(values)
+        return [v[:, None] if getattr(v, "ndim", 0) == 1 else v for v in values]
     fetched = iter(to_host(namespace(remote[0]).stack(remote)).tolist())
     return [float(next(fetched) if any(v is r for r in remote) else v) for v in values]
 
@@ -299,7 +292,7 @@ def read_both(vector: Array, values: Sequence[Any]) -> tuple[Array, list[Scalar]
 
 def everywhere(condition: Array) -> Flag:
     """Whether every entry is true."""
-    if not is_array(condition):
+    if type(condition) is bool or not is_array(condition):
         return bool(condition)
     verdict = namespace(condition).all(condition)
     return verdict if is_traced(verdict) else bool(verdict)

@@ -17,8 +17,6 @@ SHORT = 1 << 14  # entries of vectors that cost less to copy than a kernel for e
 
 
 def _reduced(name: str, v: Array) -> Array:
-    if type(v) is np.ndarray and v.ndim == 1:
-        return getattr(v, name)()
     reduce = getattr(arrays.namespace(v), name)
     return reduce(v) if v.ndim < 2 else reduce(v, axis=-1, keepdims=True)
 

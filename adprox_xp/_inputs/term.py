@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 from .._backend import arrays
 from .._backend.arrays import Array, Namespace
 from .._backend.libraries.pytrees import Node, may_keep
+from .._backend.reductions import WHOLE
 from . import checks, trees
 
 T = TypeVar("T", bound="Term")
@@ -24,6 +25,7 @@ class Term(Node):
 
     xp: Namespace  # on bound copies only
     _has_value = True
+    _over = WHOLE  # how its sums are taken
     _takes_trees = False  # whether `_prepare` and the rest accept a container of arrays
     __array_ufunc__ = None  # so that a NumPy scalar times a term is a term
 

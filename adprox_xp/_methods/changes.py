@@ -15,6 +15,10 @@ from .standing import Standing
 from .stopping import RUNNING
 
 MOST_STAGES = 24  # of first-order steps, each of which forgets what the last had learnt
+BASE_PRICE, PRICE_PER_CUBE = 200, 5e-5  # iterations, for a Newton stage's overhead and factors
+# Each model of f costs a gradient for every entry of x. A curved valley takes many of them.
+MODELS, MODELS_IF_CONVEX = 16, 4
+PRICE_OF_MULTIPLIERS = 2  # a factor, with h
 PRICE_BY_PRODUCTS = 1000  # iterations, of a Newton stage that writes out no matrix
 # Where the other steps are compiled whole, Newton's operations take seconds to compile.
 PRICE_OF_COMPILING = 1000
@@ -26,7 +30,9 @@ def newton_price(choice: Choice, stage: Stage) -> float:
     if stage.is_last or not (problem.g is None or problem.g.convex):
         return math.inf
     if size <= MOST_ENTRIES:
-        price = (200 + 4 * size + size**3 / 2e4) * (1 if problem.h is None else 2)
+        models = MODELS_IF_CONVEX if problem.f._is_convex else MODELS
+        price = BASE_PRICE + models * size + PRICE_PER_CUBE * size**3
+        price *= 1 if problem.h is None else PRICE_OF_MULTIPLIERS
         return price + PRICE_OF_COMPILING * problem.has_fixed_shapes
     # By products it gains only where g's prox cannot take the metric, which Newton's model can.
     if metric is None or metric.is_even or not problem.f._is_convex:

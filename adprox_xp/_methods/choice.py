@@ -50,8 +50,10 @@ def recipe_for(
 ) -> Recipe:
     if problem.h is not None:
         checks.choice("with h, method", method, ("auto", "adproxgd"))
-    rule = NAMED_RULES.get(method) if isinstance(method, str) else method
-    if isinstance(rule, type) or not isinstance(rule, rules.Rule):
+    rule = NAMED_RULES.get(method) if isinstance(method, str) else None
+    if rule is None and not isinstance(method, type) and isinstance(method, rules.Rule):
+        rule = method
+    if rule is None:
         raise ValueError(
             f"method must be one of {', '.join(map(repr, NAMED_RULES))}, or a rule such as "
             f"rules.Fixed(0.1), with theta0 and next_step; got {checks.describe(method)}."
@@ -141,10 +143,8 @@ class Choice:
         if stage.metric is None and not stage.number:
             return self.plain
         if stage.is_wide:
-            working, like = (
-                self.widest,
-                working.xp.broadcast_to(arrays.widened(like[:1]), like.shape),
-            )
+            working = self.widest
+            like = working.xp.broadcast_to(arrays.widened(like[:1]), like.shape)
         return Form(self.recipe, self.problem, working, like, stage, self.demand(ledger))
 
 

@@ -68,7 +68,7 @@ class Surveyor:
         counts.nfev += 1
         counts.njev += 1
         w, scores = self._coefficients(x), None
-        scalars = [value, self.g.value(w), xp.max(xp.abs(grad))]
+        scalars = [value, self.g.value(w), self.g.over.largest(abs(grad))]
         if self.selects:
             scores = self.g.scores(w, self._coefficients(grad), step or 1.0, counts)
             inside = scores[:0] if index is None else indexing.take_rows(scores, index)
@@ -99,7 +99,8 @@ class Surveyor:
         size = maximum(arrays.read([size])[0], 0.0) + ROUNDING * eps * height
         lost = float(problem.space.precision.smallest_normal) / eps
         if maybe(size < lost):  # its terms may have underflowed
-            size = where((size < lost) & negate(arrays.everywhere(survey.grad == 0)), lost, size)
+            is_sloped = negate(self.g.over.everywhere(survey.grad == 0))
+            size = where((size < lost) & is_sloped, lost, size)
         floor = either(
             size >= 0.5 * height, lambda: (4 * ROUNDING * eps) ** 2 * self.f.size(), lambda: 0.0
         )
@@ -122,7 +123,7 @@ def surveyor_for(problem: Problem, x: Array) -> Surveyor | None:
         return None
     if problem.h is not None or space.is_complex or (f := loss_structure(problem.f)) is None:
         return None
-    g = penalty_structure(problem.g, space.unpack(x), f.loss.intercept, f.ridge)
+    g = penalty_structure(problem.g, space.unpack(x), f.loss.intercept, f.ridge, f.loss._over)
     return Surveyor(problem, f, g) if g is not None and f.helps_with(g) else None
 
 

@@ -131,18 +131,11 @@ class Run:
         return self._result(ending, whole)
 
     def _loop(self) -> Ending:
-        options, checkpoint, supervisor = (
-            self.options,
-            self.options.checkpoint,
-            Supervisor(self.choice),
-        )
+        options, checkpoint = self.options, self.options.checkpoint
+        supervisor, limit = Supervisor(self.choice), None
+        reviews, stride = supervisor.judge.reviews, 1 if options.on_host() else LONGEST_STRIDE
         assert self.now is not None
         form, state, ledger, earlier, nit = self.now
-        reviews, stride, limit = (
-            supervisor.judge.reviews,
-            1 if options.on_host() else LONGEST_STRIDE,
-            None,
-        )
         while True:
             k, review_at = state.point.k, ledger.review.k if reviews else math.inf
             if state.watch.verdict != RUNNING or k >= review_at:

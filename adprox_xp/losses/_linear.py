@@ -112,7 +112,7 @@ class LinearModel(Loss):
         """f, and its gradient in z."""
         z = self._heeded(z)
         return (
-            self.xp.sum(self._weighted(self._losses(z))) if value else None,
+            self._over.total(self._weighted(self._losses(z))) if value else None,
             self._weighted(self._slopes(z)) if grad else None,
         )
 

@@ -40,7 +40,7 @@ class LeastSquares(LinearModel):
     def _outer(self, z: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         residual = z - self.target
         slopes = self._weighted(residual)
-        return 0.5 * arrays.inner(residual, slopes) if value else None, slopes
+        return 0.5 * self._over.inner(residual, slopes) if value else None, slopes
 
     def _slopes(self, z: Array) -> Array:
         return z - self.target

@@ -106,10 +106,9 @@ class Penalty(Term):
 
     def _weighted_sum(self, weights: Any, terms: Array) -> Array:
         """Σ weights·terms, where ∞·0 = 0."""
-        xp = self.xp
         if isinstance(weights, float) and math.isfinite(weights):
-            return weights * xp.sum(terms)
-        return xp.sum(xp.where(terms == 0, terms, weights * terms))
+            return weights * self._over.total(terms)
+        return self._over.total(self.xp.where(terms == 0, terms, weights * terms))
 
 
 class Constraint(Penalty):

@@ -3,13 +3,16 @@
 import numpy as np
 import pytest
 
+from adprox_xp import losses, minimize, prox
 from adprox_xp._backend.primitives.vectors import Shrink
+from adprox_xp._backend.reductions import Batch
 from adprox_xp._backend.scalars import where
 from adprox_xp._inputs.space import ArraySpace
 from adprox_xp._methods.accelerated import guard
 from adprox_xp._methods.accelerated.method import Accelerated
 from adprox_xp._methods.certificates.decrement import examine, metric_at
 from adprox_xp._methods.certificates.demand import Demand
+from adprox_xp._methods.certificates.gap import by_gap
 from adprox_xp._methods.certificates.rays import falls_without_end
 from adprox_xp._methods.choice import Choice, Course, recipe_for
 from adprox_xp._methods.judge import Judge
@@ -19,7 +22,8 @@ from adprox_xp._methods.point import Values
 from adprox_xp._methods.stages import Ledger, Stage
 from adprox_xp._methods.standing import Standing, standing_at
 from adprox_xp._methods.stopping import CONVERGED
-from adprox_xp._problem import Counts, Problem
+from adprox_xp._methods.survey import gap_at
+from adprox_xp._problem import Counts, Problem, define
 from adprox_xp.losses._base import Loss
 from adprox_xp.prox._base import Penalty
 from adprox_xp.rules import AdProxGD
@@ -140,3 +144,33 @@ def test_the_judge_ends_only_the_rows_that_propose_rightly(g):
     ruling, watch, _ = Judge(choice).judged(course, Pace())
     np.testing.assert_array_equal(ruling.ending.status == CONVERGED, proposes & is_solved)
     np.testing.assert_array_equal(watch.strictness < 1, proposes & ~is_solved)
+
+
+class Columns(ArraySpace):
+    """Each column of x is a problem's, and so a row of the flat form."""
+
+    def pack(self, x):
+        return x.T
+
+    unpack = pack
+
+
+@pytest.mark.parametrize("l2", [0.0, 2.0])
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("loss", [losses.LeastSquares, losses.Logistic, losses.Huber])
+def test_each_row_has_its_own_duality_gap(loss, intercept, l2):
+    A, B, l1 = ROOTS[0], np.sign(ROOTS[2, :, :COUNT]), np.geomspace(0.2, 1, COUNT)
+    B[:2] = [[1], [-1]]
+    x0, is_solved = np.zeros(SIZE + intercept), np.arange(COUNT) % 2 == 1
+    points, gaps = [], []
+    for b, strength, solves in zip(B.T, l1, is_solved, strict=True):
+        f, g = loss(A, b, intercept=intercept), prox.ElasticNet(strength, l2)
+        points.append(minimize(f, x0, g).x + (0 if solves else 0.1))
+        gaps.append(gap_at(*define(f, points[-1], g, None)).size)
+
+    x, f = np.transpose(points), loss(A, B, intercept=intercept)
+    f._over = Batch()
+    each = define(f, x, prox.ElasticNet(l1, l2), None)[0]
+    gap = gap_at(Problem(each.f, each.g, Columns(x), x.T, Counts()), x.T)
+    alike(gap.size, gaps, 1e-4)
+    np.testing.assert_array_equal(by_gap(gap, 1e-8, True).ending.status[:, 0] == 0, is_solved)

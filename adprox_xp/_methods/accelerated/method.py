@@ -167,20 +167,17 @@ class Accelerated:
         is_hopeless = negate(trial.ok) & (
             (failures > MAX_RETRIES) | (step <= 1 / self.problem.huge)
         )
+        secants = None if trial.q is None else trial.secants and trial.secants.cleared()
         return stayed._replace(
             point=_retried(stayed.point, step, where(trial.ok, BACKTRACK, RETRY_FACTOR)),
             watch=stayed.watch.saying(NON_FINITE, is_hopeless),
-            model=Model(q=trial.q, secants=_forgotten(trial)),
+            model=Model(q=trial.q, secants=secants),
             failures=failures,
         )
 
 
 def _retried(point: Point, step: Scalar, factor: Scalar = RETRY_FACTOR) -> Point:
     return point._replace(step=factor * step, theta=0.0)
-
-
-def _forgotten(trial: Trial) -> Secants | None:
-    return None if trial.q is None or trial.secants is None else trial.secants.cleared()
 
 
 def _distrusted(stayed: State, step: Scalar) -> State:

@@ -81,7 +81,7 @@ class Secants(NamedTuple):
         bent = applied(self.yy, t) - self.products[..., slots:]
         p = combined(self.sy * t + gamma * bent, self.inverse)
         weights = joined(p, -gamma * t)
-        return combined(arrays.converted(weights, self.rows), self.rows)
+        return combined(arrays.uploaded(weights, self.rows, self.rows.dtype), self.rows)
 
     def with_trial(self, s: Array, y: Array) -> Secants:
         """With this pair in the spare slot."""

@@ -120,11 +120,8 @@ class PrimalDual:
         dual = h.dual_prox(w, sigma)
         del w
 
-        (low, high), x_peak, y_peak = (
-            problem.safe_range,
-            state.accuracy.x_peak,
-            state.accuracy.y_peak,
-        )
+        low, high = problem.safe_range
+        x_peak, y_peak = state.accuracy.x_peak, state.accuracy.y_peak
         largest = maximum(maximum(x_peak, y_peak), old.norms.grad)
         is_safe = surely((low < minimum(x_peak, y_peak)) & (largest < high))
         measure, weight = square if is_safe else arrays.safe_norm, self._relaxation(plan)
@@ -186,10 +183,8 @@ class PrimalDual:
 
         is_finite = point.ok & (dual_residual < math.inf)
         overreaches = (gamma * point.curvature > MOST_REACH) & (old.k > 0)
-        has_failed, curvature = (
-            negate(is_finite) | overreaches,
-            where(is_finite, point.curvature, 0.0),
-        )
+        has_failed = negate(is_finite) | overreaches
+        curvature = where(is_finite, point.curvature, 0.0)
         if surely(has_failed):
             return self._backed_off(state, curvature)
         return problem.flow.when(has_failed, lambda: self._backed_off(state, curvature), taken())
@@ -201,11 +196,8 @@ class PrimalDual:
     def _backed_off(self, state: State, curvature: Scalar) -> State:
         """The step left f's domain or met far more curvature: start again from x, shorter."""
         safe = where(curvature > 0, divide(REACH, curvature), 0.0)
-        step, y, failures = (
-            maximum(BACK_OFF * state.plan.step, safe),
-            state.dual,
-            state.failures + 1,
-        )
+        step, y = maximum(BACK_OFF * state.plan.step, safe), state.dual
+        failures = state.failures + 1
         return state._replace(
             point=state.point.passed_over(),
             watch=state.watch.saying(NON_FINITE, failures >= MOST_FAILURES),

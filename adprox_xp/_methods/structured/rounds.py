@@ -88,8 +88,7 @@ def selected(surveyor: Surveyor, survey: Survey, k: int, before: int, least: int
     if surveyor.selects:
         size = indexing.steady_size(max(least, _wanted_size(survey, before)), survey.x)
         free = min(size, free, survey.support + survey.violators)
-        if (
-            2 * size < surveyor.rows
-        ):  # past a half, the copy of the columns costs more than it saves
+        # Past a half, the copy of the columns costs more than it saves.
+        if 2 * size < surveyor.rows:
             index = surveyor.g.closure(indexing.largest(survey.scores, size))
     return Selection(index=index, base=survey.x, free=free, k=k, subproblem=Derived())

@@ -160,7 +160,7 @@ class Model(LossStructure):
         # Below the gradient's rounding errors, no dual point can be made feasible.
         if surely(is_strong := weight > 1e-6):
             return True
-        steepest = arrays.read([self.xp.max(abs(self._sum_slope_at_zero()))])[0]
+        steepest = arrays.read([self.loss._over.largest(abs(self._sum_slope_at_zero()))])[0]
         return is_strong | (weight > 1e-13 * steepest)
 
     def _sum_slope_at_zero(self) -> Array:
@@ -200,7 +200,7 @@ class Model(LossStructure):
     def _sum_gaps(self, x: Array, z: Array, masses: Any, s: Array) -> Array:
         loss, xp = self.loss, self.xp
         terms = loss._fenchel_gaps(z, xp.astype(s, z.dtype) * self._dual(z, masses))
-        return xp.astype(xp.sum(loss._weighted(terms)), x.dtype)
+        return xp.astype(loss._over.total(loss._weighted(terms)), x.dtype)
 
     def size(self) -> Scalar:
         loss = self.loss

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..._backend.arrays import Array
 from ..._backend.primitives.vectors import Shrink
+from ..._backend.reductions import Whole
 from .._calculus import unscaled
 from .._function import Function
 from .._groups import GroupL1, SparseGroup
@@ -16,13 +17,16 @@ from .entrywise import Entrywise
 from .grouped import Grouped
 
 
-def penalty_structure(g: Any, x: Array, intercept: bool, ridge: Any) -> PenaltyStructure | None:
+def penalty_structure(
+    g: Any, x: Array, intercept: bool, ridge: Any, over: Whole
+) -> PenaltyStructure | None:
     """For a bound g, with a `ridge` moved in from f; None if g cannot take that."""
     w = x[:-1, ...] if intercept else x
     g = g._parts[0] if intercept and g is not None else g
     shrink = Shrink() if g is None else g._as_shrink()
     if shrink is not None:
-        return Entrywise(shrink if ridge is None else shrink._replace(l2=shrink.l2 + ridge), w)
+        shrink = shrink if ridge is None else shrink._replace(l2=shrink.l2 + ridge)
+        return Entrywise(shrink, w, over)
     if ridge is not None:
         return None
     core, factor = unscaled(g)

@@ -7,7 +7,7 @@ from typing import Any
 from ..._backend import arrays
 from ..._backend.arrays import Array, Scalar
 from ..._backend.primitives import indexing
-from .._base import Penalty
+from .._base import Penalty, Stretched, scales_for
 from .._blocks import leading
 
 
@@ -23,6 +23,7 @@ class PenaltyStructure:
 
     def __init__(self, penalty: Penalty, like: Array) -> None:
         self.penalty, self.like, self.xp = penalty, like, arrays.namespace(like)
+        self.over = penalty._over
 
     def value(self, w: Array) -> Any:
         return self.penalty._value_at_prox(w)
@@ -35,10 +36,9 @@ class PenaltyStructure:
 
     def rescaled(self, curvatures: Array) -> tuple[Array, PenaltyStructure]:
         """A scale for each row, near curvatures^(−1/2), and the structure of y ↦ g(scale·y)."""
-        xp = self.xp
-        scale = 2.0 ** xp.round(-0.5 * xp.log2(xp.mean(curvatures)))
-        structure = PenaltyStructure(_Stretched(self.penalty, float(scale)), self.like)
-        return xp.zeros_like(curvatures) + scale, structure
+        scale = scales_for(None, curvatures)
+        structure = PenaltyStructure(Stretched(self.penalty, None, scale), self.like)
+        return self.xp.zeros_like(curvatures) + scale, structure
 
     def scores(self, w: Array, grad: Array, step: float, counts: Any) -> Array:
         raise NotImplementedError
@@ -58,6 +58,11 @@ class PenaltyStructure:
     def fenchel_gap(self, w: Array, grad: Array) -> tuple[Any, Any]:
         """The largest s ≤ 1 with g*(−s·grad) finite, and g(w) + g*(−s·grad) + s·⟨w, grad⟩."""
         raise NotImplementedError
+
+    def _feasible_share(self, ratios: Array) -> Array:
+        """The largest s ≤ 1 for which s·ratios ≤ 1."""
+        most = self.over.largest(ratios)
+        return self.xp.asarray(1 / self.xp.maximum(most, self.xp.ones_like(most)))
 
     def _by_rows(self, scores: Array) -> Array:
         rows = self.xp.reshape(scores, (scores.shape[0], -1))
@@ -80,16 +85,3 @@ class _AsBound(Penalty):
 
     def _bound(self, x: Any) -> Any:
         return self.g
-
-
-class _Stretched(Penalty):
-    """y ↦ g(scale·y), for one number."""
-
-    def __init__(self, g: Penalty, scale: float) -> None:
-        self.g, self.scale = g, scale
-
-    def _prox(self, v: Array, step: Scalar) -> Array:
-        return self.g._prox(self.scale * v, step * self.scale**2) / self.scale
-
-    def _value(self, x: Array) -> Array:
-        return self.g._value_at_prox(self.scale * x)

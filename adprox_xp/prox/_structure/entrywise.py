@@ -9,6 +9,7 @@ from ..._backend import arrays
 from ..._backend.arrays import Array, Flag, Scalar, clamp
 from ..._backend.primitives import indexing
 from ..._backend.primitives.vectors import Shrink
+from ..._backend.reductions import Whole
 from ..._backend.scalars import maybe, where
 from .._base import Penalty
 from .._moduli import is_zero
@@ -16,8 +17,8 @@ from .base import PenaltyStructure
 
 
 class _Shrunk(Penalty):
-    def __init__(self, shrink: Shrink, xp: Any) -> None:
-        self.shrink, self.xp = shrink, xp
+    def __init__(self, shrink: Shrink, xp: Any, over: Whole) -> None:
+        self.shrink, self.xp, self._over = shrink, xp, over
         # ∞·0 would be NaN.
         self._l1 = (
             xp.where(shrink.l1 < math.inf, shrink.l1, 0.0) if arrays.is_array(shrink.l1) else None
@@ -30,7 +31,7 @@ class _Shrunk(Penalty):
         """At a point within the bounds."""
         l1, l2, _, _ = self.shrink
         if self._l1 is not None and self._l1.shape == x.shape:
-            total = arrays.inner(self._l1, abs(x))
+            total = self._over.inner(self._l1, abs(x))
         else:
             total = 0.0 if is_zero(l1) else self._weighted_sum(l1, abs(x))
         return total if is_zero(l2) else total + 0.5 * self._weighted_sum(l2, x * x)
@@ -44,8 +45,8 @@ class Entrywise(PenaltyStructure):
 
     rescales = is_entrywise = has_residual = True
 
-    def __init__(self, shrink: Shrink, like: Array, is_cone: Flag = None) -> None:
-        super().__init__(_Shrunk(shrink, arrays.namespace(like)), like)
+    def __init__(self, shrink: Shrink, like: Array, over: Whole, is_cone: Flag = None) -> None:
+        super().__init__(_Shrunk(shrink, arrays.namespace(like), over), like)
         self.shrink = l1, l2, lower, upper = shrink
         self.is_zero = is_zero(l1) and is_zero(l2) and not shrink.is_bounded
         self._is_cone = is_cone
@@ -65,11 +66,11 @@ class Entrywise(PenaltyStructure):
                 return neutral
             return xp.concat([blank[:-1, ...] + parameter, blank[-1:, ...] + neutral])
 
-        return _Shrunk(Shrink(*map(padded, self.shrink, Shrink())), xp)
+        return _Shrunk(Shrink(*map(padded, self.shrink, Shrink())), xp, self.over)
 
     def restricted(self, index: Array) -> Entrywise:
         shrink = Shrink(*(self._rows_of(p, index) for p in self.shrink))
-        return Entrywise(shrink, indexing.take_rows(self.like, index), self._is_cone)
+        return Entrywise(shrink, indexing.take_rows(self.like, index), self.over, self._is_cone)
 
     def rescaled(self, curvatures: Array) -> tuple[Array, Entrywise]:
         xp, (l1, l2, lower, upper) = self.xp, self.shrink
@@ -83,7 +84,7 @@ class Entrywise(PenaltyStructure):
         if not self._is_cone:
             lower, upper = lower / by, upper / by
         l1, l2 = l1 if is_zero(l1) else l1 * by, l2 if is_zero(l2) else l2 * by * by
-        return scale, Entrywise(Shrink(l1, l2, lower, upper), self.like, self._is_cone)
+        return scale, Entrywise(Shrink(l1, l2, lower, upper), self.like, self.over, self._is_cone)
 
     def _pull(self, grad: Array) -> Array:
         """How hard the gradient pulls an entry from 0, in a direction that the bounds allow."""
@@ -107,18 +108,17 @@ class Entrywise(PenaltyStructure):
         if type(l1) is float and type(l2) is float:
             return where(self._is_cone, math.inf if l2 else l1, 0.0)
         zero = self.xp.zeros_like(self.like)
-        least = self.xp.min(self.xp.where(zero + l2 > 0, math.inf, zero + l1))
+        least = self.over.least(self.xp.where(zero + l2 > 0, math.inf, zero + l1))
         return where(self._is_cone, arrays.read([least])[0], 0.0)
 
     def fenchel_gap(self, w: Array, grad: Array) -> tuple[Any, Any]:
         xp, (l1, l2, _, _) = self.xp, self.shrink
         pull = clamp(self._pull(grad), 0.0, None)
         if is_zero(l2):
-            s, conjugate = 1 / clamp(xp.max(pull / l1, keepdims=True), 1.0, None), 0.0
+            s, conjugate = self._feasible_share(pull / l1), 0.0
         else:
             curved = xp.zeros_like(w) + l2 > 0
-            s = 1 / clamp(xp.max(xp.where(curved, 0.0, pull / l1), keepdims=True), 1.0, None)
+            s = self._feasible_share(xp.where(curved, 0.0, pull / l1))
             excess = clamp(s * pull - l1, 0.0, None)
-            conjugate = 0.5 * xp.sum(xp.where(curved, excess * (excess / l2), 0.0))
-        s = xp.reshape(s, ())
-        return s, self.value(w) + conjugate + s * arrays.inner(w, grad)
+            conjugate = 0.5 * self.over.total(xp.where(curved, excess * (excess / l2), 0.0))
+        return s, self.value(w) + conjugate + s * self.over.inner(w, grad)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._backend import arrays
-from ..._backend.arrays import Array, Scalar, clamp
+from ..._backend.arrays import Array, Scalar
 from ..._backend.primitives import indexing
 from ..._backend.primitives.segments import Segments, Slices
 from ..._backend.primitives.vectors import Shrink
@@ -92,6 +92,5 @@ class Grouped(PenaltyStructure):
         return arrays.read([self.xp.min(strength)])[0] if arrays.is_array(strength) else strength
 
     def fenchel_gap(self, w: Array, grad: Array) -> tuple[Any, Any]:
-        most = self.xp.max(self._pull(grad) / self.strength, keepdims=True)
-        s = self.xp.reshape(1 / clamp(most, 1.0, None), ())
-        return s, self.value(w) + s * arrays.inner(w, grad)
+        s = self._feasible_share(self._pull(grad) / self.strength)
+        return s, self.value(w) + s * self.over.inner(w, grad)
