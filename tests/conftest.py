@@ -5,8 +5,10 @@ import os
 import hypothesis
 import pytest
 
+from .cuda_emulator import hook
 from .support import BACKENDS, Place, load_backend
 
+hook.install()
 os.environ.setdefault("CUPY_PYLOPS", "0")  # PyLops fails to import beside a CuPy with no device
 
 _quiet = {"deadline": None, "database": None, "suppress_health_check": list(hypothesis.HealthCheck)}

@@ -11,6 +11,8 @@ import pytest
 from adprox_xp._backend import arrays
 from adprox_xp._backend.libraries import installed
 
+from .cuda_emulator import hook
+
 BACKENDS = installed.NAMES
 host = arrays.to_host
 
@@ -33,9 +35,17 @@ def load_backend(name):
     try:
         return installed.load(name)
     except installed.NoDevice:
-        pytest.skip("needs a GPU")
+        missing("a CUDA device, or what its emulator needs,")
     except ImportError:
         missing(name)
+
+
+def emulated():
+    """CuPy, for a test that needs the emulator's counters or its two devices."""
+    load_backend("cupy")
+    if not hook.is_installed():
+        pytest.skip("needs the emulator, which gives way to a real GPU")
+    return need("cupy")
 
 
 class Place:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import math
+import operator
 import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -14,6 +15,8 @@ import array_api_compat as compat
 import numpy as np
 
 from . import quick_numpy
+from .fusion import fused
+from .optional import Deferred, cuda_kernels, cuda_module, is_cupy
 
 Array = Any
 Namespace = Any
@@ -24,7 +27,7 @@ _NO_ARRAYS = (float, int, np.generic, type(None))
 
 
 def is_array(x: object) -> bool:
-    return isinstance(x, np.ndarray) or (
+    return isinstance(x, (np.ndarray, Deferred)) or (
         not isinstance(x, _NO_ARRAYS) and compat.is_array_api_obj(x)
     )
 
@@ -42,7 +45,7 @@ def is_host(x: object) -> bool:
 def namespace(x: Array) -> Namespace:
     if type(x) is np.ndarray or isinstance(x, np.generic):
         return quick_numpy.NAMESPACE
-    return compat.array_namespace(x)
+    return cuda_module("namespace").NAMESPACE if is_cupy(x) else compat.array_namespace(x)
 
 
 def library(x: Array) -> str:
@@ -53,7 +56,7 @@ def library(x: Array) -> str:
         return "jax"
     if compat.is_torch_array(x):
         return "torch"
-    return type(x).__module__.partition(".")[0]
+    return "cupy" if is_cupy(x) else type(x).__module__.partition(".")[0]
 
 
 def device(x: Array) -> Any:
@@ -224,8 +227,8 @@ def to_host(x: Array) -> np.ndarray:
     """x as a NumPy array, in one transfer. It may share memory with x."""
     if isinstance(x, (np.ndarray, np.generic)) or compat.is_jax_array(x) or not is_array(x):
         return np.asarray(x)
-    if compat.is_cupy_array(x):
-        return x.get()
+    if is_cupy(x):
+        return cuda_module("lazy").settled(x).get()
     if compat.is_torch_array(x):
         return x.detach().cpu().resolve_conj().resolve_neg().numpy()
     return np.from_dlpack(x)
@@ -242,8 +245,14 @@ def read(values: Sequence[Any]) -> list[Scalar]:
         return [float(v) for v in values]
     if any(v.ndim or is_traced(v) for v in remote):
         return [v[:, None] if getattr(v, "ndim", 0) == 1 else v for v in values]
-    fetched = iter(to_host(namespace(remote[0]).stack(remote)).tolist())
+    fetched = iter(_fetched(remote) or to_host(namespace(remote[0]).stack(remote)).tolist())
     return [float(next(fetched) if any(v is r for r in remote) else v) for v in values]
+
+
+def _fetched(values: list[Array]) -> list[np.ndarray] | None:
+    """CuPy's small arrays on the host, without a copy of each on the way; None for any others."""
+    lazy = cuda_kernels("lazy", values[0])
+    return lazy and cuda_module("launch").fetched(lazy.settled(values))
 
 
 def readable(value: Array, like: Array) -> Any:
@@ -283,11 +292,13 @@ def read_both(vector: Array, values: Sequence[Any]) -> tuple[Array, list[Scalar]
         return vector, list(values)
     if is_host(vector):
         return vector.astype(float, copy=False), [float(v) for v in values]
-    xp = namespace(vector)
-    remote = [xp.astype(v, vector.dtype) for v in values if is_array(v)]
-    both = to_host(xp.concat([vector, xp.stack(remote)])).astype(float)
-    fetched = iter(both[vector.shape[0] :].tolist())
-    return both[: vector.shape[0]], [next(fetched) if is_array(v) else float(v) for v in values]
+    xp, remote = namespace(vector), [v for v in values if is_array(v) and not is_host(v)]
+    if (parts := _fetched([vector, *remote])) is None:
+        both = to_host(xp.concat([vector, xp.stack([xp.astype(v, vector.dtype) for v in remote])]))
+        parts = [both[: vector.shape[0]], *both[vector.shape[0] :]]
+    fetched = iter(parts[1:])
+    scalars = [float(next(fetched) if any(v is r for r in remote) else v) for v in values]
+    return parts[0].astype(float), scalars
 
 
 def everywhere(condition: Array) -> Flag:
@@ -325,6 +336,10 @@ def all_finite(x: Array) -> bool:
     if compat.is_jax_array(x) and is_free_to_read(x) and not is_sharded(x):
         x = np.asarray(x)  # a view, for which nothing has to be compiled
     xp = namespace(x)
+    if is_cupy(x) and x.flags.f_contiguous:
+        x = x.T  # CuPy would copy it into C's order
+    if cuda_kernels("lazy", x):
+        return bool(fused(lambda v: xp.all(xp.isfinite(v)), x)(x))
     with quiet():
         # A finite sum settles it; an infinite one may only have overflowed.
         return holds(xp.isfinite(xp.sum(x))) or holds(xp.isfinite(x))
@@ -341,7 +356,7 @@ def clamp(v: Array, lower: Any, upper: Any) -> Array:
     """
     if type(v) is np.ndarray and lower is not None and upper is not None:
         return _clip(v, lower, upper)
-    if isinstance(v, np.ndarray) or compat.is_cupy_array(v):
+    if isinstance(v, np.ndarray) or is_cupy(v):
         return v.clip(lower, upper)
     xp = namespace(v)
     if lower is not None:
@@ -382,11 +397,13 @@ def inner(a: Array, b: Array) -> Array:
     if is_complex(a):
         xp = namespace(a)
         return xp.real(xp.conj(a) @ b)
-    return a @ b
+    return fused(operator.matmul, a)(a, b)
 
 
 def safe_norm(x: Array) -> Array:
     """The Euclidean norm of all of x, with no overflow or underflow in the squares."""
+    if lazy := cuda_kernels("lazy", x):
+        return lazy.region(lazy.safe_norm, x)
     xp = namespace(x)
     largest = xp.max(xp.abs(x))
     unit = x / xp.where(largest > 0, largest, xp.ones_like(largest))

@@ -8,6 +8,7 @@ from functools import cache
 from typing import Any
 
 import array_api_compat as compat
+import numpy as np
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
@@ -33,11 +34,26 @@ def cpu_kernels(name: str) -> Any:
     return None
 
 
-def cuda_kernels(x: Any) -> Any:
-    """`_backend.cuda.launch`, or None if kernels are off or x is no CuPy array."""
-    if compat.is_cupy_array(x) and kernels_enabled():
-        return importlib.import_module(f"{__package__}.cuda.launch")
+def cuda_kernels(name: str, x: Any) -> Any:
+    """A module of `_backend.cuda`, or None if kernels are off or x is no real array of CuPy's."""
+    if type(x) is not np.ndarray and is_cupy(x) and x.dtype.kind != "c" and kernels_enabled():
+        return cuda_module(name)
     return None
+
+
+@cache
+def cuda_module(name: str) -> Any:
+    return importlib.import_module(f"{__package__}.cuda.{name}")
+
+
+class Deferred:
+    """A CuPy array that may have yet to be computed. See `cuda.lazy`."""
+
+    __slots__ = ()
+
+
+def is_cupy(x: object) -> bool:
+    return isinstance(x, Deferred) or compat.is_cupy_array(x)
 
 
 @cache

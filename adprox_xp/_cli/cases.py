@@ -11,6 +11,7 @@ import numpy as np
 from .. import losses, minimize, prox
 from .._backend import matrices
 from .._backend.arrays import Array
+from .._backend.fusion import fused, fuses
 from .._backend.libraries.installed import Backend
 from .._backend.primitives import splitting, vectors
 from . import planted
@@ -68,8 +69,8 @@ def _solve(backend: Backend, dtype: str, logistic: bool, sparse: bool = False) -
 def _fused(backend: Backend, dtype: str) -> tuple[vectors.Vectors, np.ndarray] | None:
     """The backend's vector kernels, and six host vectors of an odd length that they take."""
     length = max(vectors.CPU_KERNEL_LENGTH, 1_000_000) | 1
-    kernels = vectors.vectors_for(backend.asarray(np.zeros(length), dtype))
-    if not kernels.fused:
+    kernels = vectors.vectors_for(like := backend.asarray(np.zeros(length), dtype))
+    if not (kernels.has_kernels or fuses(like)):
         return None
     return kernels, np.random.default_rng(0).standard_normal((6, length)).astype(dtype)
 
@@ -88,7 +89,8 @@ def _step(backend: Backend, dtype: str, per_entry: bool) -> Comparison | None:
         shrunk = np.sign(v) * np.maximum(np.abs(v) - STEP * l1, 0) / (1 + STEP * l2)
         return [np.clip(shrunk, host.lower, host.upper)]
 
-    return Comparison(lambda: [kernels.forward_backward(*placed, STEP, g)], numpy, (1e-5, 1e-13))
+    ours = fused(kernels.forward_backward, placed[0])
+    return Comparison(lambda: [ours(*placed, STEP, g)], numpy, (1e-5, 1e-13))
 
 
 def _norms(backend: Backend, dtype: str) -> Comparison | None:
@@ -109,7 +111,7 @@ def _norms(backend: Backend, dtype: str) -> Comparison | None:
 def _three_terms(backend: Backend, dtype: str) -> Comparison | None:
     data = np.random.default_rng(0).random((7, 100_001)).astype(dtype)
     placed = tuple(backend.asarray(v, dtype) for v in data)
-    if not isinstance(kernels := splitting.splitting_for(placed[0]), splitting.FusedSplitting):
+    if type(kernels := splitting.splitting_for(placed[0])) is splitting.Splitting:
         return None
 
     def work(by: splitting.Splitting, v: tuple[Array, ...]) -> list[Any]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backend import arrays, matrices
 from .._backend.arrays import Array
+from .._backend.fusion import unfused
 from .._backend.libraries.pytrees import Node
 from . import checks
 
@@ -114,7 +115,7 @@ class Functions(LinearMap):
                 box[0] = arrays.namespace(like).astype(box[0], dtype, copy=False)
                 return arrays.claim(box)
 
-            return call
+            return lambda v: unfused(call, v)(v)
 
         forward, adjoint = self._pair(x)
         apply = owned(forward, f"the result of {self.name}")

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from .._backend import arrays
 from .._backend.arrays import Array, Flag, Scalar
+from .._backend.fusion import fused
 from .._backend.rows import safe_norms
 from .._problem import Problem
 
@@ -60,7 +61,7 @@ def origin(problem: Problem, x: Array, values: Values) -> Point:
     """x⁰, which no step produced."""
     value, grad = problem.evaluate(x, values >= Values.OF_F)
     wanted = values_at(problem, x, value, values is Values.OBJECTIVE)
-    x_norm, grad_norm, *read = arrays.read([*safe_norms((x, grad), x), *wanted])
+    x_norm, grad_norm, *read = arrays.read([*fused(safe_norms, x)((x, grad), x), *wanted])
     value, objective = summed(read)
     norms = Norms(x=x_norm, grad=grad_norm)
     return Point(k=0, x=x, grad=grad, norms=norms, value=value, objective=objective)

@@ -11,6 +11,7 @@ from typing import Any, Protocol, TypeVar
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
 from .._backend.flow import flow_for
+from .._backend.fusion import fused, fuses
 from .._backend.libraries.staging import Untraceable
 from .._backend.primitives.vectors import Shrink, vectors_for
 from .._backend.scalars import surely, where
@@ -47,7 +48,8 @@ class Problem:
         self.f_has_value, self.g_has_value = f._has_value, g is None or g._has_value
         self.has_objective = self.f_has_value and self.g_has_value and (h is None or h.has_value)
         self.vectors = vectors_for(x)
-        self._shrink = self.as_shrink() if self.vectors.fused else None
+        self._has_kernels = self.vectors.has_kernels or fuses(x)
+        self._shrink = self.as_shrink() if self._has_kernels else None
         self.flow = flow_for(x, counts)
         precision = space.precision
         self.eps = self.f_eps = float(precision.eps)  # f may compute in less than x holds
@@ -60,7 +62,7 @@ class Problem:
         problem = copy.copy(self)
         problem.f, problem.g, problem.h = f, g, h
         problem.sources = problem.compiler = None
-        problem._shrink = problem.as_shrink() if self.vectors.fused else None
+        problem._shrink = problem.as_shrink() if self._has_kernels else None
         vars(problem).pop("is_confined", None)
         return problem
 
@@ -128,10 +130,13 @@ class Problem:
         if self.g is None:
             return v
         self.counts.nprox += 1
-        space = self.space
-        if space.is_flat:
-            return self.g._prox(v, step)
-        return space.pack(self.g._prox(space.unpack(v), step))
+        if self._shrink is not None and fuses(v):  # as arguments, its arrays are fused too
+            return fused(Shrink.prox, v)(self._shrink, v, step)
+        return fused(self.g._prox if self.space.is_flat else self._flat_prox, v)(v, step)
+
+    def _flat_prox(self, v: Array, step: Scalar) -> Array:
+        assert self.g is not None
+        return self.space.pack(self.g._prox(self.space.unpack(v), step))
 
     def as_shrink(self) -> Shrink | None:
         """g entry by entry on the flat vector, if it has that form."""
@@ -150,23 +155,25 @@ class Problem:
         """prox_{step·g}(v) for v = x − step·grad, and v unless a kernel fused it away."""
         if self._shrink is not None:
             self.counts.nprox += 1
-            return self.vectors.forward_backward(x, grad, step, self._shrink), None
-        v = self.vectors.forward(x, grad, step)
+            return fused(self.vectors.forward_backward, x)(x, grad, step, self._shrink), None
+        v = fused(self.vectors.forward, x)(x, grad, step)
         return self.prox(v, step), v
 
     def penalty(self, x: Array) -> Any:
-        return 0.0 if self.g is None else self.g._value(self.space.unpack(x))
+        return 0.0 if self.g is None else fused(self.g._value, x)(self.space.unpack(x))
 
     def penalty_at_prox(self, x: Array) -> Any:
-        return 0.0 if self.g is None else self.g._value_at_prox(self.space.unpack(x))
+        return 0.0 if self.g is None else fused(self.g._value_at_prox, x)(self.space.unpack(x))
 
     def nonsmooth_value(self, x: Array) -> Any:
         """g + h, at a point of g's domain."""
-        return self.penalty_at_prox(x) + (0.0 if self.h is None else self.h.value(x))
+        if self.h is None:
+            return self.penalty_at_prox(x)
+        return fused(lambda x, h: self.penalty_at_prox(x) + h.value(x), x)(x, self.h)
 
     def checked_nonsmooth_value(self, x: Array) -> Any:
         """g + h, which is ∞ outside g's domain."""
-        return self.penalty(x) + (0.0 if self.h is None else self.h.value(x))
+        return self.penalty(x) if self.h is None else self.penalty(x) + self.h.value(x)
 
     def objective(self, x: Array) -> Scalar | None:
         """F at a point of g's domain, if it has values."""

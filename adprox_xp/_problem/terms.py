@@ -13,6 +13,7 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Array, Flag, Scalar, clamp
 from .._backend.flow import flow_for
+from .._backend.fusion import fused
 from .._backend.rows import inner, safe_norm, total
 from .._backend.scalars import positive_or, where
 from .._inputs import maps, trees
@@ -79,7 +80,7 @@ class Term:
 
     def prox(self, v: Array, step: Scalar) -> Array:
         self.counts.nprox += 1
-        return self.space.pack(self.penalty._prox(self.space.unpack(v), step))
+        return self.space.pack(fused(self.penalty._prox, v)(self.space.unpack(v), step))
 
     def nearest(self, z: Array) -> Array:
         """The nearest point of the domain."""
@@ -87,7 +88,7 @@ class Term:
 
     def value(self, z: Array) -> Any:
         """At a point that a prox gave."""
-        return self.penalty._value_at_prox(self.space.unpack(z))
+        return fused(self.penalty._value_at_prox, z)(self.space.unpack(z))
 
     def slack(self, image: Array, z: Array, dual: Array, inside: bool = False) -> tuple[Any, Any]:
         """For a subgradient `dual` at z: how far the term is above its tangent at `image`, and how
@@ -199,7 +200,7 @@ class Composed(Term):
         return self._padded(x) if self.scales is None else self.scales * self._padded(x)
 
     def dual_prox(self, w: Array, step: float) -> Array:
-        return self.space.pack(self.conjugate._prox(self.space.unpack(w), step))
+        return self.space.pack(fused(self.conjugate._prox, w)(self.space.unpack(w), step))
 
     def dual_from(self, subgradient: Array) -> Array:
         """A subgradient in the caller's units, in those of the rows."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array
+from .._backend.fusion import fused
 from .._backend.libraries import blocks
 from .._backend.links import Link
 from .._inputs import checks, maps
@@ -215,7 +216,7 @@ class LinearModel(Loss):
     def _predict(self, x: Array) -> Array:
         if not self.intercept:
             return self._map.apply(x)
-        return self._map.apply(x[:-1, ...]) + self._offset(x)
+        return fused(lambda z, x: z + self._offset(x), x)(self._map.apply(x[:-1, ...]), x)
 
     def _joined(self, gradient: Array, total: Array) -> Array:
         """The gradient in x, from Aᵀ·slopes and the sum of the slopes."""
@@ -223,12 +224,15 @@ class LinearModel(Loss):
             gradient -= (self._means if gradient.ndim == 1 else self._means[:, None]) * total
         return self.xp.concat([gradient, total])
 
+    def _with_intercept(self, gradient: Array, slopes: Array) -> Array:
+        slopes = self.xp.reshape(slopes, (-1, *gradient.shape[1:]))
+        return self._joined(gradient, self.xp.sum(slopes, axis=0, keepdims=True))
+
     def _pull_back(self, slopes: Array) -> Array:
         """The adjoint of `_predict`."""
         xp, gradient = self.xp, self._map.adjoint(slopes)
         if self.intercept:
-            total = xp.sum(xp.reshape(slopes, (-1, *gradient.shape[1:])), axis=0, keepdims=True)
-            gradient = self._joined(gradient, total)
+            gradient = fused(self._with_intercept, slopes)(gradient, slopes)
         if gradient.dtype == self._dtype:
             return gradient
         return xp.astype(xp.real(gradient) if self._is_real else gradient, self._dtype)
@@ -251,7 +255,7 @@ class LinearModel(Loss):
                 self._joined(gradient, np.array([slope], x.dtype)) if self.intercept else gradient
             )
             return x.dtype.type(total) if value else None, gradient
-        total, slopes = self._outer(self._predict(x), value, grad)
+        total, slopes = fused(self._outer, x)(self._predict(x), value, grad)
         return total, self._pull_back(slopes) if grad else None
 
     def _hessian_at(self, x: Array) -> Product:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array
+from .._backend.fusion import fused
 from .._backend.primitives import factors
 from .._inputs import checks, maps
 from ..prox._spectral import adjoint, screened, symmetric_part
@@ -111,6 +112,9 @@ class MaskedLeastSquares(Loss):
         self._sees_all = arrays.is_proved(self.mask == 1)
 
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
+        return fused(self._misfit, x)(x, value, grad)
+
+    def _misfit(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         gradient = residual = x - self.target
         if not self._sees_all:
             gradient = self.mask * residual

@@ -8,6 +8,7 @@ from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
+from .._backend.fusion import fused
 from .._backend.primitives.segments import Groups, Singles
 from .._backend.primitives.vectors import Shrink
 from .._inputs import checks, trees
@@ -38,14 +39,14 @@ class Penalty(Term):
         """argmin over x of g(x) + ‖x − v‖²/(2·step), in the library, device and dtype of v."""
         step = checks.number("step", step, strict=True)
         v = as_variable("v", v)
-        with arrays.on_device(first_array(v)), arrays.quiet():
-            return self._bound(v)._prox(v, step)
+        with arrays.on_device(like := first_array(v)), arrays.quiet():
+            return fused(self._bound(v)._prox, like)(v, step)
 
     def __call__(self, x: Any) -> Array:
         """g(x), as a 0-d array on x's device."""
         x = as_variable("x", x)
-        with arrays.on_device(first_array(x)), arrays.quiet():
-            return self._bound(x)._value(x)
+        with arrays.on_device(like := first_array(x)), arrays.quiet():
+            return fused(self._bound(x)._value, like)(x)
 
     def __mul__(self, factor: Any) -> Penalty:
         return Algebra.scaled(self, factor)

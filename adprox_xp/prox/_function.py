@@ -7,6 +7,7 @@ from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Scalar
+from .._backend.fusion import unfused
 from .._inputs import checks, trees
 from .._inputs.space import first_array, space_of
 from .._inputs.term import is_native
@@ -28,6 +29,9 @@ class Function(Penalty):
         self._call = getattr(self.g, "prox", self.g)
 
     def _prox(self, v: Any, step: Scalar) -> Any:
+        return unfused(self._own_prox, first_array(v))(v, step)
+
+    def _own_prox(self, v: Any, step: Scalar) -> Any:
         # The copy lets a user's prox work in place: the residual still needs v.
         box = [self._call(trees.map_leaves(arrays.copy, v), step)]
         return self._space.accept("the prox of g", box)
@@ -35,6 +39,9 @@ class Function(Penalty):
     def _value(self, x: Any) -> Any:
         if not self._has_value:
             raise TypeError("g has no value; pass an object with both prox(v, step) and __call__.")
+        return unfused(self._own_value, first_array(x))(x)
+
+    def _own_value(self, x: Any) -> Any:
         return checks.as_scalar("g", self.g(x), first_array(x))
 
 

@@ -59,7 +59,7 @@ def kernels(monkeypatch):
 @pytest.fixture
 def fused(kernels):
     chosen = vectors.vectors_for(np.zeros(1))
-    assert chosen.fused
+    assert chosen.has_kernels
     return chosen
 
 

@@ -63,7 +63,7 @@ def _squares(
 
 
 class CpuVectors(Vectors):
-    fused = True
+    has_kernels = True
 
     def forward(self, x: Array, grad: Array, step: Scalar) -> Array:
         return self.forward_backward(x, grad, step, Shrink())

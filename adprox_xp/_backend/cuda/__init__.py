@@ -1,1 +1,1 @@
-"""The fused kernels for CuPy."""
+"""Kernels for CuPy. Most are written at run time from the portable code: see `lazy`."""

@@ -1,78 +1,102 @@
-"""Launches the kernels of `kernels.cu` on CuPy arrays."""
+"""Compiles and launches kernels, on the current device and stream."""
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Sequence
 from functools import cache
 from importlib.resources import files
 from typing import Any
 
+import cupy
 import numpy as np
 
-from ..arrays import Array, Scalar, is_array, namespace
-from ..primitives.splitting import FusedSplitting
-from ..primitives.vectors import Shrink, Vectors
+from ..arrays import Array
 
-BLOCK = 256  # as in kernels.cu
-MAX_BLOCKS = 1024
-# How many sums each kernel makes.
-SUMS = {"forward_backward": 0, "squares": 5, "reflected": 0, "relaxed": 2, "primal_update": 7}
-KERNEL_NAMES = [f"{name}<{real}>" for name in SUMS for real in ("float", "double")]
+WARP, BLOCK, MOST_BLOCKS = 32, 256, 1024
+ENTRIES_PER_THREAD = 4  # at least, so that a block's sums repay their reduction
+# Without fused multiply-adds, one formula rounds alike in every kernel, and as it does in NumPy.
+OPTIONS = ("--std=c++17", "--fmad=false")
+C_TYPES = {
+    np.dtype(name): spelling
+    for name, spelling in {
+        "bool": "bool",
+        "int8": "signed char",
+        "int32": "int",
+        "int64": "long long",
+        "float32": "float",
+        "float64": "double",
+    }.items()
+}
 
-
-def source() -> str:
-    return files("adprox_xp._backend.cuda").joinpath("kernels.cu").read_text()
+_thread = threading.local()
 
 
 @cache
-def _module() -> Any:
-    import cupy
-
-    return cupy.RawModule(code=source(), options=("--std=c++17",), name_expressions=KERNEL_NAMES)
+def text(name: str) -> str:
+    return files("adprox_xp._backend.cuda").joinpath(f"{name}.cu").read_text("utf-8")
 
 
-def _blocks(x: Array) -> int:
-    return max(1, min(MAX_BLOCKS, -(-x.shape[0] // BLOCK)))
+@cache
+def compiled(source: str, name: str) -> Any:
+    return cupy.RawKernel(source, name, OPTIONS)
 
 
-def _raw(v: Array, like: Array) -> Array:
-    """A kernel sees a bare pointer: no strides, dtype or length."""
-    if v.dtype != like.dtype or v.shape != like.shape:
-        raise TypeError(f"a kernel expected {like.dtype} {like.shape}, not {v.dtype} {v.shape}")
-    return v if v.flags.c_contiguous else v.copy()
+def written(file: str, name: str, **types: Any) -> Any:
+    """A kernel of one of the `.cu` files, whose types are left open."""
+    return compiled(_typed(file, *types.items()), name)
 
 
-def _launch(name: str, like: Array, *arguments: Any) -> list[Array]:
-    """The kernel's sums, which stay on the device."""
-    xp, real = namespace(like), "float" if like.dtype == np.float32 else "double"
-    kernel = _module().get_function(f"{name}<{real}>")
-    partial = [xp.empty((SUMS[name], _blocks(like)), dtype=xp.float64)] if SUMS[name] else []
-    kernel((_blocks(like),), (BLOCK,), (*partial, *arguments, np.int64(like.shape[0])))
-    return list(xp.sum(partial[0], axis=1)) if partial else []
+@cache
+def _typed(file: str, *types: tuple[str, Any]) -> str:
+    names = [f"typedef {C_TYPES[np.dtype(dtype)]} {name};" for name, dtype in types]
+    return "\n".join([*names, text("reduce"), text(file)])
 
 
-class CudaVectors(Vectors):
-    fused = True
-
-    def forward(self, x: Array, grad: Array, step: Scalar) -> Array:
-        return self.forward_backward(x, grad, step, Shrink())
-
-    def forward_backward(self, x: Array, grad: Array, step: Scalar, g: Shrink) -> Array:
-        x = _raw(x, x)
-        out = namespace(x).empty_like(x)
-        pointers = [_raw(p, x) if is_array(p) else x for p in g]  # x fills the unread ones
-        scalars = [np.float64(0 if is_array(p) else p) for p in g]
-        arrays = np.int64(sum(1 << j for j, p in enumerate(g) if is_array(p)))
-        vectors = (out, x, _raw(grad, x), *pointers)
-        _launch("forward_backward", x, *vectors, *scalars, arrays, np.float64(step))
-        return out
-
-    def squares(self, old_x: Array, old_grad: Array, x: Array, grad: Array, step: Scalar) -> Any:
-        vectors = [_raw(a, x) for a in (old_x, old_grad, x, grad)]
-        return _launch("squares", x, *vectors, np.float64(step))
+def threads_for(entries: int) -> int:
+    """In a block."""
+    return min(BLOCK, WARP * max(1, -(-entries // (WARP * ENTRIES_PER_THREAD))))
 
 
-class CudaSplitting(FusedSplitting):
-    def _run(self, name: str, outputs: int, vectors: tuple[Array, ...], *scalars: float) -> Any:
-        vectors = tuple(_raw(v, vectors[0]) for v in vectors)
-        results = [namespace(v).empty_like(v) for v in vectors[:outputs]]
-        return *results, _launch(name, vectors[0], *results, *vectors, *map(np.float64, scalars))
+def blocks_for(entries: int) -> int:
+    return min(MOST_BLOCKS, max(1, -(-entries // (BLOCK * ENTRIES_PER_THREAD))))
+
+
+def arrivals() -> Array:
+    """The counter of `across_parts`. Kernels that may run at once must not share one."""
+    counters = vars(_thread).setdefault("counters", {})
+    place = cupy.cuda.get_device_id(), cupy.cuda.get_current_stream().ptr
+    if place not in counters:
+        counters[place] = cupy.zeros(1, np.uint32)
+    return counters[place]
+
+
+MOST_GATHERED = 32  # as in gather.cu
+NEARBY = 512  # bytes, within which scalars are read where they lie
+_PIECES = np.dtype([(name, np.int64, MOST_GATHERED) for name in ("start", "bytes", "offset")])
+
+
+def fetched(values: Sequence[Array]) -> list[np.ndarray]:
+    """Small arrays on the host, by one transfer and at most one launch for every 32."""
+    values = [cupy.ascontiguousarray(v) if not v.flags.c_contiguous else v for v in values]
+    first = min(values, key=lambda v: v.data.ptr).data
+    offsets = [v.data.ptr - first.ptr for v in values]
+    span = max(offset + v.nbytes for offset, v in zip(offsets, values, strict=True))
+    with first.device:
+        if len(values) == 1 or (span <= NEARBY and all(v.data.mem is first.mem for v in values)):
+            memory = cupy.ndarray(span, np.uint8, first).get()
+        else:
+            *offsets, span = np.cumsum([0, *(v.nbytes for v in values)]).tolist()
+            memory = _gathered(values, offsets, span).get()
+    return [np.ndarray(v.shape, v.dtype, memory, at) for v, at in zip(values, offsets, strict=True)]
+
+
+def _gathered(values: Sequence[Array], offsets: list[int], span: int) -> Array:
+    out = cupy.empty(span, np.uint8)
+    for first in range(0, len(values), MOST_GATHERED):
+        some, pieces = values[first : first + MOST_GATHERED], np.zeros(1, _PIECES)
+        pieces["start"][0, : len(some)] = [v.data.ptr for v in some]
+        pieces["bytes"][0, : len(some)] = [v.nbytes for v in some]
+        pieces["offset"][0, : len(some)] = offsets[first : first + MOST_GATHERED]
+        compiled(text("gather"), "gather")((len(some),), (WARP,), (out, pieces))
+    return out

@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import array_api_compat as compat
-
 from .. import arrays
 from ..arrays import Array
+from ..optional import cuda_kernels, is_cupy
 from .splitting import host_kernels
 
 
@@ -18,13 +17,13 @@ def _cut(axis: int, start: int | None, stop: int | None) -> tuple[Any, ...]:
 
 def _has_out(x: Array) -> bool:
     """JAX's arrays cannot change, and PyTorch cannot differentiate through `out=`."""
-    return arrays.is_host(x) or compat.is_cupy_array(x)
+    return arrays.is_host(x) or is_cupy(x)
 
 
 def forward(x: Array, axes: tuple[int, ...]) -> Array:
     """x[i + 1] − x[i] along each of the axes, and 0 at its far edge, on a new first axis."""
     xp = arrays.namespace(x)
-    if kernels := host_kernels("grids", x):
+    if kernels := host_kernels("grids", x) or cuda_kernels("grids", x):
         return kernels.forward(x, axes)
     if not _has_out(x):
         return xp.stack([_forward_along(x, axis) for axis in axes])
@@ -40,7 +39,7 @@ def forward(x: Array, axes: tuple[int, ...]) -> Array:
 def adjoint(y: Array, axes: tuple[int, ...]) -> Array:
     """The adjoint of `forward`: minus the divergence."""
     xp = arrays.namespace(y)
-    if kernels := host_kernels("grids", y):
+    if kernels := host_kernels("grids", y) or cuda_kernels("grids", y):
         return kernels.adjoint(y, axes)
     # The last axis goes first, since its slices are the slowest to add.
     (last, index), *others = sorted(((axis, i) for i, axis in enumerate(axes)), reverse=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import arrays
 from ..arrays import Array
+from ..optional import is_cupy
 
 
 def cholesky(A: Array) -> tuple[Array, Array]:
@@ -24,7 +25,7 @@ def cholesky(A: Array) -> tuple[Array, Array]:
         except np.linalg.LinAlgError:
             return identity, xp.asarray(False, device=arrays.device(A))
         definite = xp.all(xp.real(xp.linalg.diagonal(factor)) > 0)
-        if compat.is_cupy_array(A):  # cuSOLVER leaves a failed factor half done
+        if is_cupy(A):  # cuSOLVER leaves a failed factor half done
             error = xp.abs(xp.sum(xp.abs(factor) ** 2, axis=1) - xp.linalg.diagonal(A))
             definite &= xp.all(error <= 1e-3 * xp.abs(xp.linalg.diagonal(A)))
     return xp.where(definite, factor, identity), definite

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
 
 from .. import arrays
 from ..arrays import Array, clamp
+from ..fusion import unfused
 from .splitting import host_kernels
 
 # A scatter adds one term at a time, which in float32 is accurate only for short groups.
@@ -71,7 +73,7 @@ class Segments:
             return sums.index_add_(0, self.index, values)
         if self._library == "jax":
             return sums.at[self.index].add(values)
-        xp.add.at(sums, self.index, values)
+        unfused(sys.modules["cupy"].add.at, values)(sums, self.index, values)
         return sums
 
     def spread(self, values: Array) -> Array:

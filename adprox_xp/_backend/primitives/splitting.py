@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from ..arrays import Array, inner, is_host
-from ..optional import cpu_kernels, cuda_kernels
+from ..fusion import fuses, region
+from ..optional import cpu_kernels
 from ..rows import square
 
 # Such runs are long, and make many passes, so the kernels repay their loading on short vectors.
@@ -81,9 +82,15 @@ def splitting_for(x: Array) -> Splitting:
     """The quickest implementation for vectors like x."""
     if kernels := host_kernels("splitting", x):
         return kernels.CpuSplitting()
-    if kernels := cuda_kernels(x):
-        return kernels.CudaSplitting()
-    return Splitting()
+    return _Gathered() if fuses(x) else Splitting()
+
+
+class _Gathered(Splitting):
+    """Each piece of the portable form as one kernel."""
+
+    def __init__(self) -> None:
+        for name in ("reflected", "relaxed", "primal_update"):
+            setattr(self, name, region(getattr(Splitting(), name)))
 
 
 class FusedSplitting(Splitting):

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array, Scalar, clamp, is_host, namespace, read
-from ..optional import cpu_kernels, cuda_kernels
+from ..fusion import fused
+from ..optional import cpu_kernels
 from ..rows import safe_norms, total
 
 # Below this length the vectors sit in cache and NumPy is as quick as a round of threads.
@@ -72,7 +73,7 @@ class Shrink(NamedTuple):
 class Vectors:
     """Works on flat real arrays of any library, with as few temporaries as it can."""
 
-    fused = False
+    has_kernels = False
 
     def forward(self, x: Array, grad: Array, step: Scalar) -> Array:
         """x − step·grad."""
@@ -101,18 +102,21 @@ class Vectors:
         `rescale` guards the squares against overflow and underflow, at the cost of more passes.
         """
         # Kernels sum in float64, where float32's squares are safe.
-        if self.fused and not (rescale and x.itemsize == 8):
+        if self.has_kernels and not (rescale and x.itemsize == 8):
             return _roots(self.squares(old_x, old_grad, x, grad, step), others)
+        sizes = fused(self._sizes, x)(old_x, old_grad, x, grad, step, v, rescale)
+        return read([*sizes, *others]) if rescale else _roots(sizes, others)
 
+    def _sizes(
+        self, old_x: Array, old_grad: Array, x: Array, grad: Array, step: Scalar, v: Any, safe: bool
+    ) -> list[Array]:
         def vectors() -> Iterator[Array]:
             yield self._residual(old_x, old_grad, x, grad, step, v)
             yield x - old_x
             yield grad - old_grad
             yield from (x, grad)
 
-        if rescale:
-            return read([*safe_norms(vectors(), x), *others])
-        return _roots(list(map(_square, vectors())), others)
+        return safe_norms(vectors(), x) if safe else list(map(_square, vectors()))
 
     def _residual(
         self, old_x: Array, old_grad: Array, x: Array, grad: Array, step: Scalar, v: Array | None
@@ -128,7 +132,7 @@ class Vectors:
         return v
 
     def squares(self, old_x: Array, old_grad: Array, x: Array, grad: Array, step: Scalar) -> Any:
-        """The squares of the five norms in one pass, where `fused` is true."""
+        """The squares of the five norms in one pass, if it `has_kernels`."""
         raise NotImplementedError
 
 
@@ -178,6 +182,4 @@ def vectors_for(x: Array) -> Vectors:
         return Vectors()
     if is_host(x) and x.shape[0] >= CPU_KERNEL_LENGTH and (kernels := cpu_kernels("vectors")):
         return kernels.CpuVectors()
-    if kernels := cuda_kernels(x):
-        return kernels.CudaVectors()
     return HostVectors() if is_host(x) and x.itemsize == 8 else Vectors()

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from ..._backend import arrays, rows
 from ..._backend.arrays import Array, Flag, Scalar
+from ..._backend.fusion import fused
 from ..._backend.scalars import either, negate, sqrt, where
 from ..._problem import Problem
 from ..point import Norms, Point, successor, values_at
@@ -40,13 +41,16 @@ class Trials:
             return grad
 
         def residual() -> Array:
-            q = x - self.problem.forward_backward(x, grad, step)[0]
-            q /= step
-            return q
+            return fused(self._residual, x)(x, grad, step)
 
         if g._is_entrywise:  # a compiled branch would cost more than the prox
             return either(is_needed, residual, lambda: otherwise)
         return self.problem.flow.when(is_needed, residual, otherwise)
+
+    def _residual(self, x: Array, grad: Array, step: Scalar) -> Array:
+        q = x - self.problem.forward_backward(x, grad, step)[0]
+        q /= step
+        return q
 
     def no_secants(self, x: Array) -> Secants:
         return Secants.empty(x, self.pairs)
@@ -56,37 +60,17 @@ class Trials:
     ) -> Trial:
         """One gradient, two proxes and one host read. If it `is_plain`, t = 0."""
         problem, is_learning = self.problem, negate(is_plain)
-        v = either(
-            is_learning & (secants.pairs > 0),
-            lambda: self._target(old, step, q, secants, trust),
-            lambda: problem.vectors.forward(old.x, old.grad, step),
-        )
-        x = problem.prox(v, step)
+        v, x = fused(self._moved, q)(old, step, q, secants, trust, is_learning)
         value, grad = problem.evaluate(x, old.value is not None)
-        new_q = self.q_if(is_learning, x, grad, step, grad)
-        s, y = x - old.x, new_q - q
-
-        def vectors(v: Array) -> Iterator[Array]:
-            yield from (s, y, x, grad)
-            if problem.g is not None:
-                v = v - x
-                v /= step
-                v += grad
-                yield v
-                yield grad - old.grad
-
         # Steps are plain wherever a square might overflow.
-        is_safe, measured = is_learning is True, vectors(v)
+        is_safe, box = is_learning is True, [v]
         del v
-        sizes = list(map(rows.square, measured)) if is_safe else rows.safe_norms(measured, x)
-        secants = secants.with_trial(s, y)
-        wanted = [
-            rows.inner(s, y),
-            *sizes,
-            *values_at(problem, x, value, old.objective is not None),
-        ]
+        new_q, s, y, wanted = fused(self._compared, x)(
+            old, step, q, box, x, value, grad, is_learning
+        )
+        secants, count = secants.with_trial(s, y), 4 if problem.g is None else 6
         products, (sy, *read) = arrays.read_both(rows.applied(secants.rows, new_q), wanted)
-        sizes, values = read[: len(sizes)], read[len(sizes) :]
+        sizes, values = read[:count], read[count:]
         move, y_norm, x_norm, grad_norm, *rest = map(sqrt, sizes) if is_safe else sizes
         residual, change = rest or (grad_norm, y_norm)
         norms = Norms(x_norm, grad_norm, residual, move, change)
@@ -107,6 +91,46 @@ class Trials:
             learnt=either(is_convex, lambda: secants.keep(products, sy, yy), secants.cleared),
             rise=along_s - 0.5 * sy,
         )
+
+    def _moved(
+        self, old: Point, step: Scalar, q: Array, secants: Secants, trust: Scalar, learns: Flag
+    ) -> tuple[Array, Array]:
+        """The argument of the prox, and x⁺."""
+        v = either(
+            learns & (secants.pairs > 0),
+            lambda: self._target(old, step, q, secants, trust),
+            lambda: self.problem.vectors.forward(old.x, old.grad, step),
+        )
+        return v, self.problem.prox(v, step)
+
+    def _compared(
+        self,
+        old: Point,
+        step: Scalar,
+        q: Array,
+        box: list[Array],
+        x: Array,
+        value: Any,
+        grad: Array,
+        learns: Flag,
+    ) -> tuple[Array, Array, Array, list[Any]]:
+        """The new q, s and y, and the scalars to read. v is in a box, so that it can be freed."""
+        new_q = self.q_if(learns, x, grad, step, grad)
+        s, y = x - old.x, new_q - q
+
+        def vectors(v: Array) -> Iterator[Array]:
+            yield from (s, y, x, grad)
+            if self.problem.g is not None:
+                v = v - x
+                v /= step
+                v += grad
+                yield v
+                yield grad - old.grad
+
+        measured = vectors(box.pop())
+        sizes = list(map(rows.square, measured)) if learns is True else rows.safe_norms(measured, x)
+        values = values_at(self.problem, x, value, old.objective is not None)
+        return new_q, s, y, [rows.inner(s, y), *sizes, *values]
 
     def _target(self, old: Point, step: Scalar, q: Array, secants: Secants, trust: Scalar) -> Array:
         """The argument of the prox."""

@@ -1,0 +1,38 @@
+"""Marks the stretches of our own array code that a device should run as few kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from .optional import Deferred, cuda_kernels, cuda_module
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def fused(function: F, like: Any) -> F:
+    """`function`; on CuPy, with its entrywise work and its sums gathered into kernels.
+
+    That is the work on its positional arguments, and on the arrays in their tuples. It must not
+    keep them, change them in place for its caller, or give them to a user's code.
+    """
+    return function if type(like) is np.ndarray or not fuses(like) else region(function)
+
+
+def unfused(function: F, like: Any) -> F:
+    """For a function that may be called from a fused one, but needs real arrays."""
+    if not isinstance(like, Deferred):
+        return function
+    return cast(F, partial(cuda_module("lazy").eagerly, function))
+
+
+def fuses(like: Any) -> bool:
+    return cuda_kernels("lazy", like) is not None
+
+
+def region(function: F) -> F:
+    """`fused`, for a caller that has asked whether its arrays `fuses`."""
+    return cast(F, partial(cuda_module("lazy").region, function))
