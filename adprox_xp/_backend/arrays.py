@@ -419,6 +419,8 @@ def norm(x: Array) -> Scalar:
 
 def identity(x: Array) -> Array:
     """The matrix, for vectors like x."""
+    if isinstance(x, Deferred):
+        return cuda_module("lazy").identity(x)
     return namespace(x).eye(x.shape[0], dtype=x.dtype, device=device(x))
 
 
@@ -427,6 +429,13 @@ def is_free_to_read(x: Array) -> bool:
     if compat.is_jax_array(x):
         return not is_traced(x) and all(place.platform == "cpu" for place in x.devices())
     return isinstance(x, (np.ndarray, np.generic)) or getattr(x, "is_cpu", False)
+
+
+def is_on_gpu(x: Array) -> bool:
+    """Or on another accelerator."""
+    if type(x) is np.ndarray or is_traced(x):
+        return False
+    return library(x) in ("cupy", "jax", "torch") and not is_free_to_read(x)
 
 
 def has_float64(x: Array) -> bool:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -66,6 +67,7 @@ class Stored(LinearMap):
 
     shape: tuple[int, ...]
     _widens = False  # whether to convert the entries as they are used, and not in a copy
+    _layouts: Any = None
 
     def __init__(self, name: str, A: Any, like: Array | None, checked: bool = False) -> None:
         if not matrices.is_sparse(A):
@@ -85,15 +87,27 @@ class Stored(LinearMap):
         checks.same_place("x0", x, self.name, self._entries)
         if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
             raise self._refuse_shape(x)
-        matrix = matrices.as_matrix(self.A)
+        matrix = self._matrix()
         if self._widens and not (arrays.is_complex(x) or arrays.is_complex(self._entries)):
             matrix = matrix.widened()
         else:
             matrix = matrix.prepared(arrays.matching_dtype(self._entries, x))
         return BoundMap(matrix.apply, matrix.adjoint, (self.shape[0], *x.shape[1:]), matrix)
 
+    def _matrix(self) -> Any:
+        """Whatever is bound at one time shares a device's one copy of a sparse matrix."""
+        matrix = matrices.as_matrix(self.A)
+        if isinstance(matrix, matrices.CudaSparse):
+            matrix.layouts = (self._layouts and self._layouts()) or matrix.layouts
+            self._layouts = weakref.ref(matrix.layouts)
+        return matrix
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_layouts"}
+
     def _for_float64(self) -> LinearMap:
         stored = copy.copy(self)
+        vars(stored).update(vars(self))
         stored._widens = arrays.is_floating(self._entries)
         return stored
 

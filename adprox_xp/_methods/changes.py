@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from .._backend.arrays import Flag
+from .._backend.costs import machine_for
 from .._backend.scalars import either
 from .._problem.metric import EVEN, Metric, Scaling, needs_scaling, unevenness
 from .certificates.decrement import metric_at
@@ -15,7 +16,8 @@ from .standing import Standing
 from .stopping import RUNNING
 
 MOST_STAGES = 24  # of first-order steps, each of which forgets what the last had learnt
-BASE_PRICE, PRICE_PER_CUBE = 200, 5e-5  # iterations, for a Newton stage's overhead and factors
+BASE_PRICE = 200  # iterations, for a Newton stage's overhead
+FACTORINGS = 417  # as many as its eigenvalues and its linear systems cost
 # Each model of f costs a gradient for every entry of x. A curved valley takes many of them.
 MODELS, MODELS_IF_CONVEX = 16, 4
 PRICE_OF_MULTIPLIERS = 2  # a factor, with h
@@ -31,7 +33,8 @@ def newton_price(choice: Choice, stage: Stage) -> float:
         return math.inf
     if size <= MOST_ENTRIES:
         models = MODELS_IF_CONVEX if problem.f._is_convex else MODELS
-        price = BASE_PRICE + models * size + PRICE_PER_CUBE * size**3
+        machine = machine_for(choice.like)
+        price = BASE_PRICE + models * size + FACTORINGS * machine.factoring(size) / machine.iteration
         price *= 1 if problem.h is None else PRICE_OF_MULTIPLIERS
         return price + PRICE_OF_COMPILING * problem.has_fixed_shapes
     # By products it gains only where g's prox cannot take the metric, which Newton's model can.

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from .._backend import arrays
 from .._backend.arrays import Array, Flag, Scalar
+from .._backend.fusion import fused
 from .._backend.primitives import indexing
 from .._backend.scalars import divide, either, maximum, maybe, negate, where
 from .._inputs.space import ArraySpace
@@ -63,20 +64,12 @@ class Surveyor:
 
     def survey(self, x: Array, index: Any, step: float | None, z: Array = None) -> Survey:
         """One gradient and one host read."""
-        xp, counts = self.problem.xp, self.problem.counts
+        counts = self.problem.counts
         value, grad, z = self.f.evaluate(x, z)
         counts.nfev += 1
         counts.njev += 1
-        w, scores = self._coefficients(x), None
-        scalars = [value, self.g.value(w), self.g.over.largest(abs(grad))]
-        if self.selects:
-            scores = self.g.scores(w, self._coefficients(grad), step or 1.0, counts)
-            inside = scores[:0] if index is None else indexing.take_rows(scores, index)
-            scalars += [
-                xp.astype(xp.count_nonzero(flags), x.dtype)
-                for flags in (scores == math.inf, scores > 0, inside > 0)
-            ]
-        value, penalty, steepest, *tallies = arrays.read(scalars)
+        scores, scalars = fused(self._tallied, x)(x, grad, index, step)
+        value, penalty, steepest, *tallies = arrays.read([value, *scalars])
         support, wanted, present = map(int, tallies or (0, 0, 0))
         violators = wanted - (support if index is None else present)
         return Survey(
@@ -90,6 +83,16 @@ class Surveyor:
             support=support,
             violators=violators,
         )
+
+    def _tallied(self, x: Array, grad: Array, index: Any, step: Any) -> tuple[Array, list[Any]]:
+        xp, w = self.problem.xp, self._coefficients(x)
+        scalars = [self.g.value(w), self.g.over.largest(abs(grad))]
+        if not self.selects:
+            return None, scalars
+        scores = self.g.scores(w, self._coefficients(grad), step or 1.0, self.problem.counts)
+        inside = scores if index is None else indexing.take_rows(scores, index)
+        flags = (scores == math.inf, scores > 0, inside > 0)
+        return scores, scalars + [xp.astype(xp.count_nonzero(f), x.dtype) for f in flags]
 
     def gap(self, survey: Survey) -> Gap:
         if survey.gap is not None:
@@ -109,11 +112,11 @@ class Surveyor:
 
     def residual(self, survey: Survey) -> Scalar:
         """The norm of the least subgradient, if g `has_residual`."""
-        w, grad = self._coefficients(survey.x), self._coefficients(survey.grad)
-        q = self.g.residual(w, grad, self.problem.counts)
-        return arrays.norm(
-            self.problem.xp.concat([q, survey.grad[-1:, ...]]) if self.intercept else q
-        )
+        return fused(self._residual, survey.x)(survey.x, survey.grad)
+
+    def _residual(self, x: Array, grad: Array) -> Scalar:
+        q = self.g.residual(self._coefficients(x), self._coefficients(grad), self.problem.counts)
+        return arrays.norm(self.problem.xp.concat([q, grad[-1:, ...]]) if self.intercept else q)
 
 
 def surveyor_for(problem: Problem, x: Array) -> Surveyor | None:

@@ -119,4 +119,4 @@ def _report(checked: tuple[Rows, _Report]) -> _Report:
 
 
 def _columns(index: Array, A: Any) -> Any:
-    return matrices.as_matrix(maps.Stored("A", A, None, checked=True).A).columns(index).raw
+    return matrices.as_matrix(maps.Stored("A", A, None, checked=True).A).stored_columns(index)

@@ -22,6 +22,8 @@ C_TYPES = {
     for name, spelling in {
         "bool": "bool",
         "int8": "signed char",
+        "uint8": "unsigned char",
+        "int16": "short",
         "int32": "int",
         "int64": "long long",
         "float32": "float",

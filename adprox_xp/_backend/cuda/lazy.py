@@ -85,7 +85,7 @@ class Lazy(Node):
         return settled(self)
 
     def __getitem__(self, key: Any) -> Any:
-        return eagerly(operator.getitem, self, key)
+        return sliced(self, key)
 
     def __bool__(self) -> bool:
         return bool(settled(self))
@@ -270,6 +270,32 @@ def gathered(x: Any, places: Lazy) -> Any:
     return Lazy(GATHER, (lifted(x), places), places.shape, x.dtype)
 
 
+def identity(like: Any) -> Any:
+    order = like.shape[0]
+    return converted(positions(order, order) % (order + 1) == 0, like.dtype)
+
+
+def sliced(x: Lazy, key: Any) -> Any:
+    """Unless x is stored, new axes and a run along the first are recorded."""
+    first, *rest = key if type(key) is tuple and key else (key,)
+    rest = rest[:-1] if rest and rest[-1] is ... else rest
+    if x.array is not None or not all(k is None or _is_all(k) for k in rest):
+        return eagerly(operator.getitem, x, key)
+    if type(first) is slice and not _is_all(first):
+        run = range(x.shape[0])[first]
+        if run.step != 1 or not run:
+            return eagerly(operator.getitem, x, key)
+        start = run.start * (x.size // x.shape[0])
+        x, first = gathered(x, positions(len(run), *x.shape[1:]) + start), slice(None)
+    if not (first is None or first is ... or _is_all(first)):
+        return eagerly(operator.getitem, x, key)
+    return reshaped(x, np.broadcast_to(False, x.shape)[(first, *rest)].shape)
+
+
+def _is_all(key: Any) -> bool:
+    return type(key) is slice and key == slice(None)
+
+
 def joined(parts: Sequence[Any]) -> Any:
     """End to end along the first axis."""
     places = positions(sum(part.shape[0] for part in parts), *parts[0].shape[1:])
@@ -284,8 +310,7 @@ def joined(parts: Sequence[Any]) -> Any:
 
 def product(a: Any, b: Any) -> Any:
     """An inner product is summed in double precision."""
-    found = _operands((a, b))
-    if found is None or len(a.shape) != 1 or a.shape != b.shape:
+    if len(a.shape) != 1 or a.shape != b.shape or (found := _operands((a, b))) is None:
         return eagerly(operator.matmul, a, b)
     terms = Lazy(FORMULAS["multiply"], found[0], a.shape, DOUBLE)
     return folded("sum", terms, dtype=np.result_type(*found[1]))

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from .. import arrays
+from ..fusion import fuses
 from .base import Costs, Matrix
+from .cuda_sparse import FORMATS, CudaSparse
 from .dense import Dense
 from .sparse import Sparse, TorchSparse
 
-__all__ = ["Costs", "Dense", "Sparse", "TorchSparse", "as_matrix", "is_sparse"]
+__all__ = ["Costs", "CudaSparse", "Dense", "Sparse", "TorchSparse", "as_matrix", "is_sparse"]
 
 
 def _kind(A: Any) -> type[Matrix]:
@@ -20,7 +22,7 @@ def _kind(A: Any) -> type[Matrix]:
         return Dense
     modules = (sys.modules.get(name) for name in ("scipy.sparse", "cupyx.scipy.sparse"))
     if any(module is not None and module.issparse(A) for module in modules):
-        return Sparse
+        return CudaSparse if A.format in FORMATS and fuses(A.data) else Sparse
     return TorchSparse if arrays.library(A) == "torch" and "sparse" in str(A.layout) else Dense
 
 

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
 from .. import arrays
 from ..arrays import Array
+from ..costs import machine_for
 
 
 class Costs(NamedTuple):
-    """Seconds on a nominal core, to choose between ways of doing one thing; and a size."""
+    """Seconds on a nominal machine (see `costs`), to choose between ways of doing one thing; and a size."""
 
     gradient: float
     hessian: float
@@ -46,6 +48,10 @@ class Matrix:
         xp = arrays.namespace(y)
         return xp.conj(self.transposed @ xp.conj(xp.astype(y, self.dtype, copy=False)))
 
+    def times(self, x: Array) -> Array:
+        """One product of a matrix that is not prepared, with an x of no less precision."""
+        return (self if self.dtype == x.dtype else self.prepared(x.dtype)).raw @ x
+
     @cached_property
     def _is_complex(self) -> bool:
         return arrays.is_complex(self.entries)
@@ -55,19 +61,28 @@ class Matrix:
         xp = arrays.namespace(x)
         if self._is_complex:
             return A @ xp.astype(x, self.dtype)
-        return arrays.as_complex(A @ arrays.copy(xp.real(x)), A @ arrays.copy(xp.imag(x)))
+        return self._by_parts(lambda part: A @ part, x)
+
+    @staticmethod
+    def _by_parts(product: Callable[[Array], Array], x: Array) -> Array:
+        xp = arrays.namespace(x)
+        return arrays.as_complex(*(product(arrays.copy(part(x))) for part in (xp.real, xp.imag)))
 
     def kernels(self) -> Any:
         """Fused products for this matrix (see `cpu.products`), where they pay; else None."""
         return None
 
     def columns(self, index: Array) -> Matrix:
-        """A copy of these columns."""
+        """These columns, prepared."""
         raise NotImplementedError
+
+    def stored_columns(self, index: Array) -> Any:
+        """A copy of them, as a user might have brought it."""
+        return self.columns(index).raw
 
     def costs(self) -> Costs:
         entries = arrays.size(self.entries)
-        return Costs(2.5e-9 * entries, math.inf, entries)
+        return Costs(machine_for(self.entries).sparse_entry * entries, math.inf, entries)
 
     def diagonal(self) -> Array | None:
         """None if the library has no cheap way to it."""

@@ -2,27 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .. import arrays
 from ..arrays import Array
+from ..costs import machine_for
+from ..fusion import fused, fuses
 from ..optional import cpu_kernels
 from ..tasks import in_task
 from .base import Costs, Matrix
 
 KERNEL_SIZE = 8_000_000  # entries from which a fused kernel beats two products by the BLAS
 BLOCK_ENTRIES = 1 << 17  # of a temporary, in passes over a matrix on the host
+DEVICE_BLOCKS = 16  # in such a pass over a large matrix elsewhere
 CONVERSION_COST = 3.0  # of a product that converts its blocks, over one that need not
 
 
 class Dense(Matrix):
     def prepared(self, dtype: Any) -> Matrix:
-        A = arrays.namespace(self.raw).astype(self.raw, dtype, copy=False)
-        flags = getattr(A, "flags", None)
-        if flags is not None and not (flags.c_contiguous or flags.f_contiguous):
+        A = self.raw
+        if fuses(A) and A.size > BLOCK_ENTRIES and (A.dtype != dtype or _is_strided(A)):
+            return Converted(A, dtype)  # a device has no room for a copy
+        A = arrays.namespace(A).astype(A, dtype, copy=False)
+        if _is_strided(A):
             A = A.copy()  # once, or the BLAS wrapper would do it for every product
         return Dense(A, _Transposed(A) if arrays.library(A) == "jax" else A.T)
 
@@ -32,6 +38,9 @@ class Dense(Matrix):
     def flipped(self) -> Matrix:
         return Dense(self.raw.T).prepared(self.dtype)
 
+    def times(self, x: Array) -> Array:
+        return self.prepared(x.dtype).apply(x) if fuses(self.raw) else super().times(x)
+
     def widened(self) -> Matrix:
         narrow = self.prepared(self.dtype)
         if (
@@ -39,7 +48,7 @@ class Dense(Matrix):
             or self.dtype == arrays.namespace(self.raw).float64
         ):
             return super().widened()
-        return Widened(narrow.raw)
+        return Converted(narrow.raw, arrays.namespace(self.raw).float64)
 
     def kernels(self) -> Any:
         # In a Dask task the BLAS has one thread too, and is beaten sooner.
@@ -55,8 +64,10 @@ class Dense(Matrix):
         return Dense(arrays.namespace(A).take(A, index, axis=1)).prepared(self.dtype)
 
     def costs(self) -> Costs:
-        n, p = self.shape
-        return Costs(8e-10 * n * p, n * p * (2e-9 + 2.5e-11 * p), n * p)
+        (n, p), machine = self.shape, machine_for(self.raw)
+        calls = 3 * min(DEVICE_BLOCKS, 1 + n * p // BLOCK_ENTRIES) * machine.operation
+        hessian = calls + n * p * (machine.copied_entry + machine.multiply_add * p)
+        return Costs(machine.dense_entry * n * p, hessian, n * p)
 
     def _blocks(self, weights: Any, means: Any, least: int = 1) -> Iterator[tuple[Array, Any]]:
         """Runs of rows √wᵢ·(aᵢ − means), and their √w. Centring first loses no digits.
@@ -65,32 +76,36 @@ class Dense(Matrix):
         which costs more than the arithmetic.
         """
         A, (n, p), xp = self.raw, self.shape, arrays.namespace(self.raw)
-        rows = max(least, BLOCK_ENTRIES // p if arrays.is_host(A) else -(-n // 8))
+        rows = max(least, BLOCK_ENTRIES // p, 0 if arrays.is_host(A) else -(-n // DEVICE_BLOCKS))
         buffer = np.empty_like(A[:rows], self.dtype) if arrays.is_host(A) else None
+        roots = None if weights is None else fused(xp.sqrt, A)(weights)
         for start in range(0, n, rows):
             stop = min(start + rows, n)
-            block, roots = xp.astype(A[start:stop, :], self.dtype, copy=False), None
+            own = None if roots is None else roots[start:stop]
             into = {} if buffer is None else {"out": buffer[: stop - start]}
-            if means is not None:
-                block = xp.subtract(block, means, **into)
-            if weights is not None:
-                roots = xp.sqrt(weights[start:stop])
-                block = xp.multiply(block, roots[:, None], **into)
-            yield block, roots
+            yield fused(self._block, A)(A[start:stop, :], own, means, into), own
+
+    def _block(self, rows: Array, roots: Any, means: Any, into: dict[str, Array]) -> Array:
+        xp = arrays.namespace(rows)
+        block = xp.astype(rows, self.dtype, copy=False)
+        if means is not None:
+            block = xp.subtract(block, means, **into)
+        return block if roots is None else xp.multiply(block, roots[:, None], **into)
 
     def spreads(self, weights: Array | None, centre: bool) -> tuple[Array, Array | None]:
         A, xp, means = self.raw, arrays.namespace(self.raw), None
         if not centre and arrays.is_host(A):
             return _squares(A) if weights is None else np.einsum("ij,ij,i->j", A, A, weights), None
-        each = self._ones() if weights is None else weights
         if centre:
-            means = self.adjoint(each) / xp.sum(each)
-        spreads: Any = sum(_squares(block) for block, _ in self._blocks(weights, means))
+            each = self._ones() if weights is None else weights
+            means = fused(lambda sums, w: sums / xp.sum(w), A)(self.adjoint(each), each)
+        if fuses(A):
+            spreads = _along_columns(_weighted_square, A, weights, means, self.dtype)
+        else:
+            spreads = sum(_squares(block) for block, _ in self._blocks(weights, means))
         if means is None:
             return spreads, None
-        squares = means * means * xp.sum(each)
-        constant = spreads <= (100 * xp.finfo(self.dtype).eps) ** 2 * squares
-        return xp.where(constant, squares, spreads), means
+        return fused(unless_constant, A)(spreads, means, each), means
 
     def gram(self, weights: Array | None, means: Array | None, sums: bool) -> tuple[Array, Any]:
         xp = arrays.namespace(self.raw)
@@ -98,24 +113,36 @@ class Dense(Matrix):
             return self.transposed @ self.raw, xp.sum(self.raw, axis=0) if sums else None
         gram: Any = 0.0
         total: Any = 0.0
-        for block, roots in self._blocks(weights, means, min(1024, self.shape[0] // 8 + 1)):
+        least = min(1024, self.shape[0] // 8 + 1) if arrays.is_host(self.raw) else 1
+        for block, roots in self._blocks(weights, means, least):
             if sums:
                 total += xp.sum(block, axis=0) if roots is None else roots @ block
-            gram += block.T @ block
+            gram = block.T @ block if type(gram) is float else operator.iadd(gram, block.T @ block)
         return gram, total
 
 
-class Widened(Dense):
-    """A float32 matrix that computes in float64, converting a block of rows at a time."""
+class Converted(Dense):
+    """A matrix that the BLAS cannot take as it is, in `dtype`: a block of rows at a time.
 
-    def __init__(self, raw: Array) -> None:
+    A device converts each entry as it multiplies a vector.
+    """
+
+    def __init__(self, raw: Array, dtype: Any) -> None:
         super().__init__(raw)
-        self.dtype = arrays.namespace(raw).float64
+        self.dtype = dtype
 
     def apply(self, x: Array) -> Array:
+        if arrays.is_complex(x):
+            return self._by_parts(self.apply, x)
+        if fuses(x) and x.ndim == 1:
+            return _along_columns(_weighted_entry, self.raw.T, x, None, self.dtype)
         return arrays.namespace(x).concat([block @ x for block, _ in self._blocks(None, None)])
 
     def adjoint(self, y: Array) -> Array:
+        if arrays.is_complex(y):
+            return self._by_parts(self.adjoint, y)
+        if fuses(y) and y.ndim == 1:
+            return _along_columns(_weighted_entry, self.raw, y, None, self.dtype)
         total: Any = 0.0
         start = 0
         for block, _ in self._blocks(None, None):
@@ -126,10 +153,11 @@ class Widened(Dense):
         return None
 
     def flipped(self) -> Matrix:
-        return Widened(self.raw.T)
+        return Converted(self.raw.T, self.dtype)
 
     def columns(self, index: Array) -> Matrix:
-        return Dense(self.raw).columns(index).widened()
+        part = Dense(Dense(self.raw).columns(index).raw)
+        return part.prepared(self.dtype) if fuses(self.raw) else part.widened()
 
     def costs(self) -> Costs:
         gradient, hessian, entries = super().costs()
@@ -140,6 +168,41 @@ class Widened(Dense):
 
     def gram(self, weights: Array | None, means: Array | None, sums: bool) -> tuple[Array, Any]:
         return super().gram(self._ones() if weights is None else weights, means, sums)
+
+
+def _is_strided(A: Array) -> bool:
+    flags = getattr(A, "flags", None)
+    return flags is not None and not (flags.c_contiguous or flags.f_contiguous)
+
+
+def _along_columns(term: Callable[..., Array], A: Array, by_row: Any, by_column: Any, dtype: Any) -> Array:
+    """Σᵢ term(aᵢⱼ, by_rowᵢ, by_columnⱼ) in one kernel, which reads A in the order of its memory."""
+    xp, axis = arrays.namespace(A), int(abs(A.strides[0]) < abs(A.strides[1]))
+
+    def summed(A: Array, by_row: Any, by_column: Any) -> Array:
+        if axis:
+            by_column = by_column if by_column is None else by_column[:, None]
+        else:
+            by_row = by_row if by_row is None else by_row[:, None]
+        return xp.sum(term(xp.astype(A, dtype, copy=False), by_row, by_column), axis=axis)
+
+    return fused(summed, A)(A.T if axis else A, by_row, by_column)
+
+
+def _weighted_entry(entry: Array, weight: Array, _: None) -> Array:
+    return entry * weight
+
+
+def _weighted_square(entry: Array, weight: Any, mean: Any) -> Array:
+    entry = entry if mean is None else entry - mean
+    return entry * entry if weight is None else entry * entry * weight
+
+
+def unless_constant(spreads: Array, means: Array, weights: Array) -> Array:
+    """With its sum of squares for a column that is constant up to rounding."""
+    xp = arrays.namespace(spreads)
+    squares = means * means * xp.sum(weights)
+    return xp.where(spreads <= (100 * xp.finfo(spreads.dtype).eps) ** 2 * squares, squares, spreads)
 
 
 def _squares(A: Array) -> Array:

@@ -10,11 +10,14 @@ from typing import Any
 
 from .. import arrays
 from ..arrays import Array
+from ..costs import machine_for
+from ..fusion import unfused
 from ..optional import cpu_kernels
 from .base import Costs, Matrix
 from .dense import Dense
 
 KERNEL_SIZE = 100_000  # stored entries from which a fused kernel beats two products by SciPy
+PAIR, PAIR_BY_KERNEL = 7.5, 0.75  # the cost of two entries in a Gram matrix, over one in a gradient
 OFFSET_SHARE = 0.99  # beyond it, centring after squaring would lose over two digits
 
 
@@ -74,7 +77,7 @@ class _Compressed(Matrix):
 
 
 class Sparse(_Compressed):
-    """SciPy's or CuPy's, compressed by rows or by columns."""
+    """SciPy's, compressed by rows or by columns; or CuPy's, where `CudaSparse` cannot serve."""
 
     _from_large = False  # Numba is loaded already, and then its kernels pay at any size
 
@@ -92,8 +95,8 @@ class Sparse(_Compressed):
             A = type(A)((A.data.astype(dtype), A.indices, A.indptr), shape=A.shape)
         if arrays.is_host(A.data):
             return Sparse(A, A.T)
-        A = (A if A.has_canonical_format else A.copy()).tocsr()
-        return Sparse(A, A.T.tocsr())  # cuSPARSE's transposed product is slow
+        A = A if A.has_canonical_format else A.copy()
+        return Sparse(A.tocsr(), A.T.tocsr())  # cuSPARSE's transposed product is slow
 
     def diagonal(self) -> Array:
         return self.raw.diagonal()
@@ -108,17 +111,18 @@ class Sparse(_Compressed):
         return module and module.SparseProducts(self.raw)
 
     def apply(self, x: Array) -> Array:
-        return self._kernels.apply(x) if self._fuses(x) else super().apply(x)
+        return self._kernels.apply(x) if self._fuses(x) else unfused(super().apply, x)(x)
 
     def adjoint(self, y: Array) -> Array:
-        return self._kernels.adjoint(y) if self._fuses(y) else super().adjoint(y)
+        return self._kernels.adjoint(y) if self._fuses(y) else unfused(super().adjoint, y)(y)
 
     def _fuses(self, v: Array) -> bool:
         return v.ndim == 1 and v.dtype == self.dtype and not self._is_complex and self._kernels
 
     def columns(self, index: Array) -> Matrix:
         if not arrays.is_host(self.entries):
-            return Sparse(self.transposed[index].T).prepared(self.dtype)
+            by_columns = self.raw.T.tocsr() if self.transposed is None else self.transposed
+            return Sparse(by_columns[index].T).prepared(self.dtype)
         A = self.raw[:, index]
         if 3 * A.nnz < self.raw.nnz:  # room for another copy
             A = A.tocsc()  # with which a product skips the columns where x is 0
@@ -128,8 +132,10 @@ class Sparse(_Compressed):
 
     def costs(self) -> Costs:
         (n, p), entries = self.shape, self.raw.nnz
-        pairs = entries * (2 + entries / n) * (1.5e-9 if self._kernels else 1.5e-8)
-        return Costs(2e-9 * entries, pairs + 4e-9 * p * p + 4e-9 * entries, entries)
+        machine = machine_for(self.entries)
+        pairs = entries * (2 + entries / n) * (PAIR_BY_KERNEL if self._kernels else PAIR)
+        hessian = machine.sparse_entry * (pairs + 2 * p * p + 2 * entries)
+        return Costs(machine.sparse_entry * entries, hessian, entries)
 
     def _dense(self) -> Array:
         return self.raw.toarray()

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import arrays
 from ..arrays import Array
+from ..fusion import fused
 from ..optional import is_cupy
 
 
@@ -41,13 +42,16 @@ def solve_on(A: Array, diagonal: Array, free: Array, b: Array) -> Array:
             block.ravel()[:: len(at) + 1] += diagonal if type(diagonal) is float else diagonal[at]
             x[at] = np.linalg.solve(block, b[at])
             return x
-        identity = xp.eye(A.shape[0], dtype=A.dtype, device=arrays.device(A))
-        block = xp.where(
-            free & free[:, None], A + xp.where(identity > 0, identity * diagonal, 0.0), identity
-        )
-        b = xp.where(free, b, 0.0)
+        block, b = fused(_on_free, A)(A, diagonal, free, b)
         if compat.is_torch_array(A):
             return sys.modules["torch"].linalg.solve_ex(block, b)[0]
         return xp.linalg.solve(block, b)
     except np.linalg.LinAlgError:
         return b * np.nan
+
+
+def _on_free(A: Array, diagonal: Array, free: Array, b: Array) -> tuple[Array, Array]:
+    """The system, with the identity's rows for the entries that are not free."""
+    xp, identity = arrays.namespace(A), arrays.identity(A)
+    shifted = A + xp.where(identity > 0, identity * diagonal, 0.0)
+    return xp.where(free & free[:, None], shifted, identity), xp.where(free, b, 0.0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import arrays
 from ..arrays import Array
+from ..optional import cuda_kernels
 
 
 def largest(scores: Array, count: int) -> Array:
@@ -23,7 +24,11 @@ def steady_size(size: int, like: Array) -> int:
 
 
 def take_rows(x: Array, index: Array) -> Array:
-    return x.take(index, 0) if arrays.is_host(x) else arrays.namespace(x).take(x, index, axis=0)
+    if arrays.is_host(x):
+        return x.take(index, 0)
+    if kernels := cuda_kernels("indexing", x):
+        return kernels.take_rows(x, index)
+    return arrays.namespace(x).take(x, index, axis=0)
 
 
 def scatter_rows(rows: Array, index: Array, length: int) -> Array:
@@ -32,6 +37,8 @@ def scatter_rows(rows: Array, index: Array, length: int) -> Array:
         full = np.zeros((length, *rows.shape[1:]), rows.dtype)
         full[index] = rows
         return full
+    if kernels := cuda_kernels("indexing", rows):
+        return kernels.scatter_rows(rows, index, length)
     xp = arrays.namespace(rows)
     every = xp.arange(length, dtype=index.dtype, device=arrays.device(index))
     place = xp.searchsorted(index, every)

@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 
 from ..._backend import arrays
+from ..._backend.arrays import Array
+from ..._backend.fusion import fused
+from ..._backend.primitives.vectors import Shrink
 from ..accelerated import method as accelerated
 from ..point import Norms, Point
 from ..stopping import STREAK, Watch
@@ -27,11 +30,15 @@ def begun(sub: Subproblem, survey: Survey, tuning: Tuning, watch: Watch | None) 
         watch = Watch(point.norms.x) if watch is None else _renewed(watch, 0)
         return newton.State(point=point, watch=watch, q=q, damping=tuning.damping)
     step = 1.0 if sub.scale is not None else tuning.step
-    if sub.shrink is not None:
-        q = sub.shrink.least_subgradient(y, grad)
-    else:
-        q = grad if step is None else (y - problem.forward_backward(y, grad, step)[0]) / step
-    residual, x_norm, grad_norm = arrays.read([arrays.safe_norm(v) for v in (q, y, grad)])
+
+    def sizes(shrink: Shrink | None, y: Array, grad: Array) -> list[Array]:
+        if shrink is not None:
+            q = shrink.least_subgradient(y, grad)
+        else:
+            q = grad if step is None else (y - problem.forward_backward(y, grad, step)[0]) / step
+        return [arrays.safe_norm(v) for v in (q, y, grad)]
+
+    residual, x_norm, grad_norm = arrays.read(fused(sizes, y)(sub.shrink, y, grad))
     norms = Norms(x=x_norm, grad=grad_norm, residual=residual)
     point = Point(k=0, x=y, grad=grad, norms=norms, value=survey.value, objective=survey.objective)
     return accelerated.State(point, Watch(x_norm) if watch is None else _renewed(watch, 0))

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._backend import arrays
 from ..._backend.arrays import Array, clamp
+from ..._backend.costs import BLIND_SOLVES
+from ..._backend.fusion import fused
 from ..._backend.primitives import factors
 from ..._backend.primitives.vectors import Shrink
 from ..._problem import Problem
@@ -15,7 +17,7 @@ from ..stopping import Watch
 
 FIRST_DAMPING = 1e-3  # the Hessian's diagonal is near 1
 MOST_DAMPING = 1e3
-FREE_ROUNDS, BLIND_ROUNDS = 8, 5  # only the host can see for free that a round changed nothing
+FREE_ROUNDS = 8  # on the host, which can see for free that a round changed nothing
 BETTER, FAR_BETTER = 0.9, 0.05  # of the residual: to pass where F cannot tell; to ease much
 EASED, FAR_EASED, RAISED = 0.3, 0.01, 10.0  # factors on the damping
 
@@ -31,12 +33,9 @@ def measured(
     problem: Problem, g: Shrink, old: Point | None, x: Array, value: float, grad: Array
 ) -> tuple[Point, Array]:
     """The point at x, and the least subgradient there, whose norm is its residual."""
-    q = g.least_subgradient(x, grad)
-    sums = [q @ q, x @ x, grad @ grad]
-    if old is not None:
-        s, y = x - old.x, grad - old.grad
-        sums += [s @ s, y @ y]
-    value, penalty, *sums = arrays.read([value, problem.penalty_at_prox(x), *sums])
+    before = None if old is None else (old.x, old.grad)
+    q, sums = fused(_sums, x)(problem, g, before, x, grad)
+    value, penalty, *sums = arrays.read([value, *sums])
     residual, x_norm, grad_norm, move, change = [*map(math.sqrt, sums), 0.0, 0.0][:5]
     point = Point(
         k=0 if old is None else old.k + 1,
@@ -48,6 +47,12 @@ def measured(
         curvature=change / move if move else 0.0,
     )
     return point, q
+
+
+def _sums(problem: Problem, g: Shrink, before: Any, x: Array, grad: Array) -> tuple[Array, list[Any]]:
+    q = g.least_subgradient(x, grad)
+    vectors = [q, x, grad] if before is None else [q, x, grad, x - before[0], grad - before[1]]
+    return q, [problem.penalty_at_prox(x), *(v @ v for v in vectors)]
 
 
 def newton_step(problem: Problem, g: Shrink, hessian: Array, state: State) -> State:
@@ -69,17 +74,25 @@ def newton_step(problem: Problem, g: Shrink, hessian: Array, state: State) -> St
 def _model_minimizer(g: Shrink, hessian: Array, x: Array, q: Array, damping: float) -> Array:
     """Solve for the free entries; pin those that cross a kink or a bound; and solve again."""
     xp, is_free = arrays.namespace(x), arrays.is_free_to_read(x)
-    low, high = g.smooth_piece(x, q)
-    free = (q != 0) | ((low < x) & (x < high))
-    diagonal = g.l2 + damping
-    target, slope = x, q
-    for _ in range(FREE_ROUNDS if is_free else BLIND_ROUNDS):
-        wanted = target - factors.solve_on(hessian, diagonal, free, slope)
+
+    def begun(g: Shrink, x: Array, q: Array) -> tuple[Array, ...]:
+        low, high = g.smooth_piece(x, q)
+        return low, high, (q != 0) | ((low < x) & (x < high)), g.l2 + damping
+
+    def pinned(target: Array, move: Array, free: Array) -> tuple[Array, ...]:
+        wanted = target - move
         reached = clamp(wanted, low, high)
         hit = reached != wanted
-        if is_free and not hit.any():
-            break
         free = free & ~hit
         target = xp.where(free, x, reached)
-        slope = q + hessian @ (target - x)
+        return reached, hit, free, target, target - x
+
+    low, high, free, diagonal = fused(begun, x)(g, x, q)
+    target, slope = x, q
+    for rounds_left in reversed(range(FREE_ROUNDS if is_free else BLIND_SOLVES)):
+        move = factors.solve_on(hessian, diagonal, free, slope)
+        reached, hit, free, target, shift = fused(pinned, x)(target, move, free)
+        if not rounds_left or (is_free and not hit.any()):
+            break
+        slope = q + hessian @ shift
     return reached

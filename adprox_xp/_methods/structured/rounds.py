@@ -6,6 +6,7 @@ import math
 from typing import NamedTuple
 
 from ..._backend.arrays import Array
+from ..._backend.costs import machine_for
 from ..._backend.primitives import indexing
 from ..._backend.scalars import clipped
 from ..accelerated.method import Accelerated
@@ -88,7 +89,6 @@ def selected(surveyor: Surveyor, survey: Survey, k: int, before: int, least: int
     if surveyor.selects:
         size = indexing.steady_size(max(least, _wanted_size(survey, before)), survey.x)
         free = min(size, free, survey.support + survey.violators)
-        # Past a half, the copy of the columns costs more than it saves.
-        if 2 * size < surveyor.rows:
+        if size < machine_for(survey.x).set_share * surveyor.rows:
             index = surveyor.g.closure(indexing.largest(survey.scores, size))
     return Selection(index=index, base=survey.x, free=free, k=k, subproblem=Derived())

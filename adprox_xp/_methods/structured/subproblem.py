@@ -8,6 +8,8 @@ from typing import Any
 
 from ..._backend import arrays
 from ..._backend.arrays import Array
+from ..._backend.costs import machine_for
+from ..._backend.fusion import fused
 from ..._backend.primitives import factors, indexing
 from ..._inputs.space import ArraySpace
 from ..._problem import Problem
@@ -15,13 +17,8 @@ from ...losses._base import Loss
 from ...losses._structure import LossStructure
 from ...prox._structure import PenaltyStructure
 
-# Seconds on a nominal core. Only their ratios matter, and only for speed.
-ITERATION_OVERHEAD = 2.5e-4
-NEWTON_OVERHEAD = 7e-4
 GRAM_PAYBACK = 25  # iterations
 SMALL_HESSIAN = 1 << 17  # entries that are allowed however small the data is
-PER_ENTRY = 4e-10  # of a product with a Gram matrix
-SOLVES, PER_CUBE, PER_SQUARE = 3, 3e-11, 1e-8  # in a Newton step; and of each, by its order
 
 
 class _Rescaled(Loss):
@@ -45,7 +42,9 @@ class _Expansion(Loss):
 
     def _evaluate(self, y: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         shift = y - self.anchor
-        gradient = self.gram @ shift
+        return fused(self._completed, y)(shift, self.gram @ shift, value)
+
+    def _completed(self, shift: Array, gradient: Array, value: bool) -> tuple[Any, Any]:
         gradient += self.slope
         total = self.value + 0.5 * arrays.inner(shift, gradient + self.slope) if value else None
         return total, gradient
@@ -58,7 +57,7 @@ class Subproblem:
         self, whole: Problem, f: LossStructure, g: PenaltyStructure, index: Any, base: Array
     ) -> None:
         self.index, self.base, self.xp = index, base, whole.xp
-        self.intercept = f.loss.intercept
+        self.intercept, self.machine = f.loss.intercept, machine_for(base)
         x = self._gather(base)
         f = f if index is None else f.restricted(index)
         g = g if index is None else g.restricted(index)
@@ -79,13 +78,12 @@ class Subproblem:
 
     def _plan(self, x: Array) -> None:
         size, flat, costs = x.shape[0], x.ndim == 1, self.f.costs()
-        affordable = costs is not None and size * size <= max(SMALL_HESSIAN, costs.entries / 4)
-        self.uses_gram, self._costs = False, None
-        if costs is None or not affordable:
+        self.uses_gram, self._costs, machine = False, None, self.machine
+        if costs is None or size * size > max(SMALL_HESSIAN, machine.hessian_share * costs.entries):
             return
-        by_gram = PER_ENTRY * size * size
+        by_gram = machine.cached_entry * size * size
         self.uses_gram = self.f.is_quadratic and costs.hessian <= max(
-            GRAM_PAYBACK * (costs.gradient - by_gram), NEWTON_OVERHEAD
+            GRAM_PAYBACK * (costs.gradient - by_gram), machine.newton_step
         )
         if flat and self.shrink is not None and self.scale is not None and self._is_convex(x):
             self._costs = (by_gram, 0.0) if self.uses_gram else costs[:2]
@@ -102,9 +100,9 @@ class Subproblem:
         """The cost of a Newton step on so many free entries, in iterations."""
         if self._costs is None:
             return math.inf
-        gradient, hessian = self._costs
-        solves = SOLVES * (PER_CUBE * free**3 + PER_SQUARE * free**2)
-        return (NEWTON_OVERHEAD + gradient + hessian + solves) / (ITERATION_OVERHEAD + gradient)
+        (gradient, hessian), machine = self._costs, self.machine
+        solves = machine.solves * machine.solve(free)
+        return (machine.newton_step + gradient + hessian + solves) / (machine.iteration + gradient)
 
     def anchored(self, y: Array, value: float, grad: Array) -> Problem:
         """The problem to iterate on, from a point where f and its gradient are known."""
@@ -119,8 +117,7 @@ class Subproblem:
             self._hessian = None  # frees it first
             hessian = self.f.hessian(self._unscaled(y))
             if self.scale is not None:
-                hessian = hessian * arrays.flat(self.scale)
-                hessian *= arrays.flat(self.scale)[:, None]
+                hessian = fused(_scaled_on_both_sides, y)(hessian, arrays.flat(self.scale))
             self._hessian = hessian
         return self._hessian
 
@@ -142,6 +139,9 @@ class Subproblem:
 
     def reduced(self, x: Array, grad: Array) -> tuple[Array, Array]:
         """y and the gradient in y, from x and the gradient in x."""
+        return fused(self._reduced, x)(x, grad)
+
+    def _reduced(self, x: Array, grad: Array) -> tuple[Array, Array]:
         y, grad = self._shifted(self._gather(x), 1.0), self._gather(grad)
         if self.means is not None:
             means = self.xp.reshape(self.means, (-1,) + (1,) * (y.ndim - 1))
@@ -156,6 +156,9 @@ class Subproblem:
 
     def expanded(self, y: Array) -> Array:
         """x, in its own shape."""
+        return fused(self._expanded, y)(y)
+
+    def _expanded(self, y: Array) -> Array:
         x = self._shifted(self._unscaled(y), -1.0)
         if self.index is None:
             return x
@@ -163,3 +166,9 @@ class Subproblem:
             return indexing.scatter_rows(x, self.index, self.base.shape[0])
         rows = indexing.scatter_rows(x[:-1, ...], self.index, self.base.shape[0] - 1)
         return self.xp.concat([rows, x[-1:, ...]])
+
+
+def _scaled_on_both_sides(matrix: Array, scale: Array) -> Array:
+    matrix = matrix * scale
+    matrix *= scale[:, None]
+    return matrix

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..._backend import arrays, rows
 from ..._backend.arrays import Array, Flag, Scalar
+from ..._backend.fusion import fused
 from ..._backend.matrices import Costs
 from ...prox._structure import PenaltyStructure
 
@@ -77,6 +78,10 @@ class LossStructure:
 
 def usable(curvatures: Array) -> Array:
     """With the largest in place of any that is 0, as for an empty column, or not finite."""
+    return fused(_usable, curvatures)(curvatures)
+
+
+def _usable(curvatures: Array) -> Array:
     xp = arrays.namespace(curvatures)
     good = (curvatures > xp.finfo(curvatures.dtype).smallest_normal) & (curvatures < math.inf)
     largest = rows.largest(xp.where(good, curvatures, 0.0))

@@ -7,7 +7,9 @@ from typing import Any
 
 from ..._backend import arrays
 from ..._backend.arrays import Array, Flag, Scalar, clamp
-from ..._backend.matrices import Costs, Sparse
+from ..._backend.costs import machine_for
+from ..._backend.fusion import fused
+from ..._backend.matrices import Costs, CudaSparse, Sparse
 from ..._backend.scalars import maybe, surely
 from ...prox._structure import PenaltyStructure
 from .._linear import LinearModel
@@ -28,7 +30,7 @@ class Model(LossStructure):
         self.restricts = self.matrix is not None and self._is_real
         by_rows = model.weights is None or arrays.size(model.weights) == model.target.shape[0]
         self.is_quadratic = self.restricts and model._is_quadratic and by_rows
-        self.is_sparse = isinstance(self.matrix, Sparse)
+        self.is_sparse = isinstance(self.matrix, (Sparse, CudaSparse))
         self.has_margins = self._is_real and type(model)._margins is not LinearModel._margins
         self._balanced: Any = None
         self._hessian: Array = None
@@ -55,7 +57,7 @@ class Model(LossStructure):
         ):
             return super().evaluate(x, z)
         z = self.predictions(x) if z is None else z
-        value, slopes = loss._outer(z, True, True)
+        value, slopes = fused(loss._outer, z)(z, True, True)
         value, grad = xp.asarray(value), loss._pull_back(slopes)
         return xp.astype(value, x.dtype, copy=False), xp.astype(grad, x.dtype, copy=False), z
 
@@ -64,16 +66,16 @@ class Model(LossStructure):
 
     def _row_weights(self, x: Array, floor: float) -> Array | None:
         """wᵢ·ℓ″(zᵢ), averaged over the outputs; None for all ones."""
+        weights = self.loss.weights
+        if not self.loss._is_quadratic:
+            weights = fused(self._bends, x)(self.predictions(x), floor)
+        return weights if weights is None or weights.ndim == 1 else self.xp.mean(weights, axis=1)
+
+    def _bends(self, z: Array, floor: float) -> Array:
         loss, xp = self.loss, self.xp
-        weights = loss.weights
-        if not loss._is_quadratic:
-            z = self.predictions(x)
-            bends = loss._curvatures(loss._heeded(z))
-            weights = loss._weighted(
-                bends + floor * self._typical_curvature(z, bends) if floor else bends
-            )
-            weights = xp.where(xp.isfinite(weights), weights, 0.0)
-        return weights if weights is None or weights.ndim == 1 else xp.mean(weights, axis=1)
+        bends = loss._curvatures(loss._heeded(z))
+        bends = loss._weighted(bends + floor * self._typical_curvature(z, bends) if floor else bends)
+        return xp.where(xp.isfinite(bends), bends, 0.0)
 
     def _typical_curvature(self, z: Array, bends: Array) -> Array:
         """Where ℓ is saturated, a share of that of a parabola with its slope and width."""
@@ -100,15 +102,16 @@ class Model(LossStructure):
                 curvatures = xp.concat([curvatures, xp.ones_like(means[:1]) * total])
                 means = xp.astype(means, x.dtype)
                 centred = type(self)(loss._with(self.matrix, means))
-            self._balanced = centred, usable(xp.astype(curvatures, x.dtype)), means
+            self._balanced = centred, usable(xp.astype(curvatures, x.dtype, copy=False)), means
         return self._balanced[0] or self, self._balanced[1], self._balanced[2]
 
     def _spreads(self, x: Array) -> tuple[Array, Array, Any]:
-        """`Matrix.spreads` under the rows' curvatures, and the sum of those."""
+        """`Matrix.spreads` under the rows' curvatures, and the sum of those for an intercept."""
         xp, weights = self.xp, self._row_weights(x, FLOOR)
         if weights is not None:  # far from the data, ℓ″ may be 0 everywhere
-            weights = xp.where(xp.any(weights > 0), weights, xp.ones_like(weights))
-        return *self.matrix.spreads(weights, self.loss.intercept), self._total(weights)
+            weights = fused(lambda w: xp.where(xp.any(w > 0), w, xp.ones_like(w)), x)(weights)
+        total = self._total(weights) if self.loss.intercept else None
+        return *self.matrix.spreads(weights, self.loss.intercept), total
 
     def _total(self, weights: Array | None) -> Any:
         return float(self.matrix.shape[0]) if weights is None else self.xp.sum(weights)
@@ -118,7 +121,8 @@ class Model(LossStructure):
         if not self.restricts or not (self.is_quadratic or loss._link is not None):
             return None
         gradient, hessian, entries = self.matrix.costs()
-        per_row = self.matrix.shape[0] * (2e-9 if loss._is_quadratic else 1.5e-8)
+        machine, rows = machine_for(loss.target), self.matrix.shape[0]
+        per_row = rows * (machine.plain_row if loss._is_quadratic else machine.costly_row)
         return Costs(gradient + per_row, hessian + per_row, entries)
 
     def hessian(self, x: Array) -> Array:
@@ -175,11 +179,14 @@ class Model(LossStructure):
             w, masses = x[:-1, ...], self._sum_masses(x, z)
             grad = self._sum_dual_gradient(x, z, masses)
             counts.njev += 1
-        s, penalty_part = g.fenchel_gap(w, grad)
+        s, penalty_part = fused(g.fenchel_gap, w)(w, grad)
         return self._sum_gaps(x, z, masses, s) + penalty_part
 
     def _sum_masses(self, x: Array, z: Array) -> tuple[Array, Array]:
         """Of the positive slopes, and of the negative ones."""
+        return fused(self._masses, z)(x, z)
+
+    def _masses(self, x: Array, z: Array) -> tuple[Array, Array]:
         loss, xp = self.loss, self.xp
         weighted = xp.reshape(loss._weighted(loss._slopes(z)), (-1, *x.shape[1:]))
         up = xp.sum(clamp(weighted, 0.0, None), axis=0)
@@ -194,10 +201,13 @@ class Model(LossStructure):
         return slopes * xp.where(share > 0, share, 0.0)
 
     def _sum_dual_gradient(self, x: Array, z: Array, masses: Any) -> Array:
-        loss = self.loss
-        return self.xp.astype(loss._map.adjoint(loss._weighted(self._dual(z, masses))), x.dtype)
+        dual = fused(lambda z, masses: self.loss._weighted(self._dual(z, masses)), z)(z, masses)
+        return self.xp.astype(self.loss._map.adjoint(dual), x.dtype, copy=False)
 
     def _sum_gaps(self, x: Array, z: Array, masses: Any, s: Array) -> Array:
+        return fused(self._gaps, z)(x, z, masses, s)
+
+    def _gaps(self, x: Array, z: Array, masses: Any, s: Array) -> Array:
         loss, xp = self.loss, self.xp
         terms = loss._fenchel_gaps(z, xp.astype(s, z.dtype) * self._dual(z, masses))
         return xp.astype(loss._over.total(loss._weighted(terms)), x.dtype)

@@ -8,6 +8,7 @@ from typing import Any
 
 from ..._backend import arrays
 from ..._backend.arrays import Array
+from ..._backend.costs import machine_for
 from ..._backend.matrices import Costs, Dense
 from ..._backend.primitives import indexing
 from ..._inputs import checks, maps
@@ -26,20 +27,22 @@ class QuadraticForm(LossStructure):
     def restricted(self, index: Array) -> QuadraticForm:
         loss, xp = copy.copy(self.loss), self.loss.xp
         Q = xp.take(indexing.take_rows(loss._map.matrix.raw, index), index, axis=1)
-        matrix = Dense(Q).prepared(Q.dtype)
+        matrix = Dense(Q).prepared(loss._map.matrix.dtype)
         loss.c = indexing.take_rows(xp.broadcast_to(loss.c, loss._map.out_shape), index)
         loss._map = maps.BoundMap(matrix.apply, matrix.adjoint, tuple(loss.c.shape), matrix)
         return QuadraticForm(loss)
 
     def balanced(self, x: Array, free: bool) -> tuple[LossStructure, Array | None, Array | None]:
-        return self, usable(self.loss.xp.linalg.diagonal(self.hessian(x))), None
+        return self, usable(self.loss.xp.astype(self.loss._map.matrix.diagonal(), x.dtype)), None
 
     def costs(self) -> Costs:
         entries = math.prod(self.loss._map.matrix.shape)
-        return Costs(5e-10 * entries, 2e-9 * entries, entries)
+        machine = machine_for(self.loss._map.matrix.raw)
+        return Costs(machine.cached_entry * entries, machine.copied_entry * entries, entries)
 
     def hessian(self, x: Array) -> Array:
-        return self.loss._map.matrix.raw
+        matrix = self.loss._map.matrix
+        return self.loss.xp.astype(matrix.raw, matrix.dtype, copy=False)
 
 
 class Declared(LossStructure):
@@ -74,8 +77,8 @@ class Declared(LossStructure):
 
     def costs(self) -> Costs | None:
         # Whoever offers a Hessian means it to be used while it is small.
-        size = self.like.shape[0]
-        return Costs(1e-8 * size**2, 1e-8 * size**2, 0) if hasattr(self.f, "hessian") else None
+        either = machine_for(self.like).per_square * self.like.shape[0] ** 2
+        return Costs(either, either, 0) if hasattr(self.f, "hessian") else None
 
     def hessian(self, x: Array) -> Array:
         return self._asked("hessian", x, (x.shape[0],) * 2)

@@ -7,6 +7,7 @@ from typing import Any
 
 from ..._backend import arrays
 from ..._backend.arrays import Array, Flag, Scalar, clamp
+from ..._backend.fusion import fused, fuses
 from ..._backend.primitives import indexing
 from ..._backend.primitives.vectors import Shrink
 from ..._backend.reductions import Whole
@@ -19,10 +20,9 @@ from .base import PenaltyStructure
 class _Shrunk(Penalty):
     def __init__(self, shrink: Shrink, xp: Any, over: Whole) -> None:
         self.shrink, self.xp, self._over = shrink, xp, over
-        # ∞·0 would be NaN.
-        self._l1 = (
-            xp.where(shrink.l1 < math.inf, shrink.l1, 0.0) if arrays.is_array(shrink.l1) else None
-        )
+        self._l1 = None  # for an inner product, where that saves passes; ∞·0 would be NaN
+        if arrays.is_array(shrink.l1) and not fuses(shrink.l1):
+            self._l1 = xp.where(shrink.l1 < math.inf, shrink.l1, 0.0)
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         return self.shrink.prox(v, step)
@@ -73,7 +73,11 @@ class Entrywise(PenaltyStructure):
         return Entrywise(shrink, indexing.take_rows(self.like, index), self.over, self._is_cone)
 
     def rescaled(self, curvatures: Array) -> tuple[Array, Entrywise]:
-        xp, (l1, l2, lower, upper) = self.xp, self.shrink
+        scale, shrink = fused(self._rescaled, curvatures)(self.shrink, curvatures)
+        return scale, Entrywise(shrink, self.like, self.over, self._is_cone)
+
+    def _rescaled(self, shrink: Shrink, curvatures: Array) -> tuple[Array, Shrink]:
+        xp, (l1, l2, lower, upper) = self.xp, shrink
         if not is_zero(l2):
             extra = self._by_rows(xp.zeros_like(self.like) + l2)
             curvatures = curvatures + xp.where(extra < math.inf, extra, xp.zeros_like(extra))
@@ -84,7 +88,7 @@ class Entrywise(PenaltyStructure):
         if not self._is_cone:
             lower, upper = lower / by, upper / by
         l1, l2 = l1 if is_zero(l1) else l1 * by, l2 if is_zero(l2) else l2 * by * by
-        return scale, Entrywise(Shrink(l1, l2, lower, upper), self.like, self.over, self._is_cone)
+        return scale, Shrink(l1, l2, lower, upper)
 
     def _pull(self, grad: Array) -> Array:
         """How hard the gradient pulls an entry from 0, in a direction that the bounds allow."""

@@ -1,0 +1,140 @@
+"""CuPy's real sparse matrices, with one copy at most and no read to the host for their columns."""
+
+from __future__ import annotations
+
+import copy
+import math
+from functools import cached_property
+from typing import Any
+
+from .. import arrays
+from ..arrays import Array
+from ..costs import machine_for
+from ..fusion import fused, unfused
+from ..optional import cuda_module
+from .base import Costs, Matrix
+from .dense import BLOCK_ENTRIES, DEVICE_BLOCKS, unless_constant
+
+FORMATS = ("csr", "csc", "coo")
+CALLS_OF_BLOCK = 12  # in `gram`
+
+
+class Layouts:
+    """Of one matrix, made when they are first needed. Its columns and precisions share them."""
+
+    def __init__(self, raw: Any) -> None:
+        self.raw = raw
+
+    @cached_property
+    def for_library(self) -> tuple[Any, Any] | None:
+        """A and Aᵀ by rows, if cuSPARSE can take them. It would tidy any other in place."""
+        A = self.raw
+        if A.format == "coo" or A.dtype.kind != "f" or not A.has_canonical_format:
+            return None
+        return A.tocsr(), A.T.tocsr()
+
+    @cached_property
+    def columns(self) -> Any:
+        kernels, A = cuda_module("sparse"), self.raw
+        if A.format == "csc":
+            return kernels.lines_of(A)
+        if self.for_library is not None:
+            return kernels.lines_of(self.for_library[1])
+        return kernels.lines_of(A).transposed()
+
+
+class CudaSparse(Matrix):
+    """cuSPARSE multiplies the whole. Our kernels read columns, and convert entries, in place."""
+
+    def __init__(self, raw: Any, layouts: Layouts | None = None) -> None:
+        super().__init__(raw)
+        self.layouts = layouts or Layouts(raw)
+        self._some: Any = None  # the columns, unless they are all there
+
+    @property
+    def entries(self) -> Array:
+        return self.raw.data
+
+    @property
+    def _columns(self) -> Any:
+        return self._some or self.layouts.columns
+
+    def prepared(self, dtype: Any) -> Matrix:
+        matrix = copy.copy(self)
+        matrix.dtype = dtype
+        return matrix
+
+    def apply(self, x: Array) -> Array:
+        return unfused(self._product, x)(x, False)
+
+    def adjoint(self, y: Array) -> Array:
+        return unfused(self._product, y)(y, True)
+
+    def _product(self, v: Array, is_adjoint: bool) -> Array:
+        if arrays.is_complex(v):
+            return self._by_parts(lambda part: self._product(part, is_adjoint), v)
+        is_whole = self._some is None and v.dtype == self.raw.dtype and v.ndim == 1
+        if is_whole and (both := self.layouts.for_library):
+            return both[is_adjoint] @ v
+        return self._columns.gather(v) if is_adjoint else self._columns.scatter(v)
+
+    def times(self, x: Array) -> Array:
+        lines = cuda_module("sparse").lines_of(self.raw)
+        return lines.scatter(x) if self.raw.format == "csc" else lines.gather(x)
+
+    def columns(self, index: Array) -> Matrix:
+        part = copy.copy(self)
+        part._some, part.shape = self._columns.chosen(index), (self.shape[0], index.shape[0])
+        return part
+
+    def stored_columns(self, index: Array) -> Any:
+        return self.raw.tocsc(copy=self.raw.format == "coo")[:, index]
+
+    def diagonal(self) -> Array:
+        return self.raw.copy().diagonal().astype(self.dtype)  # CuPy may tidy its matrix in place
+
+    def flipped(self) -> Matrix:
+        return CudaSparse(self.raw.T).prepared(self.dtype)
+
+    def costs(self) -> Costs:
+        (n, p), machine = self.shape, machine_for(self.entries)
+        entries = math.ceil(self.entries.size * p / self.raw.shape[1])  # to count them is a read
+        gradient = machine.sparse_entry * entries
+        calls = CALLS_OF_BLOCK * machine.operation * math.ceil(p / self._width)
+        return Costs(gradient, calls + p * (gradient + 2 * machine.copied_entry * n), entries)
+
+    @property
+    def _width(self) -> int:
+        """Of a block of columns that is made dense."""
+        return max(1, max(BLOCK_ENTRIES, self.entries.size // DEVICE_BLOCKS) // self.shape[0])
+
+    def spreads(self, weights: Array | None, centre: bool) -> tuple[Array, Array | None]:
+        xp, weights = arrays.namespace(self.entries), self._ones() if weights is None else weights
+        if not centre:
+            return self._columns.spreads(weights, None), None
+        means = fused(lambda sums, w: sums / xp.sum(w), weights)(self.adjoint(weights), weights)
+        spreads = self._columns.spreads(weights, means)
+        return fused(unless_constant, means)(spreads, means, weights), means
+
+    def gram(self, weights: Array | None, means: Array | None, sums: bool) -> tuple[Array, Any]:
+        """A few columns at a time are made dense, so that centring them loses no digits."""
+        xp, (_, p), width = arrays.namespace(self.entries), self.shape, self._width
+        gram, total = xp.empty((p, p), dtype=self.dtype), xp.empty(p, dtype=self.dtype)
+        every = xp.arange(p)
+        for start in range(0, p, width):
+            some = slice(start, start + width)
+            block = self._columns.chosen(every[some]).dense(self.dtype)
+            own = None if means is None else means[some]
+            block, total[some] = fused(_weighted, block)(block, weights, own)
+            gram[:, some] = self._columns.gather(block)
+        if means is not None:
+            gram = fused(lambda gram, means, total: gram - means[:, None] * total, gram)(
+                gram, means, total
+            )
+        return gram, total
+
+
+def _weighted(block: Array, weights: Any, means: Any) -> tuple[Array, Array]:
+    block = block if means is None else block - means
+    block = block if weights is None else block * weights[:, None]
+    return block, arrays.namespace(block).sum(block, axis=0)
