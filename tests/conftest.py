@@ -8,7 +8,8 @@ import pytest
 from .cuda_emulator import hook
 from .support import BACKENDS, Place, load_backend
 
-hook.install()
+if os.environ.get(hook.SWITCH):  # as it is in the workers of `python -m tests.cuda_emulator pytest`
+    hook.install()
 os.environ.setdefault("CUPY_PYLOPS", "0")  # PyLops fails to import beside a CuPy with no device
 
 _quiet = {"deadline": None, "database": None, "suppress_health_check": list(hypothesis.HealthCheck)}
@@ -51,7 +52,16 @@ def strict():
 MANY_SHAPES = {"auto", "catalogue", "losses", "operators", "prox_cases", "set_cases", "spectral"}
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    for item in items:
+        given = getattr(getattr(item, "callspec", None), "params", {}).values()
+        if any(isinstance(value, str) and value == "cupy" for value in given):
+            item.add_marker("cuda")
+    thin_out_jax(items)
+
+
+def thin_out_jax(items):
     """JAX compiles each operation for each shape and dtype, which would take most of the time.
 
     So outside the thorough profile, where a test of many shapes takes both precisions, JAX gets

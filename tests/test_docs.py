@@ -58,6 +58,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     run(page, with_gpu=False)
 
 
+@pytest.mark.cuda
 @over([page for page in PAGES if any(gpu for gpu, _ in examples(page))])
 def test_gpu_examples_run(page, tmp_path, monkeypatch):
     load_backend("cupy")

@@ -30,7 +30,8 @@ LAYERS = {
         "_cli __main__",
     ],
     "_backend": [
-        "quick_numpy arrays links optional tasks threads",
+        "quick_numpy arrays fusion links optional tasks threads",
+        "costs devices",
         "matrices",
         "libraries",
         "rows reductions scalars flow",

@@ -107,7 +107,7 @@ def is_complex(x: Array) -> bool:
 
 def default_float(x: Array) -> Any:
     """The floating dtype that x's library would choose on x's device."""
-    return namespace(x).asarray(0.0, device=device(x)).dtype
+    return np.dtype(float) if is_cupy(x) else namespace(x).asarray(0.0, device=device(x)).dtype
 
 
 def index_dtype(x: Array) -> Any:
@@ -201,8 +201,28 @@ def uploaded(value: Any, like: Array, dtype: Any = None) -> Any:
 
 
 def as_array(value: Any) -> Array:
-    """Another library's array as it is, and anything else as a plain NumPy array."""
-    return value if is_array(value) and not is_host(value) else np.asarray(value)
+    """Another library's array as it is, and anything else as a plain NumPy array.
+
+    But numbers with some of CuPy's among them, which NumPy cannot read, stay on the device.
+    """
+    if is_array(value):
+        return np.asarray(value) if is_host(value) else value
+    try:
+        return np.asarray(value)
+    except TypeError:
+        if not isinstance(value, (list, tuple)):
+            raise
+        parts = [as_array(part) for part in value]
+        if (like := next(filter(is_cupy, parts), None)) is None:
+            raise
+        with on_device(like):
+            return namespace(like).stack([uploaded(part, like) for part in parts])
+
+
+def converted(x: Array, dtype: Any) -> Array:
+    """A copy, on x's device."""
+    with on_device(x):
+        return namespace(x).astype(x, dtype)
 
 
 def as_number(x: Array) -> Any:
@@ -336,11 +356,11 @@ def all_finite(x: Array) -> bool:
     if compat.is_jax_array(x) and is_free_to_read(x) and not is_sharded(x):
         x = np.asarray(x)  # a view, for which nothing has to be compiled
     xp = namespace(x)
-    if is_cupy(x) and x.flags.f_contiguous:
+    if compat.is_cupy_array(x) and x.flags.f_contiguous:
         x = x.T  # CuPy would copy it into C's order
-    if cuda_kernels("lazy", x):
-        return bool(fused(lambda v: xp.all(xp.isfinite(v)), x)(x))
-    with quiet():
+    with on_device(x), quiet():
+        if cuda_kernels("lazy", x):
+            return bool(fused(lambda v: xp.all(xp.isfinite(v)), x)(x))
         # A finite sum settles it; an infinite one may only have overflowed.
         return holds(xp.isfinite(xp.sum(x))) or holds(xp.isfinite(x))
 

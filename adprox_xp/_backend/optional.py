@@ -50,6 +50,8 @@ class Deferred:
     """A CuPy array that may have yet to be computed. See `cuda.lazy`."""
 
     __slots__ = ()
+    shape: tuple[int, ...]
+    dtype: np.dtype
 
 
 def is_cupy(x: object) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array
+from .._backend.devices import where_its_data_is
 
 
 def describe(value: object) -> str:
@@ -29,7 +30,7 @@ def as_array(name: str, value: Any) -> Array:
         array = arrays.as_array(value)
     except (ValueError, TypeError, RuntimeError) as error:
         raise TypeError(f"{name} must be an array of numbers; got {describe(value)}.") from error
-    if array is value and arrays.library(array) != "numpy":
+    if arrays.library(array) != "numpy":
         return array
     if array.dtype.kind not in "biufc":
         raise TypeError(
@@ -42,16 +43,16 @@ def as_array(name: str, value: Any) -> Array:
 def as_floating(name: str, value: Any, like: Array | None = None) -> Array:
     """A floating array. `like` lends its library to plain numbers and its precision to integers."""
     array = as_array(name, value)
-    adopt = like is not None and not arrays.is_array(value)
+    adopt = like is not None and not arrays.is_array(value) and arrays.is_host(array)
     if adopt or not arrays.is_floating(array):
         if like is not None and arrays.is_floating(like):
             if adopt:
                 return arrays.from_host(array, like, arrays.matching_dtype(array, like))
             if arrays.library(like) == arrays.library(array):
-                return arrays.namespace(array).astype(array, arrays.real_dtype(like))
+                return arrays.converted(array, arrays.real_dtype(like))
         elif adopt:
             array = arrays.from_host(array, like, arrays.default_float(like))
-        return arrays.namespace(array).astype(array, arrays.default_float(array))
+        return arrays.converted(array, arrays.default_float(array))
     if arrays.namespace(array).finfo(array.dtype).bits not in (32, 64):
         raise TypeError(f"{name} has dtype {array.dtype}; convert it to float32 or float64.")
     return array
@@ -113,6 +114,7 @@ def count(name: str, value: Any, minimum: int = 0) -> int:
     return int(value)
 
 
+@where_its_data_is
 def parameter(
     name: str,
     value: Any,

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backend import arrays, matrices
+from .._backend import arrays, devices, matrices
 from .._backend.arrays import Array
 from .._backend.fusion import unfused
 from .._backend.libraries.pytrees import Node
@@ -151,7 +151,7 @@ class MatVec(Functions):
         self.name, self.operator, self.shape = name, operator, tuple(operator.shape)
 
     def _blank(self) -> Any:
-        return np.zeros(self.shape[1], np.result_type(self.operator.dtype, np.float32))
+        return devices.zeros_for(self.operator, np.result_type(self.operator.dtype, np.float32))
 
     def _pair(self, x: Array) -> tuple[Any, Any]:
         operator, (rows, columns), shape = self.operator, self.shape, tuple(x.shape)

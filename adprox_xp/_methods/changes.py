@@ -34,7 +34,9 @@ def newton_price(choice: Choice, stage: Stage) -> float:
     if size <= MOST_ENTRIES:
         models = MODELS_IF_CONVEX if problem.f._is_convex else MODELS
         machine = machine_for(choice.like)
-        price = BASE_PRICE + models * size + FACTORINGS * machine.factoring(size) / machine.iteration
+        price = (
+            BASE_PRICE + models * size + FACTORINGS * machine.factoring(size) / machine.iteration
+        )
         price *= 1 if problem.h is None else PRICE_OF_MULTIPLIERS
         return price + PRICE_OF_COMPILING * problem.has_fixed_shapes
     # By products it gains only where g's prox cannot take the metric, which Newton's model can.

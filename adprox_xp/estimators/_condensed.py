@@ -41,7 +41,7 @@ class Condensed(Model):
 
     def __init__(self, data: Data, options: Options) -> None:
         super().__init__(losses.LeastSquares, data, options, (), data.total)
-        X, y, weights, _ = data
+        X, y, weights = data[:3]
         matrix = matrices.as_matrix(X).prepared(y.dtype)
         each = np.ones(len(y)) if weights is None else weights
         self.means, self.level = np.zeros(X.shape[1]), 0.0
@@ -64,7 +64,7 @@ class Condensed(Model):
 
     def solve(self, g: Any, x: Array, progress: bool = False) -> Fit:
         fit = self.small.solve(g, x[: self.shape[0]], progress)
-        w, (R, target, _, _) = fit.x, self.small.data
+        w, (R, target) = fit.x, self.small.data[:2]
         x = np.append(w, self.level - self.means @ w) if self.intercept else w
         residual, sizes = R @ w - target, self.norms * np.append(w, 1.0)
         error = ROUNDING * EPS * float(sizes @ sizes)

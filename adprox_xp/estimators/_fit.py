@@ -14,10 +14,11 @@ from .. import _result, losses
 from .._backend import arrays, matrices
 from .._backend.arrays import Array
 from .._backend.libraries import blocks
+from .._backend.primitives import samples
 from .._inputs import checks
 from .._run.api import minimize
 from .._run.driver import unwarned
-from ._input import Data
+from ._input import Data, SomeRows
 
 
 class ConvergenceWarning(exceptions.ConvergenceWarning, _result.ConvergenceWarning):
@@ -59,7 +60,9 @@ class Model:
         self.shape = (data.X.shape[1], *outputs)  # of the coefficients
         self.xp = arrays.namespace(data.y)
         with arrays.on_device(data.y):
-            self.loss = make_loss(data.X, data.y, weights=data.weights, intercept=self.intercept)
+            self.loss = make_loss(
+                data.shared or data.X, data.y, weights=data.weights, intercept=self.intercept
+            )
 
     def start(self, coef: Any = None, intercept: Any = None, name: str = "coef_") -> Array:
         """x from coefficients with a row for each feature. By default, the best constant model."""
@@ -88,7 +91,7 @@ class Model:
 
     def _best_constant(self) -> np.ndarray:
         """The intercept that goes with w = 0, where it has a formula; or else 0."""
-        kind, (_, y, weights, _), xp = type(self.loss), self.data, self.xp
+        kind, (y, weights), xp = type(self.loss), self.data[1:3], self.xp
         if kind not in (losses.LeastSquares, losses.Poisson, losses.Gamma) and not self._is_logit:
             return np.zeros(self.shape[1:])
         if kind is losses.Multinomial:
@@ -156,13 +159,14 @@ def path_logistic(data: Data, options: Options) -> Model:
 
 def product(X: Any, w: Array) -> Array:
     """X·w, in the wider of the two precisions. It is a local array, even for a Dask X."""
+    if isinstance(X, SomeRows):
+        return samples.take(product(X.X, w), X.rows)
     if blocks.is_dask(X):
         return blocks.by_rows(X, _block_product, w)
     matrix = matrices.as_matrix(X)
     xp = arrays.namespace(w)
     dtype = xp.result_type(matrix.dtype, w.dtype)
-    X = matrix.raw if matrix.dtype == dtype else matrix.prepared(dtype).raw
-    return X @ xp.astype(w, dtype, copy=False)
+    return matrix.times(xp.astype(w, dtype, copy=False))
 
 
 def _block_product(w: Array, X: Any) -> Array:

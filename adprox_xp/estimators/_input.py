@@ -17,15 +17,45 @@ from .._backend.primitives import samples
 from .._inputs import checks, maps
 
 
+class SomeRows(NamedTuple):
+    """Of a matrix, which stays whole."""
+
+    X: Any
+    rows: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.rows), self.X.shape[1]
+
+    def copied(self) -> Any:
+        return samples.take(self.X, self.rows)
+
+
 class Data(NamedTuple):
     X: Any
     y: Array  # numbers, or positions in `classes`
     weights: Array | None
     classes: Any = None  # a NumPy array, for a classifier
+    shared: maps.Stored | None = None  # X, for the losses of a search that copies none of it
+
+    def for_search(self) -> Data:
+        if not samples.is_too_dear_to_copy(self.X):
+            return self
+        return self._replace(shared=maps.Stored("X", self.X, None, checked=True))
+
+    def to_fit(self, index: np.ndarray) -> Data:
+        """These rows; or all, with no weight on the others."""
+        if self.shared is None:
+            return self.rows(index)
+        with arrays.on_device(self.y):
+            times = arrays.from_host(np.bincount(index, minlength=self.X.shape[0]), self.y)
+            return self._replace(weights=times if self.weights is None else times * self.weights)
 
     def rows(self, index: np.ndarray) -> Data:
-        parts = (part if part is None else samples.take(part, index) for part in self[:3])
-        return Data(*parts, self.classes)  # type: ignore[call-arg]
+        """X is `SomeRows` if it is shared."""
+        y, weights = (part if part is None else samples.take(part, index) for part in self[1:3])
+        X = samples.take(self.X, index) if self.shared is None else SomeRows(self.X, index)
+        return Data(X, y, weights, self.classes)
 
     def by_columns(self) -> Data:
         """A path takes columns many times, which repays a copy that is laid out for it."""
@@ -60,7 +90,7 @@ def read_features(estimator: Any, X: Any, *, reset: bool) -> Any:
         matrix = matrices.as_matrix(arrays.detach(X))
         with arrays.on_device(matrix.entries):
             values = _real("X", matrix.entries)
-            X = matrix.raw if values.dtype == matrix.dtype else matrix.prepared(values.dtype).raw
+            X = matrix.raw if values.dtype == matrix.dtype else matrix.with_entries(values)
     if estimator is not None:
         validate_data(estimator, X, reset=reset, skip_check_array=True)
     return X

@@ -13,7 +13,7 @@ from .._inputs import checks
 from .._run.progress import progress_bar
 from ._base import Classifier
 from ._fit import Model, Options, logistic, path_logistic, report
-from ._input import Data, on_host, read, with_class_weights
+from ._input import Data, SomeRows, on_host, read, with_class_weights
 from ._logistic import LogisticRegression, named_ratio
 from ._penalties import Family, ratios
 from ._search import Found, c_grid, folds_of, search
@@ -63,7 +63,7 @@ class LogisticRegressionCV(Classifier):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Any:
         """Search and fit on X's device, and return self. `groups` goes to the splitter."""
-        data = read(self, X, y, sample_weight, labels=True)
+        data = read(self, X, y, sample_weight, labels=True).for_search()
         weighted = with_class_weights(data, self.class_weight)
         model = logistic(weighted, Options.of(self))
         shares = ratios("l1_ratios", named_ratio(self.penalty, self.l1_ratios, "l1_ratios"))
@@ -80,7 +80,9 @@ class LogisticRegressionCV(Classifier):
             truth = test.classes[arrays.to_host(test.y).astype(int)]
             weights = {} if test.weights is None else {"sample_weight": on_host(test.weights)}
             points = (_Scored.at(model, path[..., k]) for k in range(len(Cs)))
-            return np.array([scorer(point, test.X, truth, **weights) for point in points])
+            is_looked_at = isinstance(test.X, SomeRows) and callable(self.scoring)
+            X = test.X.copied() if is_looked_at else test.X
+            return np.array([scorer(point, X, truth, **weights) for point in points])
 
         total = len(folds) * len(shares) * len(Cs) + refit
         with progress_bar(total, type(self).__name__, self.progress) as bar:
@@ -165,4 +167,6 @@ class _Scored(LogisticRegression):
         return point
 
     def _linear(self, X: Any) -> Array:
+        if isinstance(X, SomeRows):
+            return arrays.to_host(super()._linear(X.X))[X.rows]
         return arrays.to_host(super()._linear(X))

@@ -8,14 +8,17 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array
+from .._backend.primitives import samples
 from .._run.progress import progress_bar
 from ._base import Regressor
 from ._condensed import path_squares
 from ._fit import Model, Options, product, report, squares
-from ._input import Data, read
+from ._input import Data, SomeRows, read
 from ._paths import enet_path, lasso_path
 from ._penalties import Family, ratios
 from ._search import alpha_grid, folds_of, search
+
+PREDICTIONS_IN_X = 16  # times that those made at once would fit into it, on a GPU
 
 
 class ElasticNetCV(Regressor):
@@ -63,7 +66,7 @@ class ElasticNetCV(Regressor):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Any:
         """Search and fit on X's device, and return self. `groups` goes to the splitter."""
-        data = read(self, X, y, sample_weight)
+        data = read(self, X, y, sample_weight).for_search()
         model = squares(data, Options.of(self))
         families = [
             Family(model.shape, l1_ratio, self.penalty_weights, self.positive)
@@ -118,7 +121,13 @@ class LassoCV(ElasticNetCV):
 
 
 def _errors(model: Model, path: Array, test: Data) -> np.ndarray:
-    (w, b), xp = model.split(path), model.xp
-    squared = (product(test.X, w) + b - test.y[:, None]) ** 2
-    total = xp.sum(squared, axis=0) if test.weights is None else test.weights @ squared
-    return arrays.to_host(total).astype(float) / test.total
+    """A few strengths at a time, if the predictions for all would be large beside X."""
+    (w, b), xp, errors = model.split(path), model.xp, []
+    width, X = w.shape[1], model.data.X
+    if isinstance(test.X, SomeRows):
+        width = max(1, arrays.size(samples.entries(X)) // (PREDICTIONS_IN_X * X.shape[0]))
+    for start in range(0, w.shape[1], width):
+        some = slice(start, min(start + width, w.shape[1]))
+        squared = (product(test.X, w[:, some]) + b[some] - test.y[:, None]) ** 2
+        errors.append(xp.sum(squared, axis=0) if test.weights is None else test.weights @ squared)
+    return arrays.to_host(xp.concat(errors)).astype(float) / test.total

@@ -83,7 +83,7 @@ def search(
     """Follow and score each family's path on each fold. `tests` is `data` as weighted to score."""
     found = Found(np.empty((len(folds), len(grids), len(grids[0]))), [], [])
     for i, (train, test) in enumerate(folds):
-        training, held_out = data.rows(train), (tests or data).rows(test)
+        training, held_out = data.to_fit(train), (tests or data).rows(test)
         if not (training.total and held_out.total):
             raise ValueError(f"sample_weight is zero on all of one side of cv's fold {i}.")
         model = make_model(training, options)
@@ -96,6 +96,7 @@ def search(
             found.fits.extend(fit._replace(x=None) for fit in fits)
             if data.classes is not None:
                 found.paths[i].append(path)
+        del model, training, held_out  # before the next fold's are made
     return found
 
 

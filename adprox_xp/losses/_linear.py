@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays
+from .._backend import arrays, devices
 from .._backend.arrays import Array
 from .._backend.fusion import fused
 from .._backend.libraries import blocks
@@ -155,13 +155,15 @@ class LinearModel(Loss):
         if not isinstance(self.A, RowBlocks):
             return super()._bound(x)
         self._check_variable(x)
-        return Algebra.blockwise(self, x)
+        with arrays.on_device(x):
+            return Algebra.blockwise(self, x)
 
     def _check_against(self, x: Array) -> None:
         self._real("x0", x)
         if (stored := self.A._entries) is not None:
             self._real("A", stored)
-            checks.same_place("x0", x, "A", stored)
+            is_shared_out = isinstance(self.A, RowBlocks)  # over any devices
+            checks.same_place("x0", x, "A", devices.brought(stored) if is_shared_out else stored)
         if isinstance(self.A, (maps.Stored, RowBlocks)) and (
             x.ndim not in (1, 2) or x.shape[0] != self.A.shape[1] + self.intercept
         ):

@@ -36,7 +36,8 @@ class Operator(LinearMap):
 
     def __call__(self, x: Any) -> Array:
         x = checks.as_floating("x", x)
-        return self._bind(x, check=False).apply(x)
+        with arrays.on_device(x):
+            return self._bind(x, check=False).apply(x)
 
     def adjoint(self, y: Any) -> Array:
         """Kᴴy."""

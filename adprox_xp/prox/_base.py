@@ -8,6 +8,7 @@ from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
+from .._backend.devices import where_its_data_is
 from .._backend.fusion import fused
 from .._backend.primitives.segments import Groups, Singles
 from .._backend.primitives.vectors import Shrink
@@ -48,11 +49,13 @@ class Penalty(Term):
         with arrays.on_device(like := first_array(x)), arrays.quiet():
             return fused(self._bound(x)._value, like)(x)
 
+    @where_its_data_is
     def __mul__(self, factor: Any) -> Penalty:
         return Algebra.scaled(self, factor)
 
     __rmul__ = __mul__
 
+    @where_its_data_is
     def __add__(self, other: Any) -> Penalty:
         return Algebra.added(self, other)
 

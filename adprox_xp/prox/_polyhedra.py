@@ -97,9 +97,8 @@ class BoxSum(LineSet):
         """v − τ, where clipping it to the bounds gives the right sum."""
         xp = self.xp
         # That sum falls with τ, linearly between knots, where an entry meets a bound.
-        leaves_upper, meets_lower = v - self.upper, v - self.lower
-        left, right = self._bracket(v, xp.concat([leaves_upper, meets_lower], axis=-1))
-        low, high = meets_lower <= left, leaves_upper >= right
+        left, right = lines.bracket(v, self.lower, self.upper, self.total)
+        low, high = v - self.lower <= left, v - self.upper >= right
         free = ~(low | high)
         zero = xp.zeros_like(left)
         moving = lines.count(free, v.dtype)
@@ -115,19 +114,6 @@ class BoxSum(LineSet):
         base = xp.where(moving > 0, clamp(base + first / moving, left, right), edge)
         rest = clamp(excess(base) / moving, left - base, right - base)
         return v - base - xp.where(moving > 0, rest, zero)
-
-    def _bracket(self, v: Array, knots: Array) -> tuple[Array, Array]:
-        """The knots on either side of τ, or ∓∞, by a bisection of fixed length."""
-        xp, last = self.xp, knots.shape[-1]
-        far = xp.full_like(v[..., :1], math.inf)
-        knots = xp.concat([-far, xp.sort(knots, axis=-1, stable=False), far], axis=-1)
-        index = lines.count(far < 0)
-        for power in reversed(range(last.bit_length())):
-            trial = xp.minimum(index + 2**power, xp.full_like(index, last))
-            x = clamp(v - xp.take_along_axis(knots, trial, axis=-1), self.lower, self.upper)
-            index = xp.where(self._sums(x) >= self.total, trial, index)
-        left, right = (xp.take_along_axis(knots, i, axis=-1) for i in (index, index + 1))
-        return left, right
 
     def _adds_up(self, x: Array, share: float = 1.0) -> Array:
         size = self._sums(self.xp.abs(x))

@@ -17,8 +17,8 @@ def onto_simplex(v: Array, total: Any) -> Array:
     largest = xp.max(v, axis=-1, keepdims=True)
     v = v - xp.minimum(clamp(largest - total, 0.0, None), largest)
     top = lines.contenders(v, total)
-    kept = xp.arange(1, top.shape[-1] + 1, dtype=v.dtype, device=arrays.device(v))
-    cut = xp.max((xp.cumulative_sum(top, axis=-1) - total) / kept, axis=-1, keepdims=True)
+    cut = (xp.cumulative_sum(top, axis=-1) - total) / lines.ranks(top)
+    cut = xp.max(cut, axis=-1, keepdims=True)
     # A running sum drifts, and the error in τ is repeated in every entry that is kept. Newton's
     # method finds it, and scaling takes what is left out of the sum.
     top, rest = top - cut, xp.zeros_like(cut)

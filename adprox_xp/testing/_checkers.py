@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import norm
 
-from .._backend import arrays
+from .._backend import arrays, devices
 from .._inputs import checks, maps
 from .._problem import Problem, define
 
@@ -155,7 +155,11 @@ def check_adjoint(K: Any, x: Any = None, *, seed: int = 0) -> None:
     linear = maps.as_map("K", K)
     if x is None and linear._blank() is None:
         raise TypeError("x is None; for a pair of functions, pass an array that K acts on.")
-    x = checks.as_floating("x", linear._blank() if x is None else x, linear._entries)
-    bound = linear._bind(x, check=False)
-    if fault := checks.adjoint_fault(bound.apply, bound.adjoint, x, seed=seed):
-        raise AssertionError(f"K's {fault}.")
+    if x is None:
+        x, like = linear._blank(), devices.first_on_cuda(linear)
+        x = x if like is None else arrays.uploaded(x, like)
+    x = checks.as_floating("x", x, linear._entries)
+    with arrays.on_device(x):
+        bound = linear._bind(x, check=False)
+        if fault := checks.adjoint_fault(bound.apply, bound.adjoint, x, seed=seed):
+            raise AssertionError(f"K's {fault}.")

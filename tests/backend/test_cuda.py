@@ -1,33 +1,189 @@
-"""The CuPy path: all that can be checked with no device, and the same checks on one if found."""
+"""The kernels for CuPy, interpreted and compiled, against NumPy; and their text against NVRTC."""
 
 import ast
-import ctypes
-import re
-import shutil
-import subprocess
-import threading
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import adprox_xp
-from adprox_xp import _problem, losses, minimize, prox
-from adprox_xp._backend.cuda import launch
-from adprox_xp._backend.primitives.vectors import Shrink, Vectors, vectors_for
-from adprox_xp._methods.splitting import method
+from adprox_xp import losses, minimize, operators, prox
+from adprox_xp._backend import arrays
+from adprox_xp._backend.fusion import fused
+from adprox_xp._backend.primitives.splitting import splitting_for
+from adprox_xp._backend.primitives.vectors import Shrink, Vectors
 
 from ..support import Place, check_splitting, host, load_backend, missing, need, planted_lasso
 
+pytestmark = pytest.mark.cuda
+
 STEP = 0.3
-TIMEOUT = 60
+
+
+@pytest.fixture(params=["float32", "float64"])
+def at(request):
+    return Place(load_backend("cupy"), request.param)
+
+
+def set_tier(monkeypatch, tier):
+    from adprox_xp._backend.cuda import launch, program
+
+    monkeypatch.setattr(program, "WORK_BEFORE_COMPILING", 0 if tier == "compiled" else np.inf)
+    monkeypatch.setattr(launch, "MOST_BLOCKS", 3)  # so that short vectors need the stride loop
+
+
+@pytest.fixture(params=["interpreted", "compiled"])
+def tier(request, at, monkeypatch):
+    set_tier(monkeypatch, request.param)
+
+
+def random_vectors(count, n, dtype):
+    return np.random.default_rng(n).standard_normal((count, n)).astype(dtype)
+
+
+# Over a matrix A with special entries, a plain one B, a row v, a column u and a stack T.
+EXPRESSIONS = """
+A + 2 * B - v / u ; -abs(A) ** 1.5 ; xp.maximum(A, v) ; xp.minimum(0.5, A) ; xp.copysign(v, A)
+xp.where((A > 0) & ~(B < u) | xp.isnan(A), B, 1.0) ; xp.log1p(xp.exp(B)) + xp.sqrt(abs(u))
+xp.astype(xp.isfinite(A), A.dtype) + 2.0 ** xp.round(xp.log2(abs(B))) ; arrays.clamp(A, -0.5, v * v)
+xp.sum(B) + xp.max(B) * v ; xp.max(A) ; xp.min(A, axis=0) ; xp.mean(B, axis=1, keepdims=True) - B
+xp.sum(T, axis=0) ; xp.sum(T * T, axis=(1, 2)) ; xp.max(T, axis=1) ; xp.sum(T, axis=(0, 2))
+xp.astype(xp.count_nonzero(A > 0), A.dtype) ; xp.where(xp.all(B > -9) & xp.any(A > 9), v, 0.0)
+v @ v ; B @ (2 * v) ; (B * v)[2:-1] ; (v + 1)[None, :] * (u * 2)[:, 0][:, None] ; (B + 1).T[::2]
+xp.concat([v * 2, v[:3], u[:, 0]]) ; xp.concat([B, 2 * B], axis=1) ; xp.reshape(B.T + 1, (-1,))
+xp.sort(B * 2, axis=-1) ; xp.cumulative_sum(v + 1) ; arrays.identity(v) * v ; arrays.safe_norm(B)
+xp.sum(xp.reshape(xp.broadcast_to(v * 2, (150, 45)), (-1, 3)), axis=0) ; xp.zeros_like(v)[:0] + 1
+"""
+EXPRESSIONS = [part.strip() for line in EXPRESSIONS.strip().split("\n") for part in line.split(";")]
+
+
+def operands(dtype):
+    rng = np.random.default_rng(0)
+    A, B = rng.standard_normal((2, 70, 45)).astype(dtype)
+    A[3, 4], A[5, 6], A[7, 8], A[9, 10] = np.nan, np.inf, -np.inf, 0
+    return A, B, B[0] + 1, B[:, :1] - 1, rng.standard_normal((3, 50, 7)).astype(dtype)
+
+
+def evaluated(expression, values):
+    xp = arrays.namespace(values[0])
+    function = eval(f"lambda A, B, v, u, T: {expression}", {"xp": xp, "arrays": arrays})
+    with arrays.quiet():
+        return fused(function, values[0])(*values)
+
+
+@pytest.mark.parametrize("expression", EXPRESSIONS)
+def test_a_region_agrees_with_numpy_and_both_tiers_agree_exactly(at, expression, monkeypatch):
+    values, results = operands(at.dtype), []
+    for tier in ("interpreted", "compiled"):
+        set_tier(monkeypatch, tier)
+        results.append(evaluated(expression, list(map(at, values))))
+    at.check(results[0], evaluated(expression, [v.astype(float) for v in values]))
+    np.testing.assert_array_equal(*map(host, results))
+
+
+def test_a_long_chain_is_cut_into_kernels(at):
+    def halved(v):
+        for _ in range(600):
+            v = 0.5 * v + 1.0
+        return v
+
+    at.check(fused(halved, at([0.0]))(at(np.arange(5.0))), np.full(5, 2.0))
+
+
+def compare_step(at, x, grad, g):
+    placed = Shrink(*(at(p) if isinstance(p, np.ndarray) else p for p in g))
+    with np.errstate(invalid="ignore"):
+        expected = Vectors().forward_backward(x, grad, STEP, g)
+    at.check(fused(Vectors().forward_backward, at(x))(at(x), at(grad), STEP, placed), expected)
+
+
+@pytest.mark.parametrize("n", [1, 33, 257, 5001])
+def test_every_length(at, tier, n):
+    data = random_vectors(4, n, at.dtype)
+    compare_step(at, *data[:2], Shrink(0.2, 0.7, -0.5, 0.9))
+    norms = Vectors().norms(*map(at, data), STEP, others=[at(2.5)])
+    assert all(type(value) is float for value in norms)
+    np.testing.assert_allclose(norms, [*Vectors().norms(*data, STEP), 2.5], rtol=100 * at.eps)
+    check_splitting(splitting_for(at(data[0])), at, n)
+
+
+def test_array_parameters_and_entries_that_are_not_finite(at, tier):
+    x, grad, *rest = random_vectors(6, 301, at.dtype)
+    l1, l2, lower, upper = np.abs(rest)
+    l1[::7] = l2[::11] = lower[::3] = upper[::5] = np.inf
+    x[3], grad[8], grad[20], grad[34] = np.nan, np.nan, np.inf, -np.inf
+    for g in (Shrink(l1, l2, -lower, upper), Shrink(l1=np.inf), Shrink(lower=0.0)):
+        compare_step(at, x, grad, g)
+
+
+def test_nan_reaches_the_norms_that_read_it(at, tier):
+    data = random_vectors(4, 300, at.dtype)
+    data[3, -1] = np.nan
+    norms = Vectors().norms(*map(at, data), STEP)
+    assert np.isnan(norms).tolist() == [True, False, True, False, True]
+
+
+def test_two_kernels_round_the_step_alike(at, tier):
+    # Any difference would be divided by this short step, and swamp the residual.
+    old_x, old_grad, grad = map(at, random_vectors(3, 300, at.dtype))
+    x = fused(Vectors().forward, old_x)(old_x, old_grad, 0.01)
+    assert Vectors().norms(old_x, old_grad, x, 0 * grad, 0.01)[0] == 0
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_no_square_is_lost(at, tier, sign):
+    data, scale = random_vectors(4, 40, at.dtype), at.pick(1e25, 1e200) ** sign
+    norms = Vectors().norms(*(at(v * scale) for v in data), STEP, rescale=True)
+    np.testing.assert_allclose(np.divide(norms, scale), Vectors().norms(*data, STEP), rtol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(50_000,), (2, 20_000), (300, 3)])
+def test_the_search_of_boxsum_in_one_block_or_in_many(at, shape):
+    rng = np.random.default_rng(0)
+    v = (rng.standard_normal(shape) * 10.0 ** rng.integers(-3, 4, shape)).astype(at.dtype)
+    g = prox.BoxSum(-rng.random(shape), np.where(v > 900, np.inf, 1.0), 0.7, axis=-1)
+    at.check(g.prox(at(v)), g.prox(v), 1e3 * at.eps)
+
+
+@pytest.mark.parametrize("layout", ["dense", "csr", "csc", "coo"])
+@pytest.mark.parametrize("kernels", ["0", "1"])
+def test_a_whole_solve(at, layout, kernels, monkeypatch):
+    need("scipy")
+    monkeypatch.setenv("ADPROX_XP_KERNELS", kernels)
+    A, b, strength, solution = planted_lasso(100, 500)
+    matrix = at(A) if layout == "dense" else at.backend.sparse(A, at.dtype, layout)
+    x0 = at(0 * solution)
+    result = minimize(losses.LeastSquares(matrix, at(b)), x0, prox.L1(strength))
+    assert result.success
+    at.check(result.x, solution, at.pick(1e-3, 1e-7))
+    assert not host(x0).any()
+
+
+def sources(monkeypatch):
+    """Those that are written by hand, and those that some solves write."""
+    from adprox_xp._backend.cuda import interpreter, launch, source
+
+    at, written = Place(load_backend("cupy"), "float32"), set()
+    set_tier(monkeypatch, "compiled")
+    monkeypatch.setattr(source, "kernel", lambda c, real=source.kernel: written.add(c) or real(c))
+    A, b, *_ = planted_lasso(100, 500)
+    minimize(losses.Logistic(at(A), at(b > 0), intercept=True), at(np.zeros(501)), prox.L1(5.0))
+    image, K = at(A), operators.Gradient(A.shape)
+    f, h = losses.MaskedLeastSquares(image), prox.L21(0.1, axis=0)
+    minimize(f, image, h=h, K=K, max_iter=2, tol=0)
+    assert len(written) > 20
+    yield from map(source.text, written)
+    yield from (interpreter.text(), launch.text("gather"))
+    for real, index in (("float32", "int32"), ("float64", "int64")):
+        yield launch.typed("sparse", ("Entry", real), ("Place", index), ("Real", real))
+        yield launch.typed("brackets", ("Real", real), ("Bits", index))
 
 
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_90", "sm_120"])
-def test_nvrtc_compiles_the_kernels(architecture):
+def test_nvrtc_compiles_the_kernels(architecture, monkeypatch):
     need("cupy")
     try:
-        # RawModule.compile needs a driver; this binding does not.
+        # RawKernel.compile needs a driver; this binding does not.
         from cupy.cuda import nvrtc
 
         supported = nvrtc.getSupportedArchs()
@@ -35,228 +191,17 @@ def test_nvrtc_compiles_the_kernels(architecture):
         missing("NVRTC")
     if int(architecture[3:]) not in supported:
         missing(f"NVRTC for {architecture}")
-    program = nvrtc.createProgram(launch.source(), "kernels.cu", [], [])
-    try:
-        for name in launch.KERNEL_NAMES:
-            nvrtc.addNameExpression(program, name)
+    from adprox_xp._backend.cuda.launch import OPTIONS
+
+    for text in sources(monkeypatch):
+        program = nvrtc.createProgram(text, "kernel.cu", [], [])
         try:
-            nvrtc.compileProgram(program, [f"-arch={architecture}", "--std=c++17", "-ftz=true"])
+            nvrtc.compileProgram(program, [f"-arch={architecture}", *OPTIONS, "-ftz=true"])
+            assert nvrtc.getCUBIN(program)
         except nvrtc.NVRTCError:
             pytest.fail(nvrtc.getProgramLog(program))
-        binary = nvrtc.getCUBIN(program)
-        for name in launch.KERNEL_NAMES:
-            assert nvrtc.getLoweredName(program, name).encode() in binary
-    finally:
-        nvrtc.destroyProgram(program)
-
-
-def symbol(name):
-    return "run_" + re.sub(r"\W", "_", name)
-
-
-def pack(declaration, value, real):
-    """CuPy packs an argument by its own type and never looks at the signature, so look here."""
-    kind = declaration.removeprefix("const ").rpartition(" ")[0]
-    dtype = {"T": real, "double": np.float64, "long long": np.int64}[kind.rstrip("*")]
-    if kind.endswith("*"):
-        assert isinstance(value, np.ndarray), declaration
-        assert value.dtype == dtype and value.flags.c_contiguous, declaration
-        return np.array(value.ctypes.data, np.uintp)
-    assert type(value) is dtype, declaration
-    return np.array(value)
-
-
-class ShimModule:
-    """Stands in for `cupy.RawModule`, on NumPy arrays."""
-
-    def __init__(self, library):
-        self.library, self.launches, self.hung = library, 0, False
-
-    def get_function(self, name):
-        base, real = re.fullmatch(r"(\w+)<(\w+)>", name).groups()
-        real = {"float": np.float32, "double": np.float64}[real]
-        signature = re.search(rf"__global__ void {base}\((.*?)\)", launch.source(), re.DOTALL)[1]
-        declarations = [" ".join(part.split()) for part in signature.split(",")]
-        function = getattr(self.library, symbol(name))
-
-        def kernel(grid, block, arguments):
-            assert not self.hung, "an earlier kernel is still running"
-            assert grid[0] > 0 and block[0] in range(32, 1025, 32)
-            packed = [pack(d, a, real) for d, a in zip(declarations, arguments, strict=True)]
-            pointers = (ctypes.c_void_p * len(packed))(*(p.ctypes.data for p in packed))
-            self.alive = (arguments, packed)  # for a kernel that outlasts the timeout
-            # A thread that misses a barrier would hang the test run.
-            thread = threading.Thread(target=function, args=(*grid, *block, pointers), daemon=True)
-            thread.start()
-            thread.join(TIMEOUT)
-            self.hung = thread.is_alive()
-            assert not self.hung, f"{name} did not finish"
-            self.launches += 1
-
-        return kernel
-
-
-@pytest.fixture(scope="session")
-def shim_module(tmp_path_factory):
-    if shutil.which("g++") is None:
-        missing("g++")
-    folder = tmp_path_factory.mktemp("shim")
-
-    def build(text, name):
-        flags = ["-std=c++20", "-O1", "-ffp-contract=off", "-pthread", "-shared", "-fPIC"]
-        command = ["g++", *flags, "-x", "c++", "-", "-o", str(folder / name)]
-        return subprocess.run(command, input=text, capture_output=True, text=True, timeout=300)
-
-    entries = [
-        f'extern "C" void {symbol(name)}(int g, int b, void** a) {{ launch({name}, g, b, a); }}'
-        for name in launch.KERNEL_NAMES
-    ]
-    header = Path(__file__).with_name("cuda_shim.h").read_text()
-    built = build("\n".join([header, launch.source(), *entries]), "kernels.so")
-    if built.returncode and build("#include <barrier>\nstd::barrier<> b(1);", "cxx.so").returncode:
-        missing("a g++ with C++20")
-    assert built.returncode == 0, built.stderr
-    return ShimModule(ctypes.CDLL(str(folder / "kernels.so")))
-
-
-@pytest.fixture
-def shim(shim_module, monkeypatch):
-    monkeypatch.setattr(launch, "_module", lambda: shim_module)
-    monkeypatch.setattr(launch, "MAX_BLOCKS", 3)  # so that short vectors need the stride loop
-    return shim_module
-
-
-@pytest.fixture(params=["float32", "float64"])
-def dtype(request):
-    return request.param
-
-
-@pytest.fixture(params=["shim", "device"])
-def at(request, dtype):
-    """Makes arrays that `CudaVectors` can work on."""
-    if request.param == "device":
-        return Place(load_backend("cupy"), dtype)
-    request.getfixturevalue("shim")
-    return Place(load_backend("numpy"), dtype)
-
-
-def random_vectors(count, n, dtype):
-    return np.random.default_rng(n).standard_normal((count, n)).astype(dtype)
-
-
-def compare_step(at, x, grad, g):
-    placed = Shrink(*(at(p) if isinstance(p, np.ndarray) else p for p in g))
-    with np.errstate(invalid="ignore"):
-        expected = Vectors().forward_backward(x, grad, STEP, g)
-    at.check(launch.CudaVectors().forward_backward(at(x), at(grad), STEP, placed), expected)
-
-
-@pytest.mark.parametrize("n", [1, 33, 256, 257, 2001])
-def test_every_length(at, n):
-    data = random_vectors(4, n, at.dtype)
-    compare_step(at, *data[:2], Shrink(0.2, 0.7, -0.5, 0.9))
-    kernels, placed = launch.CudaVectors(), [at(v) for v in data]
-    at.check(kernels.forward(*placed[:2], STEP), data[0] - STEP * data[1])
-    norms = kernels.norms(*placed, STEP, others=[at(2.5)])
-    assert all(type(value) is float for value in norms)
-    np.testing.assert_allclose(norms, [*Vectors().norms(*data, STEP), 2.5], rtol=100 * at.eps)
-
-
-@pytest.mark.parametrize("fields", [*([name] for name in Shrink._fields), Shrink._fields], ids=str)
-def test_array_parameters(at, fields):
-    x, grad, *rest = random_vectors(6, 301, at.dtype)
-    l1, l2, lower, upper = np.abs(rest)
-    l1[::7] = l2[::11] = lower[::3] = upper[::5] = np.inf
-    per_entry = Shrink(l1, l2, -lower, upper)._asdict()
-    compare_step(
-        at, x, grad, Shrink(0.2, 0.7, -0.5, 0.9)._replace(**{f: per_entry[f] for f in fields})
-    )
-
-
-@pytest.mark.parametrize(
-    "g", [Shrink(), Shrink(l1=np.inf), Shrink(lower=0.0), Shrink(1.0, 1.0, -1.0, 1.0)]
-)
-def test_non_finite_entries_and_bounds(at, g):
-    x, grad = random_vectors(2, 35, at.dtype)
-    x[3], grad[8], grad[20], grad[34] = np.nan, np.nan, np.inf, -np.inf
-    compare_step(at, x, grad, g)
-
-
-def test_nan_reaches_the_norms_that_read_it(at):
-    data = random_vectors(4, 300, at.dtype)
-    data[3, -1] = np.nan
-    norms = launch.CudaVectors().norms(*map(at, data), STEP)
-    assert np.isnan(norms).tolist() == [True, False, True, False, True]
-
-
-def test_both_kernels_round_the_step_alike(at):
-    # Any difference would be divided by this short step, and swamp the residual.
-    old_x, old_grad, grad = map(at, random_vectors(3, 300, at.dtype))
-    kernels = launch.CudaVectors()
-    x = kernels.forward(old_x, old_grad, 0.01)
-    assert kernels.norms(old_x, old_grad, x, 0 * grad, 0.01)[0] == 0
-
-
-@pytest.mark.parametrize("scale", [1e-25, 1e25])
-def test_squares_are_summed_in_double_precision(at, scale):
-    data = random_vectors(4, 40, at.dtype)
-    norms = launch.CudaVectors().norms(*(at(v * scale) for v in data), STEP)
-    np.testing.assert_allclose(np.divide(norms, scale), Vectors().norms(*data, STEP), rtol=1e-5)
-
-
-def test_strided_and_broadcast_inputs(at):
-    x, grad = random_vectors(2, 90, at.dtype)
-    g = Shrink(l1=at.xp.broadcast_to(at([0.5]), (45,)))
-    actual = launch.CudaVectors().forward_backward(at(x)[::2], at(grad)[::-2], STEP, g)
-    at.check(actual, Vectors().forward_backward(x[::2], grad[::-2], STEP, Shrink(l1=0.5)))
-
-
-def test_mismatched_vectors_never_reach_a_kernel(at):
-    x = at(np.ones(5))
-    for grad in (x[:4], x.astype(at.pick("float64", "float32"))):
-        with pytest.raises(TypeError, match="a kernel expected"):
-            launch.CudaVectors().forward(x, grad, STEP)
-
-
-def test_a_whole_solve_through_the_shim(shim, dtype, monkeypatch):
-    monkeypatch.setattr(_problem.problem, "vectors_for", lambda x: launch.CudaVectors())
-    at, before = Place(load_backend("numpy"), dtype), shim.launches
-    A, b, strength, solution = planted_lasso()
-    f, g = losses.LeastSquares(at(A), at(b)), prox.L1(strength)
-    result = minimize(f, at(0 * solution), g, method="adproxgd")
-    assert result.success
-    at.check(result.x, solution, at.pick(1e-3, 1e-7))
-    assert shim.launches - before >= 2 * result.nit
-
-
-@pytest.mark.parametrize("n", [1, 257, 2001])
-def test_three_term_kernels(at, n):
-    check_splitting(launch.CudaSplitting(), at, n)
-
-
-def test_three_terms_through_the_shim(shim, dtype, monkeypatch):
-    monkeypatch.setattr(method, "splitting_for", lambda x: launch.CudaSplitting())
-    at, before = Place(load_backend("numpy"), dtype), shim.launches
-    f, K = losses.MaskedLeastSquares(at([0, 0, 4, 4])), np.diff(np.eye(4), axis=0)
-    result = minimize(f, at(np.zeros(4)), h=prox.L1(1), K=K)
-    assert result.success and shim.launches - before >= 2 * result.nit
-    at.check(result.x, [0.5, 0.5, 3.5, 3.5], at.pick(1e-3, 1e-6))
-
-
-@pytest.mark.parametrize("layout", ["dense", "csr", "csc", "coo"])
-@pytest.mark.parametrize("kernels", ["0", "1"])
-def test_a_whole_solve_on_a_device(layout, kernels, dtype, monkeypatch):
-    at = Place(load_backend("cupy"), dtype)
-    need("scipy")
-    monkeypatch.setenv("ADPROX_XP_KERNELS", kernels)
-    A, b, strength, solution = planted_lasso()
-    matrix = at(A) if layout == "dense" else at.backend.sparse(A, dtype, layout)
-    x0 = at(0 * solution)
-    assert vectors_for(x0).fused == (kernels == "1")
-    result = minimize(losses.LeastSquares(matrix, at(b)), x0, prox.L1(strength))
-    assert result.success
-    at.check(result.x, solution, at.pick(1e-3, 1e-7))
-    assert not host(x0).any()
+        finally:
+            nvrtc.destroyProgram(program)
 
 
 def is_namespace(node):

@@ -7,6 +7,8 @@ import shutil
 import sys
 from importlib.machinery import PathFinder, SourceFileLoader
 
+SWITCH = "CUDA_EMULATOR"  # in the environment
+
 
 class Attaching(SourceFileLoader):
     def exec_module(self, module):

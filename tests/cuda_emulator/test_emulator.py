@@ -6,6 +6,8 @@ import pytest
 from ..support import emulated, need
 from . import counting
 
+pytestmark = pytest.mark.cuda
+
 # Over a matrix A, vectors u and v of its sides, a positive definite P, a batch T and a sparse S.
 ANY = """
 u + u * 2 - 1 / u ; A * v ; A[::2, ::-1].T.copy() ; xp.exp(A) ; abs(A) ** 1.5 ; xp.sqrt(u * u + 1)
@@ -54,7 +56,9 @@ def inputs(dtype, xp, sparse):
 def test_cupy_agrees_with_numpy(dtype, tol):
     ours = inputs(dtype, emulated(), need("cupyx.scipy.sparse"))
     theirs = inputs(dtype, np, need("scipy.sparse"))
-    for line in filter(None, (ANY if dtype == "D" else ANY + REAL).replace(" ; ", "\n").split("\n")):
+    for line in filter(
+        None, (ANY if dtype == "D" else ANY + REAL).replace(" ; ", "\n").split("\n")
+    ):
         with np.errstate(all="ignore"):
             actual, expected = eval(line, ours).get(), np.asarray(eval(line, theirs))
         assert (actual.dtype, actual.shape) == (expected.dtype, expected.shape), line

@@ -10,7 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..optional import Deferred
 
-POSITION, GATHER = "position", "gather"
+GATHER = "gather"
 LONGEST_INT32 = 1 << 30  # leaves room to add a stride
 
 
@@ -26,7 +26,7 @@ class Fold(NamedTuple):
 class Node(Deferred):
     """An `array`; or a `form` of its operands, which are nodes and numbers.
 
-    A form is a formula in C for one entry, whose operands are first converted to `work`. Or it is
+    A form names one of `code.FORMULAS`, whose operands are first converted to `work`. Or it is
     a `Fold`; or POSITION, each entry's own flat index; or GATHER, the first operand at the flat
     indices of the second. An operand of another size is broadcast.
     """

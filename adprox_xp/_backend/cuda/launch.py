@@ -46,11 +46,11 @@ def compiled(source: str, name: str) -> Any:
 
 def written(file: str, name: str, **types: Any) -> Any:
     """A kernel of one of the `.cu` files, whose types are left open."""
-    return compiled(_typed(file, *types.items()), name)
+    return compiled(typed(file, *types.items()), name)
 
 
 @cache
-def _typed(file: str, *types: tuple[str, Any]) -> str:
+def typed(file: str, *types: tuple[str, Any]) -> str:
     names = [f"typedef {C_TYPES[np.dtype(dtype)]} {name};" for name, dtype in types]
     return "\n".join([*names, text("reduce"), text(file)])
 

@@ -16,7 +16,8 @@ from typing import Any
 import cupy
 import numpy as np
 
-from .graph import GATHER, LONGEST_INT32, POSITION, Fold, Node
+from .code import OF_INTEGERS, OF_REALS, POSITION
+from .graph import GATHER, LONGEST_INT32, Fold, Node
 from .launch import C_TYPES
 from .program import compute
 
@@ -25,39 +26,26 @@ DEEPEST = 48  # operations in a chain, past which it is stored: a kernel has roo
 UNROLLED = 4  # entries of an axis that are combined in one expression
 ENOUGH_RESULTS, LEAST_SPAN = 1 << 14, 1 << 11  # a long axis is split if that fills a device better
 
-# By NumPy's names, which also give the dtypes. Whole numbers are divided only as positions.
-FORMULAS = {
-    **{name: f"{name}({{0}})" for name in ("exp", "expm1", "log", "log1p", "log2", "sqrt", "rint")},
-    **{name: f"{name}({{0}}, {{1}})" for name in ("copysign", "hypot", "pow")},
-    "abs": "{0} <= 0 ? 0 - {0} : {0}",
-    "isfinite": "{0} - {0} == 0",
-    "isnan": "{0} != {0}",
-    "logical_not": "!{0}",
-    "negative": "-{0}",
-    "positive": "{0}",
-    "maximum": "{0} > {1} || {0} != {0} ? {0} : {1}",
-    "minimum": "{0} < {1} || {0} != {0} ? {0} : {1}",
-}
+# Python's operators, and NumPy's names for them.
 ARITHMETIC = {
-    "add": ("add", "+"),
-    "sub": ("subtract", "-"),
-    "mul": ("multiply", "*"),
-    "truediv": ("divide", "/"),
-    "floordiv": ("floor_divide", "/"),
-    "mod": ("remainder", "%"),
-    "and": ("bitwise_and", "&"),
-    "or": ("bitwise_or", "|"),
-    "xor": ("bitwise_xor", "^"),
+    "add": "add",
+    "sub": "subtract",
+    "mul": "multiply",
+    "truediv": "divide",
+    "floordiv": "floor_divide",
+    "mod": "remainder",
+    "and": "bitwise_and",
+    "or": "bitwise_or",
+    "xor": "bitwise_xor",
 }
 COMPARISONS = {
-    "lt": ("less", "<"),
-    "le": ("less_equal", "<="),
-    "gt": ("greater", ">"),
-    "ge": ("greater_equal", ">="),
-    "eq": ("equal", "=="),
-    "ne": ("not_equal", "!="),
+    "lt": "less",
+    "le": "less_equal",
+    "gt": "greater",
+    "ge": "greater_equal",
+    "eq": "equal",
+    "ne": "not_equal",
 }
-FORMULAS |= {name: f"{{0}} {sign} {{1}}" for name, sign in (ARITHMETIC | COMPARISONS).values()}
 _KINDS = {"sum": "SUM", "max": "MAX", "min": "MIN", "any": "MAX", "all": "MIN"}
 _PAIRWISE = {"SUM": "add", "MAX": "maximum", "MIN": "minimum"}
 
@@ -106,7 +94,8 @@ class Lazy(Node):
         return applied("logical_not", self) if self.dtype == BOOL else eagerly(cupy.invert, self)
 
     def __pow__(self, power: Any) -> Any:
-        return self * self if type(power) is int and power == 2 else applied("pow", self, power)
+        is_square = type(power) is int and power == 2
+        return applied("multiply", self, self) if is_square else applied("pow", self, power)
 
     def __rpow__(self, base: Any) -> Any:
         return applied("pow", base, self)
@@ -129,7 +118,7 @@ def _define(method: str, name: str) -> None:
         setattr(Lazy, f"__i{method}__", lambda a, b: converted(applied(name, a, b), a.dtype))
 
 
-for _method, (_name, _) in (ARITHMETIC | COMPARISONS).items():
+for _method, _name in (ARITHMETIC | COMPARISONS).items():
     _define(_method, _name)
 
 
@@ -228,8 +217,8 @@ def applied(name: str, *values: Any) -> Any:
     if (found := _operands(values)) is not None:
         operands, kinds, shape = found
         dtype, work = _dtypes(name, kinds, tuple(map(type, kinds)))
-        if work in C_TYPES and not (name in ("floor_divide", "remainder") and work.kind == "f"):
-            return Lazy(FORMULAS[name], operands, shape, dtype, work)
+        if work in C_TYPES and name not in (OF_INTEGERS if work.kind == "f" else OF_REALS):
+            return Lazy(name, operands, shape, dtype, work)
     return eagerly(getattr(cupy, name), *values)
 
 
@@ -238,17 +227,19 @@ def where(condition: Any, a: Any, b: Any) -> Any:
         return eagerly(cupy.where, condition, a, b)
     operands, _, shape = found
     dtype = np.result_type(*(getattr(side, "dtype", side) for side in (a, b)))
-    return Lazy("{0} ? {1} : {2}", operands, shape, dtype)
+    return Lazy("where", operands, shape, dtype)
 
 
 def converted(x: Any, dtype: Any, copy: bool = False) -> Any:
     if type(x) is not Lazy or (dtype := np.dtype(dtype)) not in C_TYPES:
         return eagerly(lambda array: array.astype(dtype, copy=copy), x)
-    return x if x.dtype == dtype and not copy else Lazy("{0}", (x,), x.shape, dtype)
+    return x if x.dtype == dtype and not copy else Lazy("positive", (x,), x.shape, dtype)
 
 
 def filled(like: Lazy, fill_value: Any, dtype: Any = None) -> Lazy:
-    return Lazy("{0}", (fill_value,), like.shape, np.dtype(like.dtype if dtype is None else dtype))
+    return Lazy(
+        "positive", (fill_value,), like.shape, np.dtype(like.dtype if dtype is None else dtype)
+    )
 
 
 def reshaped(x: Lazy, shape: Sequence[int]) -> Any:
@@ -257,7 +248,7 @@ def reshaped(x: Lazy, shape: Sequence[int]) -> Any:
     shape = tuple(x.size // -math.prod(shape) if n == -1 else n for n in shape)
     if math.prod(shape) != x.size:
         raise ValueError(f"cannot reshape {x.shape} to {shape}.")
-    return x if shape == x.shape else Lazy("{0}", (x,), shape, x.dtype)
+    return x if shape == x.shape else Lazy("positive", (x,), shape, x.dtype)
 
 
 def positions(*shape: int) -> Any:
@@ -312,7 +303,7 @@ def product(a: Any, b: Any) -> Any:
     """An inner product is summed in double precision."""
     if len(a.shape) != 1 or a.shape != b.shape or (found := _operands((a, b))) is None:
         return eagerly(operator.matmul, a, b)
-    terms = Lazy(FORMULAS["multiply"], found[0], a.shape, DOUBLE)
+    terms = Lazy("multiply", found[0], a.shape, DOUBLE)
     return folded("sum", terms, dtype=np.result_type(*found[1]))
 
 

@@ -8,8 +8,10 @@ from types import ModuleType
 from typing import Any
 
 import array_api_compat.cupy as standard
+import cupy
 
 from . import lazy
+from .code import FORMULAS
 from .lazy import Lazy
 
 
@@ -27,7 +29,25 @@ def _asarray(x: Lazy, dtype: Any = None, device: Any = None, copy: bool | None =
 def _broadcast_to(x: Lazy, shape: Sequence[int]) -> Any:
     if x.array is not None:
         return lazy.eagerly(standard.broadcast_to, x, shape)
-    return Lazy("{0}", (x,), tuple(shape), x.dtype)
+    return Lazy("positive", (x,), tuple(shape), x.dtype)
+
+
+def _sort(x: Lazy, axis: int = -1, descending: bool = False, stable: bool = True) -> Any:
+    """In the memory that holds x's copy. Equal numbers have no order to keep."""
+    ordered = lazy.settled(-x if descending else +x)
+    ordered.sort(axis)
+    return -lazy.lifted(ordered) if descending else lazy.lifted(ordered)
+
+
+def _cumulative_sum(x: Lazy, axis: int | None = None) -> Any:
+    """CuPy has a quicker way for a vector, if it is given no axis."""
+    return lazy.eagerly(cupy.cumsum, x, axis=None if x.ndim == 1 else axis)
+
+
+def _moveaxis(x: Lazy, source: int, destination: int) -> Any:
+    if source % x.ndim == destination % x.ndim:
+        return x
+    return lazy.eagerly(standard.moveaxis, x, source, destination)
 
 
 def _mean(x: Lazy, **options: Any) -> Any:
@@ -36,18 +56,21 @@ def _mean(x: Lazy, **options: Any) -> Any:
 
 
 RECORDED: dict[str, Callable[..., Any]] = {
-    **{name: partial(lazy.applied, name) for name in lazy.FORMULAS},
+    **{name: partial(lazy.applied, name) for name in FORMULAS},
     **{name: partial(lazy.folded, name) for name in ("sum", "max", "min", "any", "all")},
     "asarray": _asarray,
     "astype": lambda x, dtype, copy=True: lazy.converted(x, dtype, copy),
     "broadcast_to": _broadcast_to,
     "concat": _concat,
     "count_nonzero": lambda x: lazy.folded("sum", lazy.converted(x, lazy.BOOL)),
+    "cumulative_sum": _cumulative_sum,
     "full_like": lazy.filled,
     "mean": _mean,
+    "moveaxis": _moveaxis,
     "ones_like": partial(lazy.filled, fill_value=1),
     "reshape": lazy.reshaped,
     "round": partial(lazy.applied, "rint"),
+    "sort": _sort,
     "where": lazy.where,
     "zeros_like": partial(lazy.filled, fill_value=0),
 }

@@ -1,12 +1,9 @@
-"""Writes and launches the kernels that compute some nodes: one for each round of reductions.
-
-Numbers and sizes are arguments, so a kernel's text depends only on the formulas and the dtypes.
-"""
+"""From nodes to the kernels that compute them: one for each round of reductions."""
 
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,12 +11,30 @@ import cupy
 import numpy as np
 
 from ..arrays import Array
-from . import launch
-from .graph import GATHER, LONGEST_INT32, POSITION, Fold, Node
+from . import interpreter, launch, source
+from .code import (
+    FOLD,
+    INDEX,
+    LOAD,
+    NUMBER,
+    POSITION,
+    RESULT,
+    STORE,
+    TOTAL,
+    Code,
+    EntryLoop,
+    LineLoop,
+    Step,
+)
+from .graph import GATHER, LONGEST_INT32, Fold, Node
 from .launch import C_TYPES, WARP
 
 SLOT = 8  # bytes for each scalar result; they share one allocation, to be read together
-_FIRST, _ALL = "(Index)(blockIdx.x * blockDim.x + threadIdx.x)", "(Index)(gridDim.x * blockDim.x)"
+# A kernel is interpreted until that has cost about what it does to load it compiled. Work counts
+# steps on entries, and a launch as so many of them.
+WORK_OF_LAUNCH, WORK_BEFORE_COMPILING = 5e6, 1e9
+
+_interpreted: Counter[Code] = Counter()
 
 
 def compute(targets: Sequence[Node]) -> None:
@@ -51,14 +66,14 @@ class Program:
     """One kernel: loops for the `stores` and `folds`, and then the scalars that follow."""
 
     def __init__(self, stores: list[Node], folds: list[Node], finals: list[Node]) -> None:
-        self.lines: list[str] = []
-        self.declarations: list[str] = []
+        self.types: list[str] = []
         self.arguments: list[Any] = []
-        self.pointers: dict[int, str] = {}
-        self.known: dict[tuple[Any, str], str] = {}  # in the present scope, by node and index
+        self.pointers: dict[int, int] = {}
+        self.steps: list[Step] = []  # of the present loop
+        self.known: dict[tuple[Any, int], int] = {}  # likewise, by node and index
         self.results: list[tuple[Node, Array]] = []
         self.entries = self.reach = 1  # the most work in a loop, and the largest index
-        self.has_folds, self.is_single = bool(folds), True
+        self.work = WORK_OF_LAUNCH
 
         totals = [fold for fold in folds if fold.size == 1]
         by_size: dict[int, list[Node]] = defaultdict(list)
@@ -69,118 +84,110 @@ class Program:
             elif node.size == 1:
                 by_size[node.form.length].append(node)
             else:
-                by_layout[node.size, *node.form[1:]].append(node)
+                by_layout[(node.size, *node.form[1:])].append(node)
         self.slots = {id(fold): j for j, fold in enumerate(totals)}
-        for size, nodes in by_size.items():
-            self._entry_loop(size, nodes)
-        for layout, nodes in by_layout.items():
-            self._line_loop(nodes, *layout)
-        self._finish(totals, finals)
+        entry_loops = tuple(self._entry_loop(size, nodes) for size, nodes in by_size.items())
+        line_loops = tuple(self._line_loop(nodes, *layout) for layout, nodes in by_layout.items())
+        results = self._finish(totals, finals)
+        self.code = Code(
+            arguments=tuple(self.types),
+            entry_loops=entry_loops,
+            line_loops=line_loops,
+            kinds=tuple(map(_kind, totals)),
+            last_steps=tuple(self.steps),
+            results=results,
+            is_long=self.reach >= LONGEST_INT32,
+        )
 
     def run(self) -> None:
-        name = "fused_float32" if self.is_single else "fused"
-        source = "\n".join(
-            [
-                f"typedef {'int' if self.reach < LONGEST_INT32 else 'long long'} Index;",
-                launch.text("reduce") if self.has_folds else "",
-                f'extern "C" __global__ void __launch_bounds__({launch.BLOCK})',
-                f"{name}({', '.join(self.declarations)}) {{",
-                *self.lines,
-                "}",
-            ]
+        code, sizes = (
+            self.code,
+            ((launch.blocks_for(self.entries),), (launch.threads_for(self.entries),)),
         )
-        grid, block = launch.blocks_for(self.entries), launch.threads_for(self.entries)
-        launch.compiled(source, name)((grid,), (block,), tuple(self.arguments))
+        _interpreted[code] = work = _interpreted[code] + int(self.work)
+        if (
+            work < WORK_BEFORE_COMPILING
+            and (task := interpreter.task(code, self.arguments)) is not None
+        ):
+            interpreter.kernel()(*sizes, (task,))
+        else:
+            source.kernel(code)(*sizes, tuple(self.arguments))
         for node, array in self.results:
             node.become(array)
 
     # The parts of a kernel.
 
-    def _entry_loop(self, size: int, nodes: list[Node]) -> None:
-        self.entries = max(self.entries, size)
-        self._open(f"for (Index i = {_FIRST}; i < {self._index(size)}; i += {_ALL}) {{")
+    def _entry_loop(self, size: int, nodes: list[Node]) -> EntryLoop:
+        self.entries, here = max(self.entries, size), self._open()
         for node in nodes:
             if isinstance(node.form, Fold):
-                self._fold_into(f"totals[{self.slots[id(node)]}]", node, "i")
+                self._fold(self.slots[id(node)], node, here)
             else:
-                self.lines.append(f"{self._output(node)}[i] = {self._entry(node, 'i')};")
-        self.lines.append("}")
+                value = self._entry(node, here)
+                self._step(STORE, C_TYPES[node.dtype], (here, value), self._output(node))
+        self.work += size * len(self.steps)
+        return EntryLoop(self._size(size), tuple(self.steps))
 
-    def _line_loop(self, folds: list[Node], size: int, length: int, inner: int, span: int) -> None:
+    def _line_loop(
+        self, folds: list[Node], size: int, length: int, inner: int, span: int
+    ) -> LineLoop:
         """Some lanes for each result; one, if it is the results that lie side by side."""
         lanes = 1 if inner > 1 else min(WARP, 1 << (span - 1).bit_length())
         self.entries = max(self.entries, size * lanes * launch.ENTRIES_PER_THREAD)
-        self.reach = max(self.reach, folds[0].operands[0].size)
-        end = -(-size * lanes // WARP) * WARP  # every lane of a warp must reach the shuffles
-        numbers = (size, length, inner, span, -(-length // span), lanes, end)
-        size_, length_, inner_, span_, runs_, lanes_, end_ = map(self._index, numbers)
-        self._open(f"for (Index t = {_FIRST}; t < {end_}; t += {_ALL}) {{")
-        self.lines += [
-            f"const Index r = t / {lanes_}, line = r / {inner_}, start = line % {runs_} * {span_};",
-            f"const Index stop = r >= {size_} ? 0 : min(start + {span_}, {length_});",
-            *(f"double a{k} = neutral({_kind(fold)});" for k, fold in enumerate(folds)),
-            f"for (Index j = start + t % {lanes_}; j < stop; j += {lanes_}) {{",
-            f"const Index i = (line / {runs_} * {length_} + j) * {inner_} + r % {inner_};",
-        ]
-        for k, fold in enumerate(folds):
-            self._fold_into(f"a{k}", fold, "i")
-        self.lines.append("}")
-        for k, fold in enumerate(folds):
-            self.lines += [
-                f"a{k} = across_lanes({_kind(fold)}, a{k}, {lanes_});",
-                f"if (r < {size_} && t % {lanes_} == 0) {self._output(fold)}[r] = a{k};",
-            ]
-        self.lines.append("}")
+        self.reach, here = max(self.reach, folds[0].operands[0].size), self._open()
+        for number, fold in enumerate(folds):
+            self._fold(number, fold, here)
+        threads = -(-size * lanes // WARP) * WARP  # every lane of a warp must reach the shuffles
+        sizes = (size, length, inner, span, -(-length // span), lanes, threads)
+        return LineLoop(
+            sizes=tuple(map(self._size, sizes)),
+            kinds=tuple(map(_kind, folds)),
+            outputs=tuple(map(self._output, folds)),
+            steps=tuple(self.steps),
+        )
 
-    def _finish(self, totals: list[Node], finals: list[Node]) -> None:
+    def _finish(self, totals: list[Node], finals: list[Node]) -> int:
+        self.steps = []
         if not (totals or finals):
-            return
-        condition = f"{_FIRST} == 0"
-        if totals:
-            kinds = [_kind(fold) for fold in totals]
-            self.lines[:0] = [
-                f"const int kinds[] = {{{', '.join(kinds)}}};",
-                f"double totals[] = {{{', '.join(f'neutral({kind})' for kind in kinds)}}};",
-            ]
-            room = cupy.empty(len(totals) * launch.blocks_for(self.entries))
-            shared = self._argument("double*", room), self._argument("unsigned*", launch.arrivals())
-            condition = f"across_parts(kinds, totals, blockIdx.x, gridDim.x, {', '.join(shared)})"
-        self._open(f"if ({condition}) {{")
-        for j, fold in enumerate(totals):
-            self.known[id(fold), "0"] = self._local(C_TYPES[fold.dtype], f"totals[{j}]")
+            return 0
         memory = cupy.empty(len(totals) + len(finals), np.int64)
-        scalars = self._argument("long long*", memory)
+        results, here = self._argument("long long*", memory), self._open()
+        if totals:
+            self._argument("double*", cupy.empty(len(totals) * launch.blocks_for(self.entries)))
+            self._argument("unsigned*", launch.arrivals())
+        for j, fold in enumerate(totals):
+            self.known[id(fold), -1] = self._step(TOTAL, C_TYPES[fold.dtype], (), j)
         for j, node in enumerate(totals + finals):
-            value = self._entry(node, "0")
-            self.lines.append(f"*({C_TYPES[node.dtype]}*)({scalars} + {j}) = {value};")
-            self.results.append((node, cupy.ndarray(node.shape, node.dtype, memory.data + SLOT * j)))
-        self.lines.append("}")
+            self._step(RESULT, C_TYPES[node.dtype], (self._entry(node, here),), j)
+            self.results.append(
+                (node, cupy.ndarray(node.shape, node.dtype, memory.data + SLOT * j))
+            )
+        return results
 
-    def _open(self, line: str) -> None:
-        self.lines.append(line)
-        self.known = {}
+    def _open(self) -> int:
+        self.steps, self.known = [], {}
+        return self._step(POSITION, INDEX)
 
-    def _fold_into(self, total: str, fold: Node, index: str) -> None:
-        term = self._entry(fold.operands[0], index)
-        self.lines.append(f"{total} = fold({_kind(fold)}, {total}, {term});")
+    def _fold(self, number: int, fold: Node, index: int) -> None:
+        self._step(FOLD, "double", (self._entry(fold.operands[0], index),), number)
 
-    # Expressions.
+    # Expressions. A value is the number of its step.
 
-    def _entry(self, node: Node, index: str) -> str:
-        """The name of the node's entry at this flat index."""
-        key = id(node), "0" if node.size == 1 else index
-        name = self.known.get(key)
-        if name is None:
-            name = self.known[key] = self._local(C_TYPES[node.dtype], self._formula(node, key[1]))
-        return name
+    def _entry(self, node: Node, index: int) -> int:
+        """The node's entry at this flat index."""
+        key = id(node), -1 if node.size == 1 else index
+        value = self.known.get(key)
+        if value is None:
+            value = self.known[key] = self._formula(node, self._zero() if node.size == 1 else index)
+        return value
 
-    def _formula(self, node: Node, index: str) -> str:
-        form, operands, array = node.form, node.operands, node.array
+    def _formula(self, node: Node, index: int) -> int:
+        form, operands, array, kind = node.form, node.operands, node.array, C_TYPES[node.dtype]
         if array is not None:
             if not array.flags.c_contiguous:
                 steps = tuple(stride // array.itemsize for stride in array.strides)
                 index = self._offset(index, node.shape, steps)
-            return f"{self._input(array)}[{index}]"
+            return self._step(LOAD, kind, (index,), self._input(array))
         if form is POSITION:
             return index
         if form is GATHER:
@@ -188,62 +195,82 @@ class Program:
         terms, work = [], C_TYPES[node.work]
         for operand in operands:
             if not isinstance(operand, Node):
-                terms.append(self._argument(work, node.work.type(operand)))
+                terms.append(
+                    self._step(NUMBER, work, (), self._argument(work, node.work.type(operand)))
+                )
                 continue
             place = index
             if operand.size != node.size and operand.size != 1:
                 place = self._offset(index, node.shape, _broadcast_steps(operand.shape, node.shape))
-            name = self._entry(operand, place)
-            terms.append(name if operand.dtype is node.work else f"({work}){name}")
+            terms.append(self._entry(operand, place))
         assert isinstance(form, str)
-        return form.format(*terms)
+        return self._step(form, kind, tuple(terms), 0, work)
 
-    def _offset(self, index: str, shape: tuple[int, ...], steps: tuple[int, ...]) -> str:
+    def _offset(self, index: int, shape: tuple[int, ...], steps: tuple[int, ...]) -> int:
         """From a flat index into `shape`, the place in memory that has these steps."""
+
+        def of_indices(form: str, a: int, b: int) -> int:
+            return self._step(form, INDEX, (a, b), 0, INDEX)
+
         key = (shape, steps), index
         if key not in self.known:
-            self.reach = max(self.reach, sum(map(abs, map(math.prod, zip(shape, steps, strict=True)))))
-            terms, rest = [], index
-            for axis in reversed(range(len(shape))):
-                length = self._index(shape[axis]) if axis else ""
-                if steps[axis] and shape[axis] > 1:
-                    terms.append(f"{rest}{length and ' % '}{length} * {self._index(steps[axis])}")
-                rest = f"{rest} / {length}"
-            self.known[key] = self._local("Index", " + ".join(terms) or "0")
+            axes = [(n, step) for n, step in zip(shape, steps, strict=True) if n > 1]
+            self.reach = max(self.reach, sum(abs(n * step) for n, step in axes))
+            place, rest = self._zero(), index
+            while any(step for _, step in axes):
+                (length, step), along = axes.pop(), rest
+                if axes:
+                    count = self._index(length)
+                    along = of_indices("remainder", rest, count) if step else along
+                    rest = of_indices("floor_divide", rest, count)
+                if step:
+                    place = of_indices(
+                        "add", place, of_indices("multiply", along, self._index(step))
+                    )
+            self.known[key] = place
         return self.known[key]
 
-    def _local(self, kind: str, formula: str) -> str:
-        name = f"v{len(self.lines)}"
-        self.lines.append(f"const {kind} {name} = {formula};")
-        return name
+    def _zero(self) -> int:
+        if (0, 0) not in self.known:
+            self.known[0, 0] = self._step("subtract", INDEX, (0, 0), 0, INDEX)
+        return self.known[0, 0]
+
+    def _index(self, value: int) -> int:
+        return self._step(NUMBER, INDEX, (), self._size(value))
+
+    def _step(
+        self,
+        form: str,
+        kind: str,
+        operands: tuple[int, ...] = (),
+        argument: int = 0,
+        work: str = "",
+    ) -> int:
+        self.steps.append(Step(form, kind, operands, argument, work))
+        return len(self.steps) - 1
 
     # Arguments.
 
-    def _argument(self, kind: str, value: Any) -> str:
-        name = f"p{len(self.arguments)}"
-        self.declarations.append(f"{kind} {name}")
+    def _argument(self, kind: str, value: Any) -> int:
+        self.types.append(kind)
         self.arguments.append(value)
-        return name
+        return len(self.arguments) - 1
 
-    def _index(self, value: int) -> str:
+    def _size(self, value: int) -> int:
         self.reach = max(self.reach, value)
-        return "(Index)" + self._argument("long long", np.int64(value))
+        return self._argument("long long", np.int64(value))
 
-    def _input(self, array: Array) -> str:
+    def _input(self, array: Array) -> int:
         if id(array) not in self.pointers:
-            self.reach, self.is_single = max(self.reach, array.size), self._stays_single(array)
+            self.reach = max(self.reach, array.size)
             kind = f"const {C_TYPES[array.dtype]}* __restrict__"
             self.pointers[id(array)] = self._argument(kind, array)
         return self.pointers[id(array)]
 
-    def _output(self, node: Node) -> str:
+    def _output(self, node: Node) -> int:
         array = cupy.empty(node.shape, node.dtype)
         self.results.append((node, array))
-        self.is_single = self._stays_single(array)
         return self._argument(f"{C_TYPES[node.dtype]}* __restrict__", array)
-
-    def _stays_single(self, array: Array) -> bool:
-        return self.is_single and array.dtype.char != "d"
 
 
 def _kind(fold: Node) -> str:

@@ -32,20 +32,19 @@ __device__ __forceinline__ double across_block(int kind, double v) {
   return v;
 }
 
-// Each of `parts` blocks brings its own N values. The last to arrive combines them all, and gets
+// Each of `parts` blocks brings its own n values. The last to arrive combines them all, and gets
 // true in its thread 0, which has the results. `arrived` starts at 0 and is left so.
-template <int N>
-__device__ __forceinline__ bool across_parts(const int (&kinds)[N], double (&v)[N], unsigned part,
+__device__ __forceinline__ bool across_parts(int n, const int* kinds, double* v, unsigned part,
                                              unsigned parts, volatile double* partial,
                                              unsigned* arrived) {
   __shared__ bool is_last;
 #pragma unroll
-  for (int j = 0; j < N; ++j) v[j] = across_block(kinds[j], v[j]);
+  for (int j = 0; j < n; ++j) v[j] = across_block(kinds[j], v[j]);
   if (parts == 1) return threadIdx.x == 0;
   __syncthreads();
   if (threadIdx.x == 0) {
 #pragma unroll
-    for (int j = 0; j < N; ++j) partial[j * parts + part] = v[j];
+    for (int j = 0; j < n; ++j) partial[j * parts + part] = v[j];
     __threadfence();
     is_last = atomicAdd(arrived, 1u) == parts - 1;
     if (is_last) atomicExch(arrived, 0u);
@@ -54,7 +53,7 @@ __device__ __forceinline__ bool across_parts(const int (&kinds)[N], double (&v)[
   __syncthreads();
   if (!is_last) return false;
 #pragma unroll
-  for (int j = 0; j < N; ++j) {
+  for (int j = 0; j < n; ++j) {
     v[j] = neutral(kinds[j]);
     for (unsigned k = threadIdx.x; k < parts; k += blockDim.x)
       v[j] = fold(kinds[j], v[j], partial[j * parts + k]);

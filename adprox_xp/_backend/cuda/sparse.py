@@ -80,17 +80,22 @@ class Lines(NamedTuple):
         own = (self.values, self.places, self.starts, self.lines, self.index, offsets)
         sizes = np.int64(self.shape[0]), np.int64(self.values.size)
         pointed = tuple(np.intp(0) if a is None else a for a in (*own, *sizes, *arguments))
-        launch.written("sparse", name, **types)((launch.blocks_for(work),), (launch.BLOCK,), pointed)
+        launch.written("sparse", name, **types)(
+            (launch.blocks_for(work),), (launch.BLOCK,), pointed
+        )
 
 
 def lines_of(A: Any) -> Lines:
     """The rows, in A's own memory; or the columns, if it is compressed by those."""
-    if A.format == "coo":
-        parts = A.data, A.col, None, A.row.astype(A.col.dtype, copy=False)
-    else:
-        parts = A.data, A.indices, A.indptr.astype(A.indices.dtype, copy=False), None
-    stored = (part if part is None else cupy.ascontiguousarray(part) for part in parts)
-    return Lines(*stored, shape=A.shape[::-1] if A.format == "csc" else A.shape)  # type: ignore[misc]
+    places = cupy.ascontiguousarray(A.col if A.format == "coo" else A.indices)
+    others = cupy.ascontiguousarray(A.row if A.format == "coo" else A.indptr, places.dtype)
+    return Lines(
+        values=cupy.ascontiguousarray(A.data),
+        places=places,
+        starts=None if A.format == "coo" else others,
+        lines=others if A.format == "coo" else None,
+        shape=A.shape[::-1] if A.format == "csc" else A.shape,
+    )
 
 
 def _rounded(sums: Array, dtype: Any) -> Array:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import arrays, matrices
+from .. import arrays, devices, matrices
 from ..tasks import as_task
 
 FAN_IN = 8  # results that one task of the tree merges
@@ -33,10 +33,16 @@ class _Call:
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self.function, self.arguments = function, arguments
+        self.streams = devices.Streams.current()
 
     def __call__(self, *inputs: Any) -> Any:
+        """On the device of the first input, to which the others come."""
+        values, block = _aligned(self.arguments + inputs), devices.first_on_cuda(inputs)
         with as_task(), arrays.quiet():
-            return self.function(*_aligned(self.arguments + inputs))
+            if block is None:
+                return self.function(*values)
+            with self.streams.at(block):
+                return self.function(*devices.brought(values))
 
 
 def _aligned(value: Any) -> Any:
@@ -157,7 +163,7 @@ class Runner:
             groups = [keys[start : start + FAN_IN] for start in range(0, len(keys), FAN_IN)]
             keys = self._keys(len(groups))
             graph.update({key: (call, *group) for key, group in zip(keys, groups, strict=True)})
-        return _fold(merge, *self.gather(Blocks(graph, keys, False)))
+        return _fold(merge, *map(devices.brought, self.gather(Blocks(graph, keys, False))))
 
 
 def local(x: Any) -> Any:
@@ -179,7 +185,7 @@ def by_rows(x: Any, function: Callable[..., Any], *shared: Any) -> Any:
     """`function(*shared, block)` for the row blocks of a Dask array, joined into a local array."""
     runner = Runner(x)
     parts = runner.gather(runner.map([runner.split(x, x.chunks[0])], function, *shared))
-    return arrays.namespace(parts[0]).concat(parts)
+    return arrays.namespace(parts[0]).concat(list(map(devices.brought, parts)))
 
 
 def _same(value: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import arrays
 from ..arrays import Array
+from ..devices import where_its_data_is
 
 _waiting: list[type] = []
 
@@ -29,6 +30,9 @@ class Node:
 
     def __init_subclass__(cls) -> None:
         _waiting.append(cls)
+        for name in ("__init__", "norm_bound"):  # which have no x to tell them their device
+            if name in vars(cls) and cls.__module__.startswith("adprox_xp."):
+                setattr(cls, name, where_its_data_is(vars(cls)[name]))
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         if _waiting and hasattr(sys.modules.get("jax"), "tree_util"):

@@ -13,7 +13,7 @@ from ..costs import machine_for
 
 
 class Costs(NamedTuple):
-    """Seconds on a nominal machine (see `costs`), to choose between ways of doing one thing; and a size."""
+    """Seconds on a `Machine`, to choose between ways of doing one thing; and a size."""
 
     gradient: float
     hessian: float
@@ -47,6 +47,10 @@ class Matrix:
             return self._mixed(self.transposed, y)
         xp = arrays.namespace(y)
         return xp.conj(self.transposed @ xp.conj(xp.astype(y, self.dtype, copy=False)))
+
+    def with_entries(self, entries: Array) -> Any:
+        """As `raw`, given its `entries` in another dtype."""
+        return self.prepared(entries.dtype).raw
 
     def times(self, x: Array) -> Array:
         """One product of a matrix that is not prepared, with an x of no less precision."""

@@ -78,6 +78,9 @@ class CudaSparse(Matrix):
             return both[is_adjoint] @ v
         return self._columns.gather(v) if is_adjoint else self._columns.scatter(v)
 
+    def with_entries(self, entries: Array) -> Any:
+        return self.raw._with_data(entries, copy=False)
+
     def times(self, x: Array) -> Array:
         lines = cuda_module("sparse").lines_of(self.raw)
         return lines.scatter(x) if self.raw.format == "csc" else lines.gather(x)

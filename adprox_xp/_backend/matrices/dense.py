@@ -38,6 +38,9 @@ class Dense(Matrix):
     def flipped(self) -> Matrix:
         return Dense(self.raw.T).prepared(self.dtype)
 
+    def with_entries(self, entries: Array) -> Any:
+        return entries
+
     def times(self, x: Array) -> Array:
         return self.prepared(x.dtype).apply(x) if fuses(self.raw) else super().times(x)
 
@@ -175,7 +178,9 @@ def _is_strided(A: Array) -> bool:
     return flags is not None and not (flags.c_contiguous or flags.f_contiguous)
 
 
-def _along_columns(term: Callable[..., Array], A: Array, by_row: Any, by_column: Any, dtype: Any) -> Array:
+def _along_columns(
+    term: Callable[..., Array], A: Array, by_row: Any, by_column: Any, dtype: Any
+) -> Array:
     """Σᵢ term(aᵢⱼ, by_rowᵢ, by_columnⱼ) in one kernel, which reads A in the order of its memory."""
     xp, axis = arrays.namespace(A), int(abs(A.strides[0]) < abs(A.strides[1]))
 

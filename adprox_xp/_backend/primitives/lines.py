@@ -5,12 +5,14 @@ Every reduction keeps its axis, with length 1.
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 from .. import arrays
 from ..arrays import Array
+from ..optional import Deferred, cuda_kernels, cuda_module
 
 # The BLAS adds in sequence, so its error grows with the length. Over this many it is a few eps.
 _BLOCK = 512
@@ -54,6 +56,14 @@ def norms(x: Array) -> Array:
     return largest * xp.sqrt(dots(unit, unit))
 
 
+def ranks(x: Array) -> Array:
+    """1, 2, 3, … for the entries of a line, in x's dtype."""
+    xp = arrays.namespace(x)
+    if isinstance(x, Deferred):
+        return xp.astype(cuda_module("lazy").positions(x.shape[-1]) + 1, x.dtype)
+    return xp.arange(1, x.shape[-1] + 1, dtype=x.dtype, device=arrays.device(x))
+
+
 def kth_largest(x: Array, k: int) -> Array:
     place = x.shape[-1] - k
     if arrays.is_host(x):
@@ -73,6 +83,25 @@ def contenders(v: Array, total: Any) -> Array:
         if surely(floor > sample[sample.size // 4]):
             v = v[v >= np.minimum(floor, np.max(v))]
     return np.sort(v, axis=-1)[..., ::-1]
+
+
+def bracket(v: Array, lower: Any, upper: Any, total: Any) -> tuple[Array, Array]:
+    """The knots on either side of the τ for which v − τ, clipped, sums to `total`; or ∓∞.
+
+    A knot is a τ at which an entry meets a bound. The bisection has a fixed length.
+    """
+    if kernels := cuda_kernels("brackets", v):
+        return kernels.bracket(v, lower, upper, total)
+    xp, last = arrays.namespace(v), 2 * v.shape[-1]
+    knots, far = xp.concat([v - upper, v - lower], axis=-1), xp.full_like(v[..., :1], math.inf)
+    knots = xp.concat([-far, xp.sort(knots, axis=-1, stable=False), far], axis=-1)
+    index = count(far < 0)
+    for power in reversed(range(last.bit_length())):
+        trial = xp.minimum(index + 2**power, xp.full_like(index, last))
+        x = arrays.clamp(v - xp.take_along_axis(knots, trial, axis=-1), lower, upper)
+        index = xp.where(xp.sum(x, axis=-1, keepdims=True) >= total, trial, index)
+    left, right = (xp.take_along_axis(knots, i, axis=-1) for i in (index, index + 1))
+    return left, right
 
 
 def unsorted(values: Array, order: Array) -> Array:

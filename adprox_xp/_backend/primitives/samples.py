@@ -24,6 +24,11 @@ def is_on_device(X: Any) -> bool:
     return arrays.is_array(X) and not arrays.is_host(X)
 
 
+def is_too_dear_to_copy(X: Any) -> bool:
+    """A GPU has little memory, and time to spare for rows that do not count."""
+    return not blocks.is_dask(X) and arrays.is_on_gpu(entries(X))
+
+
 def take(X: Any, rows: np.ndarray) -> Any:
     """A copy of these rows."""
     if arrays.is_host(X) or blocks.is_dask(X):
@@ -34,7 +39,11 @@ def take(X: Any, rows: np.ndarray) -> Any:
         index = arrays.namespace(like).asarray(rows, device=arrays.device(like))
         if isinstance(matrix, matrices.TorchSparse):
             return matrices.as_matrix(X.to_sparse_coo().index_select(0, index)).raw
-        return X[index] if isinstance(matrix, matrices.Sparse) else indexing.take_rows(X, index)
+        return (
+            (X.tocsr() if X.format == "coo" else X)[index]
+            if matrices.is_sparse(X)
+            else indexing.take_rows(X, index)
+        )
 
 
 def by_columns(X: Any) -> Any:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..._backend import arrays, rows
 from ..._backend.arrays import Array, Flag, Scalar

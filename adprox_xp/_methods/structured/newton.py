@@ -49,7 +49,9 @@ def measured(
     return point, q
 
 
-def _sums(problem: Problem, g: Shrink, before: Any, x: Array, grad: Array) -> tuple[Array, list[Any]]:
+def _sums(
+    problem: Problem, g: Shrink, before: Any, x: Array, grad: Array
+) -> tuple[Array, list[Any]]:
     q = g.least_subgradient(x, grad)
     vectors = [q, x, grad] if before is None else [q, x, grad, x - before[0], grad - before[1]]
     return q, [problem.penalty_at_prox(x), *(v @ v for v in vectors)]

@@ -74,16 +74,17 @@ class Model(LossStructure):
     def _bends(self, z: Array, floor: float) -> Array:
         loss, xp = self.loss, self.xp
         bends = loss._curvatures(loss._heeded(z))
-        bends = loss._weighted(bends + floor * self._typical_curvature(z, bends) if floor else bends)
+        bends = loss._weighted(
+            bends + floor * self._typical_curvature(z, bends) if floor else bends
+        )
         return xp.where(xp.isfinite(bends), bends, 0.0)
 
     def _typical_curvature(self, z: Array, bends: Array) -> Array:
         """Where ℓ is saturated, a share of that of a parabola with its slope and width."""
         loss, xp = self.loss, self.xp
         slopes = xp.sum(abs(loss._outer(z, False, True)[1]))
-        widths = xp.sum(
-            loss._weighted(abs(z) + abs(xp.where(xp.isfinite(loss.target), loss.target, 0.0)))
-        )
+        target = xp.zeros_like(z) + loss.target
+        widths = xp.sum(loss._weighted(abs(z) + abs(xp.where(xp.isfinite(target), target, 0.0))))
         return xp.maximum(xp.mean(bends), FLOOR * slopes / widths)
 
     def balanced(self, x: Array, free: bool) -> tuple[LossStructure, Array | None, Array | None]:
@@ -110,8 +111,8 @@ class Model(LossStructure):
         xp, weights = self.xp, self._row_weights(x, FLOOR)
         if weights is not None:  # far from the data, ℓ″ may be 0 everywhere
             weights = fused(lambda w: xp.where(xp.any(w > 0), w, xp.ones_like(w)), x)(weights)
-        total = self._total(weights) if self.loss.intercept else None
-        return *self.matrix.spreads(weights, self.loss.intercept), total
+        spreads, means = self.matrix.spreads(weights, self.loss.intercept)
+        return spreads, means, self._total(weights) if self.loss.intercept else None
 
     def _total(self, weights: Array | None) -> Any:
         return float(self.matrix.shape[0]) if weights is None else self.xp.sum(weights)

@@ -1,0 +1,85 @@
+"""A kernel as data. Numbers and sizes are arguments, so it depends only on formulas and dtypes."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+# By NumPy's names, which also give the dtypes. Whole numbers are divided only as positions.
+OF_REALS = {
+    **{name: f"{name}({{0}})" for name in ("exp", "expm1", "log", "log1p", "log2", "sqrt", "rint")},
+    **{name: f"{name}({{0}}, {{1}})" for name in ("copysign", "hypot", "pow")},
+}
+OF_INTEGERS = {
+    "floor_divide": "{0} / {1}",
+    "remainder": "{0} % {1}",
+    "bitwise_and": "{0} & {1}",
+    "bitwise_or": "{0} | {1}",
+    "bitwise_xor": "{0} ^ {1}",
+}
+OF_BOTH = {
+    "add": "{0} + {1}",
+    "subtract": "{0} - {1}",
+    "multiply": "{0} * {1}",
+    "divide": "{0} / {1}",
+    "less": "{0} < {1}",
+    "less_equal": "{0} <= {1}",
+    "greater": "{0} > {1}",
+    "greater_equal": "{0} >= {1}",
+    "equal": "{0} == {1}",
+    "not_equal": "{0} != {1}",
+    "abs": "{0} <= 0 ? 0 - {0} : {0}",
+    "isfinite": "{0} - {0} == 0",
+    "isnan": "{0} != {0}",
+    "logical_not": "!{0}",
+    "negative": "-{0}",
+    "positive": "{0}",
+    "maximum": "{0} > {1} || {0} != {0} ? {0} : {1}",
+    "minimum": "{0} < {1} || {0} != {0} ? {0} : {1}",
+    "where": "{0} ? {1} : {2}",
+}
+FORMULAS = OF_REALS | OF_INTEGERS | OF_BOTH
+
+# The other forms of a step, with what their `argument` and their `operands` are.
+NUMBER = "number"  # a number
+POSITION = "position"  # none: it is the loop's flat index
+LOAD = "load"  # an array; an index
+STORE = "store"  # an array; an index and a value
+FOLD = "fold"  # the number of a running total; a term
+TOTAL = "total"  # the number of a finished one
+RESULT = "result"  # the number of a slot in `Code.results`; a value
+
+INDEX = "Index"  # the type in C of positions
+
+
+class Step(NamedTuple):
+    """Gives one value, of the C type `kind`. A formula first converts its operands to `work`."""
+
+    form: str
+    kind: str
+    operands: tuple[int, ...] = ()  # earlier steps of the same loop
+    argument: int = 0
+    work: str = ""
+
+
+class EntryLoop(NamedTuple):
+    size: int  # this and the like are the numbers of arguments
+    steps: tuple[Step, ...]
+
+
+class LineLoop(NamedTuple):
+    """Reductions along an axis (see `graph.Fold`). Its FOLD steps count its own totals."""
+
+    sizes: tuple[int, ...]  # results, length, inner, span, runs, lanes, and threads to run
+    kinds: tuple[str, ...]
+    outputs: tuple[int, ...]
+    steps: tuple[Step, ...]
+
+
+class Code(NamedTuple):
+    arguments: tuple[str, ...]  # their types in C
+    entry_loops: tuple[EntryLoop, ...]
+    line_loops: tuple[LineLoop, ...]
+    kinds: tuple[str, ...]  # of the totals of the entry loops, as in reduce.cu
+    last_steps: tuple[Step, ...]  # for one thread, once those are known
+    results: int  # the argument for their scalars; the two after it are for `across_parts`
+    is_long: bool  # whether an index needs 64 bits
