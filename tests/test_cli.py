@@ -11,7 +11,7 @@ import pytest
 import adprox_xp
 from adprox_xp._backend.libraries import installed
 from adprox_xp._backend.primitives import vectors
-from adprox_xp._cli import cases, demo, main
+from adprox_xp._cli import bench, cases, demo, main
 
 from .support import load_backend, need
 
@@ -125,7 +125,7 @@ def test_a_mismatch_is_the_exit_status_of_the_process():
 
 def test_nan_and_exceptions_fail_the_check_without_ending_it(monkeypatch, capsys):
     class Broken(vectors.Vectors):
-        fused = True
+        has_kernels = True
 
         def forward_backward(self, *args):
             raise RuntimeError("the launch failed")
@@ -155,3 +155,61 @@ def test_no_device_is_a_note_and_a_broken_install_a_failure(error, status, monke
     monkeypatch.setattr(installed, "load", load)
     assert main(["check"]) == status
     assert "the reason" in capsys.readouterr().out
+
+
+@pytest.mark.cuda
+def test_bench_beside_numpy_and_a_stand_in_for_cuml(monkeypatch, capsys, tmp_path):
+    load_backend("cupy"), need("sklearn")
+    (tmp_path / "cuml").mkdir()
+    (tmp_path / "cuml/__init__.py").write_text("__version__ = 'stand-in'")
+    (tmp_path / "cuml/linear_model.py").write_text(STAND_IN)
+    monkeypatch.syspath_prepend(tmp_path)
+    status, output = main(["bench", "--megabytes", "0.25"]), capsys.readouterr().out
+    del sys.modules["cuml"], sys.modules["cuml.linear_model"]
+    assert status == 0 and "GB/s" in output and "cuML stand-in" in output, output
+    table = rows(output)
+    assert [row["work"] for row in table] == ["solve", "iteration"] * 3 + ["iteration"]
+    assert all(float(row["ms"]) > 0 and float(row["NumPy ms"]) > 0 for row in table)
+    assert all(row["bandwidth"].endswith("%") for row in table if row["work"] == "iteration")
+    # The rival was given the same two problems.
+    excesses = [float(row["notes"].split()[-1]) for row in table if row["cuML ms"]]
+    assert len(excesses) == 2 and max(map(abs, excesses)) < 1e-3
+
+
+STAND_IN = """
+import cupy
+from sklearn import linear_model
+
+class OnHost:
+    def __init__(self, model):
+        self.model = model
+
+    def fit(self, X, y):
+        self.coef_ = cupy.asarray(self.model.fit(X.get(), y.get()).coef_)
+        return self
+
+def Lasso(**options):
+    return OnHost(linear_model.Lasso(**options))
+
+def LogisticRegression(penalty, **options):
+    assert penalty == "l1"
+    return OnHost(linear_model.LogisticRegression(l1_ratio=1, solver="liblinear", **options))
+"""
+
+
+def test_bench_says_what_it_needs():
+    for arguments, words in (([], "no GPU"), (["--megabytes", "0"], "at least")):
+        done = run_module("bench", *arguments)
+        assert done.returncode == 2 and words in done.stderr
+
+
+def test_bench_does_not_trust_the_solver(monkeypatch, capsys):
+    def stopped_on_the_first(**arguments):
+        calls.append(None)
+        return adprox_xp.minimize(**arguments, max_iter=1 if len(calls) <= 2 else 10_000)
+
+    calls = []
+    monkeypatch.setattr(bench, "minimize", stopped_on_the_first)
+    monkeypatch.setattr(bench, "MOST_REPEATS", 1)
+    assert main(["bench", "--backend", "numpy", "--megabytes", "0.25"]) == 1
+    assert capsys.readouterr().out.count("WRONG") == 1

@@ -27,6 +27,7 @@ class Machine(NamedTuple):
     # Memory: the most for a working set's columns, and for a Hessian, as shares of the matrix.
     set_share: float
     hessian_share: float
+    small_hessian: int  # entries that are allowed however small the matrix is
 
     def factoring(self, order: int) -> float:
         return self.wait[0] + self.wait[1] * order + self.per_cube * order**3
@@ -52,6 +53,7 @@ CORE = Machine(
     per_cube=3e-11,
     set_share=1 / 2,  # past it, the copy costs more than it saves
     hessian_share=1 / 4,
+    small_hessian=1 << 17,
 )
 
 # Published figures, whose sources are in docs/gpu.md. None was measured with this library.
@@ -84,6 +86,7 @@ def _device(bits: int) -> Machine:
         per_cube=2 / 3 / FLOPS[bits],
         set_share=1 / 4,
         hessian_share=1 / 16,  # a step holds four such matrices
+        small_hessian=1 << 14,
     )
 
 

@@ -8,6 +8,7 @@ from contextlib import ExitStack, contextmanager
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+import array_api_compat as compat
 import numpy as np
 
 from .arrays import Array
@@ -18,15 +19,14 @@ LONGEST_SEARCH = 16  # entries of a container; a longer one holds plain numbers,
 
 
 def first_on_cuda(value: Any) -> Array | None:
-    """A CuPy array in the value: itself, its entries, or in a container or an object of ours."""
+    """A CuPy array in the value: itself, its entries, or in a container, a term or a map."""
     if (cupy := sys.modules.get("cupy")) is None or not hasattr(cupy, "ndarray"):
         return None
-    module = type(value).__module__
     if isinstance(value, cupy.ndarray):
         return value
     if isinstance(value, Mapping):
         value = list(value.values())
-    elif module.startswith(("cupyx.", "adprox_xp.")) and not isinstance(value, tuple):
+    elif hasattr(type(value), "_static") or type(value).__module__.startswith("cupyx."):
         value = [part for name, part in getattr(value, "__dict__", {}).items() if name[0] != "_"]
     if not isinstance(value, (list, tuple)):
         return None
@@ -34,11 +34,14 @@ def first_on_cuda(value: Any) -> Array | None:
 
 
 def where_its_data_is(function: F) -> F:
-    """For a public entry: it runs on the device of the first CuPy array in its arguments."""
+    """For a public entry: it runs on the device of a CuPy argument, or else of one within them."""
 
     @wraps(function)
     def placed(*arguments: Any, **options: Any) -> Any:
-        if (array := first_on_cuda((arguments, options))) is None:
+        if "cupy" not in sys.modules:
+            return function(*arguments, **options)
+        given = (*filter(compat.is_cupy_array, arguments), arguments, options)
+        if (array := first_on_cuda(given)) is None:
             return function(*arguments, **options)
         with array.device:
             return function(*arguments, **options)

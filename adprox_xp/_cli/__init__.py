@@ -3,24 +3,33 @@
 from __future__ import annotations
 
 import argparse
+import math
 from collections.abc import Sequence
 
 from .. import __version__
 from .._backend.libraries import installed
-from . import check, demo
+from . import bench, check, demo
+
+LEAST_MEGABYTES = 0.25  # below which the problems have no support
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """The exit status: 0 if all is well, 1 for a wrong answer, 2 for a bad request."""
     parser = argparse.ArgumentParser(
         prog="python -m adprox_xp",
-        description="Solve a built-in Lasso problem, or check this installation.",
+        description="Solve a built-in Lasso problem, check this installation, or time a GPU.",
     )
     parser.add_argument(
         "command",
         nargs="?",
-        choices=["check"],
-        help="compare each installed backend and each fused kernel with NumPy, and time them",
+        choices=["check", "bench"],
+        help="check: compare each installed backend and each fused kernel with NumPy; "
+        "bench: time large problems on a GPU, beside NumPy and cuML",
+    )
+    parser.add_argument(
+        "--megabytes",
+        type=float,
+        help="for bench, the size of a matrix (default: an eighth of the free memory, up to 1024)",
     )
     parser.add_argument(
         "--backend",
@@ -35,4 +44,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"cannot use {options.backend}: {error}. Set it up, or leave out --backend.")
     if options.command == "check":
         return check.run([chosen.name] if chosen else installed.NAMES)
-    return demo.run(chosen or installed.best())
+    backend = chosen or installed.best()
+    if options.command != "bench":
+        return demo.run(backend)
+    if options.megabytes is not None and not LEAST_MEGABYTES <= options.megabytes < math.inf:
+        parser.error(f"--megabytes must be at least {LEAST_MEGABYTES}; got {options.megabytes}.")
+    if chosen is None and not backend.on_gpu:
+        parser.error("bench found no GPU. Install the cuda12 or cuda13 extra, or name a --backend.")
+    return bench.run(backend, options.megabytes)

@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
-import os
-import platform
 import time
 from collections.abc import Callable, Sequence
-from importlib import metadata
 from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from .._backend import arrays
 from .._backend.libraries import installed
 from .._backend.libraries.installed import Backend
 from .._backend.optional import kernels_enabled
 from .cases import Case, cases
 from .planted import relative_error
+from .report import Table, describe_machine
 
 COLUMNS = {"backend": 7, "work": 22, "dtype": 7, "error": 7, "ms": 8, "NumPy ms": 8, "verdict": 8}
-SETTINGS = ("ADPROX_XP_KERNELS", "NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "CUDA_VISIBLE_DEVICES")
 
 
 def run(names: Sequence[str]) -> int:
-    _describe_machine()
-    _row(*COLUMNS)
-    _row(*("-" * width for width in COLUMNS.values()))
+    describe_machine()
+    if not kernels_enabled():
+        print("- Fused kernels are switched off, and are not checked.")
+    elif not installed.is_installed("numba"):
+        print("- The CPU kernels need the [fast] extra, and are not checked.")
     report = Report()
     for name in names:
         report.add_backend(name)
@@ -36,10 +34,8 @@ def run(names: Sequence[str]) -> int:
 
 
 class Report:
-    """Prints each row as it comes, so that a crash in a driver leaves the earlier ones."""
-
     def __init__(self) -> None:
-        self.passed = self.failed = 0
+        self.table, self.passed, self.failed = Table(COLUMNS), 0, 0
         self.notes: list[str] = []
 
     def add_backend(self, name: str) -> None:
@@ -73,12 +69,14 @@ class Report:
         self.passed += ok
         self.failed += not ok
         times = (f"{1000 * seconds:.2f}" for seconds in (our_time, numpy_time))
-        _row(backend.name, work, dtype, f"{error:.1e}", *times, "ok" if ok else "MISMATCH")
+        self.table.row(
+            backend.name, work, dtype, f"{error:.1e}", *times, "ok" if ok else "MISMATCH"
+        )
 
     def _add_error(self, name: str, work: str, dtype: str, error: Exception) -> None:
         self.failed += 1
         self.notes.append(f"{name}, {work} {dtype}: {type(error).__name__}: {error}")
-        _row(name, work, dtype, "", "", "", "ERROR")
+        self.table.row(name, work, dtype, "", "", "", "ERROR")
 
 
 def _timed(call: Callable[[], list[Any]]) -> tuple[list[np.ndarray], float]:
@@ -92,29 +90,3 @@ def _timed(call: Callable[[], list[Any]]) -> tuple[list[np.ndarray], float]:
             float(arrays.flat(first)[0])  # waits for the device
         times.append(time.perf_counter() - started)
     return results, min(times)
-
-
-def _row(*cells: str) -> None:
-    padded = (cell.ljust(width) for cell, width in zip(cells, COLUMNS.values(), strict=True))
-    print("| " + " | ".join(padded) + " |", flush=True)
-
-
-def _version(package: str) -> str:
-    try:
-        return f"{package} {metadata.version(package)}"
-    except metadata.PackageNotFoundError:
-        return f"no {package}"
-
-
-def _describe_machine() -> None:
-    print(f"- adprox_xp {__version__}, Python {platform.python_version()}")
-    print(f"- {platform.platform()}, {os.cpu_count()} cores")
-    print("- " + ", ".join(map(_version, ("numpy", "array-api-compat", "scipy", "numba"))))
-    for name in SETTINGS:
-        if name in os.environ:
-            print(f"- {name}={os.environ[name]}")
-    if not kernels_enabled():
-        print("- Fused kernels are switched off, and are not checked.")
-    elif not installed.is_installed("numba"):
-        print("- The CPU kernels need the [fast] extra, and are not checked.")
-    print()

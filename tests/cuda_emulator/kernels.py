@@ -13,6 +13,11 @@ from . import build
 INCLUDE = f"-I{Path(cupy.__file__).parent / '_core' / 'include'}"
 PRELUDE = '#include "prelude.h"\n'
 DYNAMIC = re.compile(r"extern\s+__shared__\s+([\w :<>]+?)\s+(\w+)\[\];")
+# The interpreter serves both precisions, so the processor cannot be told to flush for it.
+FLUSH_INTERPRETED = (
+    "= converted(step.kind, value);",
+    "= converted(step.kind, step.kind == FLOAT && fabs(value) < 0x1p-126 ? 0 * value : value);",
+)
 
 
 @cache
@@ -42,6 +47,7 @@ class Module(function.Module):
     def __init__(self, source, options=(), *_, name_expressions=None, **__):
         super().__init__()
         source = source.replace("static __shared__", "__shared__")
+        source = source.replace(*FLUSH_INTERPRETED)
         self.source = DYNAMIC.sub(r"auto* \2 = (\1*)emu::shared;", source)
         self.defines = [option for option in options if option.startswith("-D")]
         self._set_mapping({name: name for name in name_expressions or ()})

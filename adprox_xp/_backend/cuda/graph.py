@@ -31,7 +31,18 @@ class Node(Deferred):
     indices of the second. An operand of another size is broadcast.
     """
 
-    __slots__ = ("array", "depth", "dtype", "folds", "form", "operands", "shape", "size", "work")
+    __slots__ = (
+        "array",
+        "depth",
+        "dtype",
+        "folds",
+        "form",
+        "operands",
+        "repeats",
+        "shape",
+        "size",
+        "work",
+    )
 
     def __init__(
         self,
@@ -46,9 +57,11 @@ class Node(Deferred):
         self.array: Array = None
         self.folds: dict[int, Node] = {}  # the nearest below it, which need a pass of their own
         self.depth = 0
+        self.repeats = 0  # how often an entry's formula comes back to the same nodes for others
         for operand in operands:
             if isinstance(operand, Node) and operand.array is None:
                 self.depth = max(self.depth, operand.depth + 1)
+                self.repeats = max(self.repeats, 0 if operand.is_fold else operand.repeats)
                 self.folds.update({id(operand): operand} if operand.is_fold else operand.folds)
 
     @property
@@ -59,4 +72,5 @@ class Node(Deferred):
         return [fold for fold in self.folds.values() if fold.array is None]
 
     def become(self, array: Array) -> None:
-        self.array, self.operands, self.folds, self.depth = array, (), {}, 0
+        self.array, self.operands, self.folds = array, (), {}
+        self.depth = self.repeats = 0

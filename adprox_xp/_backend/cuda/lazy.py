@@ -23,7 +23,7 @@ from .program import compute
 
 BOOL, INT32, INT64, DOUBLE = map(np.dtype, ("bool", "int32", "int64", "float64"))
 DEEPEST = 48  # operations in a chain, past which it is stored: a kernel has room for few arguments
-UNROLLED = 4  # entries of an axis that are combined in one expression
+UNROLLED, MOST_REPEATS = 4, 12  # entries of an axis that are combined in one expression; and in all
 ENOUGH_RESULTS, LEAST_SPAN = 1 << 14, 1 << 11  # a long axis is split if that fills a device better
 
 # Python's operators, and NumPy's names for them.
@@ -67,6 +67,10 @@ class Lazy(Node):
     @property
     def T(self) -> Any:
         return eagerly(operator.attrgetter("T"), self)
+
+    @property
+    def mT(self) -> Any:
+        return eagerly(cupy.swapaxes, self, -1, -2)
 
     def __cupy_get_ndarray__(self) -> Any:
         """For `array += lazy`, which asks no operator of ours."""
@@ -321,11 +325,13 @@ def folded(name: str, x: Lazy, axis: Any = None, dtype: Any = None, keepdims: bo
     before, after = x.shape[:first], x.shape[stop:]
     shape = (*before, *(1,) * (len(axes) * keepdims), *after)
     results, length, inner = math.prod(shape), math.prod(x.shape[first:stop]), math.prod(after)
-    if results > 1 and length <= UNROLLED:
+    if results > 1 and length <= UNROLLED and (repeats := length * (x.repeats + 1)) <= MOST_REPEATS:
         places = positions(*shape)
         starts = places + places // inner * (inner * (length - 1))
         terms = [converted(gathered(x, starts + j * inner), dtype) for j in range(length)]
-        return reduce(partial(applied, _PAIRWISE[kind]), terms)
+        combined = reduce(partial(applied, _PAIRWISE[kind]), terms)
+        combined.repeats = repeats
+        return combined
     runs = 1 if results == 1 else min(length // LEAST_SPAN, ENOUGH_RESULTS // results)
     if runs > 1:
         span = -(-length // runs)

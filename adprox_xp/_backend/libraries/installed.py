@@ -33,8 +33,8 @@ class Backend(NamedTuple):
     def has_sparse(self) -> bool:
         return self.name in _SPARSE and is_installed("scipy")
 
-    def sparse(self, values: np.ndarray, dtype: str = "float64", layout: str = "csr") -> Any:
-        """A dense host matrix as one of this library's sparse ones, where `has_sparse`."""
+    def sparse(self, values: Any, dtype: str = "float64", layout: str = "csr") -> Any:
+        """A host matrix as one of this library's sparse ones, where `has_sparse`."""
         matrix = importlib.import_module("scipy.sparse").csr_matrix(values.astype(dtype))
         return importlib.import_module(_SPARSE[self.name]).csr_matrix(matrix).asformat(layout)
 
@@ -78,6 +78,15 @@ def _cuda_device(cuda: Any) -> str:
     runtime = cuda.runtime
     model = runtime.getDeviceProperties(runtime.getDevice())["name"].decode()
     return f"{model} (driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()})"
+
+
+def free_bytes(backend: Backend) -> int | None:
+    """On its GPU, if the library tells."""
+    if backend.name == "cupy":
+        return backend.like.device.mem_info[0]
+    if backend.name == "torch" and backend.on_gpu:
+        return importlib.import_module("torch").cuda.mem_get_info()[0]
+    return None
 
 
 def best() -> Backend:

@@ -13,10 +13,11 @@ from ..costs import machine_for
 from ..fusion import fused, unfused
 from ..optional import cuda_module
 from .base import Costs, Matrix
-from .dense import BLOCK_ENTRIES, DEVICE_BLOCKS, unless_constant
+from .dense import unless_constant
 
 FORMATS = ("csr", "csc", "coo")
-CALLS_OF_BLOCK = 12  # in `gram`
+# For a block in `gram`: its calls, its least entries, and the stored ones for each of its own.
+CALLS_OF_BLOCK, LEAST_BLOCK, BLOCKS_IN_MATRIX = 12, 1 << 14, 32
 
 
 class Layouts:
@@ -109,7 +110,7 @@ class CudaSparse(Matrix):
     @property
     def _width(self) -> int:
         """Of a block of columns that is made dense."""
-        return max(1, max(BLOCK_ENTRIES, self.entries.size // DEVICE_BLOCKS) // self.shape[0])
+        return max(1, max(LEAST_BLOCK, self.entries.size // BLOCKS_IN_MATRIX) // self.shape[0])
 
     def spreads(self, weights: Array | None, centre: bool) -> tuple[Array, Array | None]:
         xp, weights = arrays.namespace(self.entries), self._ones() if weights is None else weights

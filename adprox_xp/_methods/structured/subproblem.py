@@ -18,7 +18,6 @@ from ...losses._structure import LossStructure
 from ...prox._structure import PenaltyStructure
 
 GRAM_PAYBACK = 25  # iterations
-SMALL_HESSIAN = 1 << 17  # entries that are allowed however small the data is
 
 
 class _Rescaled(Loss):
@@ -79,7 +78,9 @@ class Subproblem:
     def _plan(self, x: Array) -> None:
         size, flat, costs = x.shape[0], x.ndim == 1, self.f.costs()
         self.uses_gram, self._costs, machine = False, None, self.machine
-        if costs is None or size * size > max(SMALL_HESSIAN, machine.hessian_share * costs.entries):
+        if costs is None or size * size > max(
+            machine.small_hessian, machine.hessian_share * costs.entries
+        ):
             return
         by_gram = machine.cached_entry * size * size
         self.uses_gram = self.f.is_quadratic and costs.hessian <= max(

@@ -1,0 +1,212 @@
+"""What a device is asked to do, by the emulator's counters. `-s` prints the figures."""
+
+import numpy as np
+import pytest
+
+import adprox_xp as ax
+from adprox_xp import losses, operators, prox
+
+from ..cuda_emulator import counting
+from ..support import emulated, host, need
+
+pytestmark = pytest.mark.cuda
+
+
+@pytest.fixture
+def cp():
+    emulated()
+    from adprox_xp._backend.cuda import program
+
+    program._interpreted.clear()  # as in a new process
+    return need("cupy")
+
+
+def at_most(what, count, limit):
+    print(f"\n{what}: {count:.4g}")
+    assert count <= limit, what
+
+
+def regression(rows=1000, columns=3000, correlation=0.0, seed=0):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((rows, columns), np.float32)
+    for j in range(1, columns if correlation else 0):
+        A[:, j] = correlation * A[:, j - 1] + (1 - correlation**2) ** 0.5 * A[:, j]
+    x = rng.standard_normal(columns) * (rng.random(columns) < 0.03)
+    return A, (A @ x + rng.standard_normal(rows)).astype(np.float32)
+
+
+def terms(kind, A, b, put, matrix=None):
+    matrix, x0 = put(A) if matrix is None else matrix, put(np.zeros(A.shape[1], np.float32))
+    if kind == "Lasso":
+        return losses.LeastSquares(matrix, put(b)), x0, prox.L1(0.03 * abs(b @ A).max())
+    y = np.sign(b)
+    return losses.Logistic(matrix, put(y)), x0, prox.L1(0.05 * abs(y @ A).max() / 2)
+
+
+def iterations(states, skipped, count):
+    """The counts of each."""
+    for _ in range(skipped):
+        next(states)
+    for _ in range(count):
+        with counting() as counts:
+            next(states)
+        yield counts
+
+
+@pytest.mark.parametrize("kind", ["Lasso", "L1 logistic"])
+def test_an_iteration_of_the_paper(cp, kind):
+    states = ax.iterate(*terms(kind, *regression(100, 300), cp.asarray), method="adproxgd")
+    each = list(iterations(states, 3, 10))
+    assert {counts.reads for counts in each} == {1}
+    at_most(f"adproxgd, {kind}", max(counts.operations for counts in each), 6)
+
+
+@pytest.mark.parametrize("name", ["L1", "weighted L1", "Box", "MCP"])
+def test_an_accelerated_iteration(cp, name):
+    A, b = map(cp.asarray, regression(200, 150, 0.9))
+    g = {
+        "L1": prox.L1(5.0),
+        "weighted L1": prox.L1(np.linspace(1, 9, 150)),
+        "Box": prox.Box(-0.1, 0.1),
+        "MCP": prox.MCP(5.0, 3.0),
+    }[name]
+
+    def f(x):
+        residual = A @ x - b
+        return 0.5 * (residual @ residual), A.T @ residual
+
+    each = list(iterations(ax.iterate(f, cp.zeros(150, "f"), g, jac=True, method="auto"), 22, 8))
+    own = [[e for e in c.events if not e.stack[0].startswith(__file__)] for c in each]
+    for counts, events in zip(each, own, strict=True):
+        counts.events = events
+    assert {counts.reads for counts in each} == {1}
+    assert any(counts.uploads for counts in each)  # the secants' weights, so it is accelerated
+    at_most(f"accelerated, {name}", max(counts.operations for counts in each), 15)
+
+
+def test_an_iteration_of_denoising(cp):
+    image = cp.asarray(np.random.default_rng(0).random((128, 128), np.float32))
+    f, K = losses.MaskedLeastSquares(image), operators.Gradient(image.shape)
+    each = list(
+        iterations(ax.iterate(f, 0 * image, h=prox.L21(0.1, axis=0), K=K, method="auto"), 10, 40)
+    )
+    assert max(counts.reads for counts in each) == 1
+    at_most("total variation", np.mean([counts.operations for counts in each]), 12)
+
+
+@pytest.mark.parametrize("correlation", [0.0, 0.6])
+@pytest.mark.parametrize(("kind", "limit"), [("Lasso", 1000), ("L1 logistic", 2000)])
+def test_a_whole_solve(cp, kind, limit, correlation):
+    A, b = regression(correlation=correlation)
+    matrix = cp.asarray(A)
+    with counting() as counts:
+        result = ax.minimize(*terms(kind, A, b, cp.asarray, matrix))
+    assert result.success
+    assert result.fun == pytest.approx(ax.minimize(*terms(kind, A, b, np.asarray)).fun, rel=2e-5)
+    at_most(f"auto, {kind}, correlation {correlation}", counts.operations, limit)
+    at_most("its modules", len(counts.modules), 30)
+    at_most("its memory", counts.peak_bytes / A.nbytes, 0.5)
+
+
+@pytest.mark.parametrize("shape", [(1000,), (300_000,), (40, 30)])
+@pytest.mark.parametrize(
+    "make", [prox.Simplex, prox.L1Ball, lambda axis: prox.BoxSum(0, 0.5, 3, axis)]
+)
+def test_a_projection(cp, make, shape):
+    v, g = cp.asarray(np.random.default_rng(0).random(shape, np.float32)), make(axis=0)
+    g.prox(v)
+    with counting() as counts:
+        g.prox(v)
+    assert counts.reads == 0
+    at_most(f"{type(g).__name__} {shape}", counts.operations, 15)
+
+
+# Memory.
+
+
+def dense_layouts(cp, A):
+    yield "C", cp.asarray(A)
+    yield "F", cp.asfortranarray(cp.asarray(A))
+    yield "view", cp.asarray(np.pad(A, 1))[1:-1, 1:-1]
+
+
+def sparse_layouts(A):
+    scipy, cupyx = need("scipy.sparse"), need("cupyx.scipy.sparse")
+    for name in ("csr", "csc"):
+        yield name, getattr(cupyx, f"{name}_matrix")(scipy.csr_matrix(A).asformat(name))
+    coo, rng = scipy.coo_matrix(A), np.random.default_rng(0)
+    # Out of order, and with a few entries in two halves.
+    order = rng.permutation(np.r_[: coo.nnz, :50])
+    values = np.where(order < 50, 0.5, 1).astype(A.dtype) * coo.data[order]
+    parts = map(need("cupy").asarray, (values, coo.row[order], coo.col[order]))
+    yield "coo", cupyx.coo_matrix((next(parts), tuple(parts)), A.shape)
+
+
+def stored(X):
+    names = (
+        ("data", "row", "col")
+        if getattr(X, "format", "") == "coo"
+        else ("data", "indices", "indptr")
+    )
+    return [getattr(X, name) for name in names] if hasattr(X, "format") else [X]
+
+
+def uses(cp, A, b, X):
+    """Each gives a number that does not depend on the layout."""
+    est, y = need("adprox_xp.estimators"), cp.asarray(b) if cp else b
+    put, alpha = cp.asarray if cp else np.asarray, 0.1 * abs(b @ A).max() / len(b)
+    _, x0, g = terms("Lasso", A, b, put, X)
+    yield "solve", lambda: ax.minimize(*terms("L1 logistic", A, b, put, X)).fun
+    yield "float64 x0", lambda: ax.minimize(losses.LeastSquares(X, y), x0.astype(float), g).fun
+    yield "fit", lambda: est.Lasso(alpha).fit(X, y).score(X, y)
+    yield "LassoCV", lambda: est.LassoCV(alphas=3, eps=0.1, cv=2).fit(X, y).mse_path_.sum()
+    search = est.LogisticRegressionCV(Cs=[0.01, 0.1], cv=2, l1_ratios=[1], scoring="neg_log_loss")
+    yield "LogisticRegressionCV", lambda: search.fit(X, b > 0).scores_[True].sum()
+
+
+@pytest.mark.parametrize("layout", ["C", "F", "view", "csr", "csc", "coo"])
+def test_no_copy_of_a_matrix(cp, layout):
+    is_sparse = layout.startswith("c")
+    A, b = regression(1200, 1500)
+    if is_sparse:
+        A *= np.random.default_rng(1).random(A.shape) < 0.2
+        b = (A[:, :20].sum(axis=1) + 0.1 * b).astype(np.float32)
+    X = dict(sparse_layouts(A) if is_sparse else dense_layouts(cp, A))[layout]
+    before, size = list(map(host, stored(X))), sum(part.nbytes for part in stored(X))
+    for (name, use), (_, on_host) in zip(uses(cp, A, b, X), uses(None, A, b, A), strict=True):
+        with counting() as counts:
+            value = use()
+        assert value == pytest.approx(on_host(), rel=2e-3), name
+        at_most(f"{layout}, {name}", counts.peak_bytes / size, 1.3 if is_sparse else 0.5)
+    for old, part in zip(before, stored(X), strict=True):
+        np.testing.assert_array_equal(host(part), old)
+
+
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+def test_a_sparse_working_set_reads_only_its_scalars(cp, layout):
+    A, b = regression(300, 2000)
+    A *= np.random.default_rng(1).random(A.shape) < 0.1
+    f, x0, g = terms("Lasso", A, b, cp.asarray, dict(sparse_layouts(A))[layout])
+    f.grad(x0)
+    with counting() as counts:
+        assert ax.minimize(f, x0, prox.L1(5 * g.strength)).success
+    assert any("cuda_sparse.py" in line for event in counts.events for line in event.stack)
+    assert all("adprox_xp" in line for line in counts.lines("reads"))
+    reads = [event for event in counts.events if event.kind == "reads"]
+    assert not [event for event in reads if any("matrices" in line for line in event.stack)]
+
+
+def test_a_device_has_its_own_costs(cp):
+    """It waits long for a factorization, so it keeps to cheap steps where a core would not."""
+    A, b = regression(300, 100, 0.5)
+    with counting() as counts:
+        result = ax.minimize(*terms("Lasso", A, b, cp.asarray))
+    assert result.nit > 2 * ax.minimize(*terms("Lasso", A, b, np.asarray)).nit
+    assert not any("getrf" in event.name for event in counts.events)
+    # Where those are slow, it does pay for Newton's.
+    A, b = regression(300, 100, 0.999)
+    with counting() as counts:
+        assert ax.minimize(
+            losses.LeastSquares(cp.asarray(A), cp.asarray(b)), cp.zeros(100), prox.L1(0.01)
+        ).success
+    assert any("getrf" in event.name for event in counts.events)
