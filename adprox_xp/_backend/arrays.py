@@ -295,8 +295,15 @@ def is_tracing(x: Array) -> bool:
     """Whether work on x is under a transformation. Other inputs may be traced even if x is not."""
     if library(x) != "jax":
         return False
-    with importlib.import_module("jax.extend.core").take_current_trace() as trace:
+    with _jax_core().take_current_trace() as trace:
         return is_traced(x) or type(trace).__name__ != "EvalTrace"
+
+
+@cache
+def _jax_core() -> Any:
+    """Before 0.9.2, JAX's public name for that function is missing or deprecated."""
+    core = importlib.import_module("jax.extend.core")
+    return core if hasattr(core, "take_current_trace") else sys.modules["jax._src.core"]
 
 
 def zeros_among_scalars(x: Array, *shape: int) -> Array:
@@ -378,6 +385,9 @@ def clamp(v: Array, lower: Any, upper: Any) -> Array:
         return _clip(v, lower, upper)
     if isinstance(v, np.ndarray) or is_cupy(v):
         return v.clip(lower, upper)
+    if compat.is_torch_array(v):  # whose wrapped `maximum` takes no number before compat 1.16
+        v = v if lower is None else v.clamp(min=lower)
+        return v if upper is None else v.clamp(max=upper)
     xp = namespace(v)
     if lower is not None:
         v = xp.maximum(v, lower)

@@ -10,6 +10,7 @@ import numpy as np
 
 from .optional import Deferred, cuda_kernels, cuda_module
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -36,3 +37,8 @@ def fuses(like: Any) -> bool:
 def region(function: F) -> F:
     """`fused`, for a caller that has asked whether its arrays `fuses`."""
     return cast(F, partial(cuda_module("lazy").region, function))
+
+
+def recording(term: T) -> T:
+    """For use in regions alone: a copy of a term that keeps no state, whose own arrays fuse too."""
+    return cuda_module("lazy").with_lazy_arrays(term)

@@ -87,7 +87,10 @@ def log(a: Scalar) -> Scalar:
 
 def hypot(a: Scalar, b: Scalar) -> Scalar:
     total = a + b
-    return math.hypot(a, b) if is_single(total) else namespace(total).hypot(a, b)
+    if is_single(total):
+        return math.hypot(a, b)
+    xp = namespace(total)
+    return xp.hypot(xp.zeros_like(total) + a, xp.zeros_like(total) + b)
 
 
 def minimum(a: Scalar, b: Scalar) -> Scalar:

@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypeVar
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
 from .._backend.flow import flow_for
-from .._backend.fusion import fused, fuses
+from .._backend.fusion import fused, fuses, recording
 from .._backend.libraries.staging import Untraceable
 from .._backend.primitives.vectors import Shrink, vectors_for
 from .._backend.scalars import surely, where
@@ -48,8 +48,8 @@ class Problem:
         self.f_has_value, self.g_has_value = f._has_value, g is None or g._has_value
         self.has_objective = self.f_has_value and self.g_has_value and (h is None or h.has_value)
         self.vectors = vectors_for(x)
-        self._has_kernels = self.vectors.has_kernels or fuses(x)
-        self._shrink = self.as_shrink() if self._has_kernels else None
+        self._is_fused = fuses(x)
+        self._prepare_kernels()
         self.flow = flow_for(x, counts)
         precision = space.precision
         self.eps = self.f_eps = float(precision.eps)  # f may compute in less than x holds
@@ -57,12 +57,18 @@ class Problem:
         # Outside this range a sum of squares may overflow, or lose small terms.
         self.safe_range = (10 * math.sqrt(precision.smallest_normal) / self.eps, self.huge**0.4)
 
+    def _prepare_kernels(self) -> None:
+        """`_g` is g, for use in regions."""
+        g, has_kernels = self.g, self.vectors.has_kernels or self._is_fused
+        self._shrink = self.as_shrink() if has_kernels else None
+        self._g: Any = recording(g) if self._is_fused and g is not None and g._is_entrywise else g
+
     def with_terms(self, f: Loss, g: Penalty | None, h: Coupling | None) -> Problem:
         """Other terms on the same space, with values where these have them."""
         problem = copy.copy(self)
         problem.f, problem.g, problem.h = f, g, h
         problem.sources = problem.compiler = None
-        problem._shrink = problem.as_shrink() if self._has_kernels else None
+        problem._prepare_kernels()
         vars(problem).pop("is_confined", None)
         return problem
 
@@ -130,13 +136,12 @@ class Problem:
         if self.g is None:
             return v
         self.counts.nprox += 1
-        if self._shrink is not None and fuses(v):  # as arguments, its arrays are fused too
+        if self._shrink is not None and self._is_fused:  # as arguments, its arrays are fused too
             return fused(Shrink.prox, v)(self._shrink, v, step)
-        return fused(self.g._prox if self.space.is_flat else self._flat_prox, v)(v, step)
+        return fused(self._g._prox if self.space.is_flat else self._flat_prox, v)(v, step)
 
     def _flat_prox(self, v: Array, step: Scalar) -> Array:
-        assert self.g is not None
-        return self.space.pack(self.g._prox(self.space.unpack(v), step))
+        return self.space.pack(self._g._prox(self.space.unpack(v), step))
 
     def as_shrink(self) -> Shrink | None:
         """g entry by entry on the flat vector, if it has that form."""
@@ -160,10 +165,10 @@ class Problem:
         return self.prox(v, step), v
 
     def penalty(self, x: Array) -> Any:
-        return 0.0 if self.g is None else fused(self.g._value, x)(self.space.unpack(x))
+        return 0.0 if self.g is None else fused(self._g._value, x)(self.space.unpack(x))
 
     def penalty_at_prox(self, x: Array) -> Any:
-        return 0.0 if self.g is None else fused(self.g._value_at_prox, x)(self.space.unpack(x))
+        return 0.0 if self.g is None else fused(self._g._value_at_prox, x)(self.space.unpack(x))
 
     def nonsmooth_value(self, x: Array) -> Any:
         """g + h, at a point of g's domain."""

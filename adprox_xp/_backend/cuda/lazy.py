@@ -16,6 +16,7 @@ from typing import Any
 import cupy
 import numpy as np
 
+from ..libraries import pytrees
 from .code import OF_INTEGERS, OF_REALS, POSITION
 from .graph import GATHER, LONGEST_INT32, Fold, Node
 from .launch import C_TYPES
@@ -151,6 +152,15 @@ def lifted(value: Any) -> Any:
     leaf = Lazy("", (), value.shape, value.dtype)
     leaf.array = value
     return leaf
+
+
+def with_lazy_arrays(value: Any) -> Any:
+    """As `lifted`, but a term is copied, with the same done to its attributes."""
+    if not isinstance(value, pytrees.Node):
+        return lifted(value)
+    term = copy.copy(value)
+    vars(term).update(_mapped(with_lazy_arrays, vars(term)))
+    return term
 
 
 def settled(values: Any) -> Any:

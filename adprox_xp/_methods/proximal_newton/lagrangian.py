@@ -10,7 +10,7 @@ import math
 from typing import Any, NamedTuple
 
 from ..._backend import arrays
-from ..._backend.arrays import Array, inner, safe_norm
+from ..._backend.arrays import Array, clamp, inner, safe_norm
 from ..._problem.metric import Scaling
 from ...prox._bends import added
 from ..certificates.demand import Demand, Sizes, allowed_error, allowed_violation, is_penalized
@@ -118,7 +118,7 @@ class Lagrangian:
         direction = xp.where(useful, direction, 0.0)
         length = self._length(state, arguments, direction, inner(gradient, direction))
         caution = xp.zeros_like(length) + state.caution
-        raised = xp.minimum(xp.maximum(3 * caution, LEAST_CAUTION), 1.0)
+        raised = clamp(3 * caution, LEAST_CAUTION, 1.0)
         caution = xp.where(length < SHORT, raised, 0.1 * caution)
         return state._replace(move=state.move + length * direction, caution=caution)
 

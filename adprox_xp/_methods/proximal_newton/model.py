@@ -110,7 +110,7 @@ def curvature_at(
     if not metric.is_declared:
         diagonal = (vectors * vectors) @ values
         # Along an entry in which f is linear, there is nothing to learn.
-        least = MOST_FLATTENING * xp.minimum(xp.max(diagonal), 1.0)
+        least = MOST_FLATTENING * clamp(xp.max(diagonal), None, 1.0)
         change = xp.where(xp.linalg.diagonal(hessian) != 0, clamp(diagonal, least, None), 1.0)
         learnt = usable(metric.curvatures * change)
     return Curvature(metric, values, vectors, resolution, learnt)
