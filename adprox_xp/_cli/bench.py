@@ -68,9 +68,8 @@ def _add_solve(
     hosts: dict[str, Any],
     models: Any,
 ) -> bool:
-    with unwarned():
-        result, times = _timed(lambda: minimize(**ours))
-        expected, host_times = _timed(lambda: minimize(**hosts))
+    result, times = _timed(lambda: _solved(ours))
+    expected, host_times = _timed(lambda: _solved(hosts))
     is_right = result.success and math.isclose(result.fun, expected.fun, rel_tol=1e-4)
     notes, rival = f"{result.nit} iterations" if is_right else "WRONG", ""
     if models is not None and workload.rival is not None:
@@ -84,6 +83,11 @@ def _add_solve(
     cells = _ms(times[0]), _ms(min(times)), "", _ms(min(host_times)), rival, notes
     table.row(workload.name, "solve", *cells)
     return is_right
+
+
+def _solved(arguments: dict[str, Any]) -> Any:
+    with unwarned():
+        return minimize(**arguments)
 
 
 def _cuml(backend: Backend) -> Any:

@@ -43,7 +43,8 @@ def as_array(name: str, value: Any) -> Array:
 def as_floating(name: str, value: Any, like: Array | None = None) -> Array:
     """A floating array. `like` lends its library to plain numbers and its precision to integers."""
     array = as_array(name, value)
-    adopt = like is not None and not arrays.is_array(value) and arrays.is_host(array)
+    is_plain = not arrays.is_array(value) and arrays.library(array) == "numpy"
+    adopt = like is not None and is_plain
     if adopt or not arrays.is_floating(array):
         if like is not None and arrays.is_floating(like):
             if adopt:

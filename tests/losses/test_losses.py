@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -118,7 +119,9 @@ for name, M, t, point in [
 def test_value_and_gradient(on, name):
     load_backend("jax")
     jax, (make, point, formula) = need("jax"), TABLE[name]
-    value, grad = jax.value_and_grad(lambda v: formula(jax.numpy, v))(point)
+    with warnings.catch_warnings():  # an older JAX warns as it takes a gradient's real part
+        warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
+        value, grad = jax.value_and_grad(lambda v: formula(jax.numpy, v))(point)
     f, v = make(on), on(point)
     for actual in (f(v), f.value_and_grad(v)[0]):
         on.check(actual, float(value))

@@ -34,7 +34,8 @@ def compilations(jax):
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    if hasattr(jax.monitoring, "unregister_event_duration_listener"):  # an older JAX keeps it
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_a_few_compilations_at_first_and_none_for_new_numbers(on64, compilations):
