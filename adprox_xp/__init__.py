@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from . import losses, operators, protocols, prox, rules
 from ._result import ConvergenceWarning, Result, State, Status
 from ._run.api import iterate, minimize
+from ._run.path import Path, path
 from ._scipy import scipy_method
 
 if TYPE_CHECKING:
@@ -15,6 +16,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "Path",
     "Result",
     "State",
     "Status",
@@ -22,6 +24,7 @@ __all__ = [
     "losses",
     "minimize",
     "operators",
+    "path",
     "protocols",
     "prox",
     "rules",

@@ -156,6 +156,11 @@ def copy(x: Array) -> Array:
     return namespace(x).asarray(detach(x), copy=True, device=device(x))
 
 
+def by_columns(x: Array) -> Array:
+    """In Fortran's order on the host, where NumPy then sums each column quickly and pairwise."""
+    return np.asfortranarray(x) if is_host(x) else x
+
+
 def stand_in(x: Array) -> Array:
     """An array like the flat x that takes no memory of its own. Its entries mean nothing."""
     if compat.is_jax_array(x):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -64,12 +65,24 @@ class Condensed(Model):
 
     def solve(self, g: Any, x: Array, progress: bool = False) -> Fit:
         fit = self.small.solve(g, x[: self.shape[0]], progress)
-        w, (R, target) = fit.x, self.small.data[:2]
-        x = np.append(w, self.level - self.means @ w) if self.intercept else w
-        residual, sizes = R @ w - target, self.norms * np.append(w, 1.0)
-        error = ROUNDING * EPS * float(sizes @ sizes)
+        return next(self._finished([fit], lambda _: g))
+
+    def follow(
+        self, penalty_at: Callable[[float], Any], strengths: np.ndarray, x: Array, at: float
+    ) -> Iterator[Fit]:
+        fits = list(self.small.follow(penalty_at, strengths, x[: self.shape[0]], at))
+        return self._finished(fits, lambda j: penalty_at(float(strengths[j]))) if fits else iter(())
+
+    def _finished(self, fits: list[Fit], penalty_of: Callable[[int], Any]) -> Iterator[Fit]:
+        """From fits of the condensed problem, those of the data."""
+        w, (R, target) = np.array([fit.x for fit in fits]), self.small.data[:2]
+        xs = np.c_[w, self.level - w @ self.means] if self.intercept else w
+        squares = np.sum((w @ R.T - target) ** 2, axis=1)
+        errors = ROUNDING * EPS * (w**2 @ self.norms[:-1] ** 2 + self.norms[-1] ** 2)
         tol = 1e-9 if self.options.tol is None else self.options.tol
-        if error <= 0.5 * tol * (residual @ residual):
-            return fit._replace(x=x, gap=fit.gap + error / self.unit)
-        finished = super().solve(g, x, progress)
-        return finished._replace(n_iter=fit.n_iter + finished.n_iter)
+        for j, (fit, x, error) in enumerate(zip(fits, xs, errors.tolist(), strict=True)):
+            if error <= 0.5 * tol * squares[j]:
+                yield Fit(x, fit.n_iter, fit.gap + error / self.unit, fit.failure)
+            else:
+                finished = super().solve(penalty_of(j), x)
+                yield finished._replace(n_iter=fit.n_iter + finished.n_iter)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from .._backend.arrays import Array
 from .._backend.libraries import blocks
 from .._backend.primitives import samples
 from .._inputs import checks
+from .._run import path
 from .._run.api import minimize
 from .._run.driver import unwarned
 from ._input import Data, SomeRows
@@ -124,6 +125,16 @@ class Model:
         gap = math.nan if result.gap is None else result.gap / self.unit
         failure = None if result.success or asked_for else result.message
         return Fit(self._centred(result.x), result.nit, gap, failure)
+
+    def follow(
+        self, penalty_at: Callable[[float], Any], strengths: np.ndarray, x: Array, at: float
+    ) -> Iterator[Fit]:
+        """`solve` for falling strengths, from the solution x `at` a higher one."""
+        _, tol, max_iter = self.options
+        options: dict[str, Any] = {"x_strength": at, "tol": tol, "max_iter": max_iter}
+        for found in path.follow(self.loss, x, penalty_at, strengths, **options):
+            gap = found.gap / self.unit
+            yield Fit(self._centred(found.x), found.nit, gap, found.failure or None)
 
     def _centred(self, x: Array) -> Array:
         """Multinomial intercepts are known up to a constant; these sum to 0."""

@@ -35,25 +35,15 @@ def follow(
 ) -> list[Fit]:
     """A fit for each alpha. They are found from the largest down, each from those before it."""
     highest, null = top(model, family)
-    trail = [(highest, null.x)] if start is None else [(math.inf, start)]
-    fits = [null] * len(alphas)
-    for k in np.argsort(-alphas, kind="stable"):
-        if (alpha := float(alphas[k])) < highest:
-            fits[k] = model.solve(family.at(alpha * model.unit), _extrapolated(trail, alpha))
-            trail = [trail[-1], (alpha, fits[k].x)]
+    fits, order = [null] * len(alphas), np.argsort(-alphas, kind="stable")
+    order = order[alphas[order] < highest]
+    bar.update(len(alphas) - len(order))
+    x, strength = (null.x, highest * model.unit) if start is None else (start, math.inf)
+    found = model.follow(family.at, alphas[order] * model.unit, x, strength)
+    for k, fit in zip(order.tolist(), found, strict=True):
+        fits[k] = fit
         bar.update()
     return fits
-
-
-def _extrapolated(trail: list[tuple[float, Array]], alpha: float) -> Array:
-    """The line through the last two solutions, which a Lasso's path follows between its kinks."""
-    (before, older), (last, x) = trail[0], trail[-1]
-    # Far beyond the two points, the line would magnify their errors.
-    if not last - alpha < 2 * (before - last) < math.inf:
-        return x
-    with arrays.on_device(x):
-        ahead = x + (last - alpha) / (before - last) * (x - older)
-        return arrays.namespace(x).where(ahead * x > 0, ahead, 0.0)
 
 
 def stacked(fits: Sequence[Fit]) -> Array:

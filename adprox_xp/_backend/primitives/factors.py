@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import sys
+from typing import Any
 
 import array_api_compat as compat
 import numpy as np
@@ -37,7 +38,7 @@ def solve_on(A: Array, diagonal: Array, free: Array, b: Array) -> Array:
     xp = arrays.namespace(A)
     try:
         if arrays.is_host(A):
-            at, x = free.nonzero()[0], np.zeros(len(b), b.dtype)
+            at, x = free.nonzero()[0], np.zeros(b.shape, b.dtype)
             block = A.take(at, 0).take(at, 1)
             block.ravel()[:: len(at) + 1] += diagonal if type(diagonal) is float else diagonal[at]
             x[at] = np.linalg.solve(block, b[at])
@@ -50,8 +51,26 @@ def solve_on(A: Array, diagonal: Array, free: Array, b: Array) -> Array:
         return b * np.nan
 
 
+def solve_each_on(A: Array, diagonals: Any, free: Array, b: Array) -> Array:
+    """`solve_on` for each column of b. `diagonals` is a number, a column, or one for each."""
+    if type(diagonals) is float or diagonals.shape[1] == 1:
+        return solve_on(A, diagonals if type(diagonals) is float else diagonals[:, 0], free, b)
+    if not arrays.is_host(A):
+        each = [solve_on(A, diagonals[:, j], free, b[:, j]) for j in range(b.shape[1])]
+        return arrays.namespace(A).stack(each, axis=1)
+    at, x = free.nonzero()[0], np.zeros(b.shape, b.dtype)
+    blocks = np.repeat(A.take(at, 0).take(at, 1)[None], b.shape[1], 0)
+    blocks.reshape(b.shape[1], -1)[:, :: len(at) + 1] += diagonals[at].T
+    try:
+        x[at] = np.linalg.solve(blocks, b[at].T[:, :, None])[:, :, 0].T
+    except np.linalg.LinAlgError:
+        return b * np.nan
+    return x
+
+
 def _on_free(A: Array, diagonal: Array, free: Array, b: Array) -> tuple[Array, Array]:
     """The system, with the identity's rows for the entries that are not free."""
     xp, identity = arrays.namespace(A), arrays.identity(A)
     shifted = A + xp.where(identity > 0, identity * diagonal, 0.0)
-    return xp.where(free & free[:, None], shifted, identity), xp.where(free, b, 0.0)
+    b = xp.where(free if b.ndim == 1 else free[:, None], b, 0.0)
+    return xp.where(free & free[:, None], shifted, identity), b

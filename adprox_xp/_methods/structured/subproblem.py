@@ -60,8 +60,9 @@ class Subproblem:
         x = self._gather(base)
         f = f if index is None else f.restricted(index)
         g = g if index is None else g.restricted(index)
+        self.f: Any
         self.f, curvatures, self.means = f.balanced(x, g.is_zero) if g.rescales else (f, None, None)
-        self.scale = None
+        self.scale: Array = None
         if curvatures is not None:
             scale, g = g.rescaled(curvatures[:-1] if self.intercept else curvatures)
             scale = self.xp.concat([scale, curvatures[-1:] ** -0.5]) if self.intercept else scale
@@ -159,8 +160,16 @@ class Subproblem:
         """x, in its own shape."""
         return fused(self._expanded, y)(y)
 
+    def expanded_each(self, y: Array) -> tuple[Array, Array]:
+        """For several scaled vectors as columns: those of x, and the model's predictions."""
+        x, loss = self._shifted(self.scale[:, None] * y, -1.0), self.f.loss
+        z = loss._with(self.f.matrix, None)._predict(self.xp.astype(x, loss._dtype, copy=False))
+        return arrays.by_columns(self._scattered(x)), z
+
     def _expanded(self, y: Array) -> Array:
-        x = self._shifted(self._unscaled(y), -1.0)
+        return self._scattered(self._shifted(self._unscaled(y), -1.0))
+
+    def _scattered(self, x: Array) -> Array:
         if self.index is None:
             return x
         if not self.intercept:

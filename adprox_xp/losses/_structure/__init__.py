@@ -24,6 +24,7 @@ from .others import Declared, QuadraticForm
 __all__ = [
     "Declared",
     "LossStructure",
+    "Model",
     "declared_curvatures",
     "declared_hessian",
     "loss_structure",

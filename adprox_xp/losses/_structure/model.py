@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any
 
@@ -10,6 +11,7 @@ from ..._backend.arrays import Array, Flag, Scalar, clamp
 from ..._backend.costs import machine_for
 from ..._backend.fusion import fused
 from ..._backend.matrices import Costs, CudaSparse, Sparse
+from ..._backend.reductions import Batch
 from ..._backend.scalars import maybe, surely
 from ...prox._structure import PenaltyStructure
 from .._linear import LinearModel
@@ -63,6 +65,16 @@ class Model(LossStructure):
 
     def restricted(self, index: Array) -> Model:
         return type(self)(self.loss._with(self.matrix.columns(index), None))
+
+    def batched(self) -> Model:
+        """For an x with several points as its columns, of a loss that has a vector for x."""
+        loss, matrix = copy.copy(self.loss), self.matrix
+        for name in ("target", "weights", "_counted"):
+            if (column := getattr(loss, name)) is not None:
+                setattr(loss, name, column[:, None])
+        loss._over, loss._kernels = Batch(), None
+        loss._map = loss._map._replace(adjoint=lambda y: arrays.by_columns(matrix.adjoint(y)))
+        return Model(loss)
 
     def _row_weights(self, x: Array, floor: float) -> Array | None:
         """wᵢ·ℓ″(zᵢ), averaged over the outputs; None for all ones."""

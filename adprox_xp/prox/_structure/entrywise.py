@@ -49,10 +49,10 @@ class Entrywise(PenaltyStructure):
         super().__init__(_Shrunk(shrink, arrays.namespace(like), over), like)
         self.shrink = l1, l2, lower, upper = shrink
         self.is_zero = is_zero(l1) and is_zero(l2) and not shrink.is_bounded
-        self._is_cone = is_cone
+        self.is_cone = is_cone
         if is_cone is None:
             is_cone = arrays.everywhere((lower == 0) | (lower == -math.inf))
-            self._is_cone = is_cone & arrays.everywhere((upper == 0) | (upper == math.inf))
+            self.is_cone = is_cone & arrays.everywhere((upper == 0) | (upper == math.inf))
             kinked = not all(arrays.holds(flag) for flag in (l1 == 0, lower != 0, upper != 0))
             self.selects = kinked and arrays.holds(lower <= 0) and arrays.holds(upper >= 0)
 
@@ -70,11 +70,11 @@ class Entrywise(PenaltyStructure):
 
     def restricted(self, index: Array) -> Entrywise:
         shrink = Shrink(*(self._rows_of(p, index) for p in self.shrink))
-        return Entrywise(shrink, indexing.take_rows(self.like, index), self.over, self._is_cone)
+        return Entrywise(shrink, indexing.take_rows(self.like, index), self.over, self.is_cone)
 
     def rescaled(self, curvatures: Array) -> tuple[Array, Entrywise]:
         scale, shrink = fused(self._rescaled, curvatures)(self.shrink, curvatures)
-        return scale, Entrywise(shrink, self.like, self.over, self._is_cone)
+        return scale, Entrywise(shrink, self.like, self.over, self.is_cone)
 
     def _rescaled(self, shrink: Shrink, curvatures: Array) -> tuple[Array, Shrink]:
         xp, (l1, l2, lower, upper) = self.xp, shrink
@@ -82,10 +82,10 @@ class Entrywise(PenaltyStructure):
             extra = self._by_rows(xp.zeros_like(self.like) + l2)
             curvatures = curvatures + xp.where(extra < math.inf, extra, xp.zeros_like(extra))
         scale = curvatures**-0.5
-        if not self._is_cone:  # a power of two keeps the bounds exact
+        if not self.is_cone:  # a power of two keeps the bounds exact
             scale = 2.0 ** xp.round(xp.log2(scale))
         by = self._like_rows(scale)
-        if not self._is_cone:
+        if not self.is_cone:
             lower, upper = lower / by, upper / by
         l1, l2 = l1 if is_zero(l1) else l1 * by, l2 if is_zero(l2) else l2 * by * by
         return scale, Shrink(l1, l2, lower, upper)
@@ -107,13 +107,13 @@ class Entrywise(PenaltyStructure):
 
     def least_weight(self) -> Scalar:
         l1, l2, _, _ = self.shrink
-        if not maybe(self._is_cone) or (is_zero(l1) and is_zero(l2)):
+        if not maybe(self.is_cone) or (is_zero(l1) and is_zero(l2)):
             return 0.0
         if type(l1) is float and type(l2) is float:
-            return where(self._is_cone, math.inf if l2 else l1, 0.0)
+            return where(self.is_cone, math.inf if l2 else l1, 0.0)
         zero = self.xp.zeros_like(self.like)
         least = self.over.least(self.xp.where(zero + l2 > 0, math.inf, zero + l1))
-        return where(self._is_cone, arrays.read([least])[0], 0.0)
+        return where(self.is_cone, arrays.read([least])[0], 0.0)
 
     def fenchel_gap(self, w: Array, grad: Array) -> tuple[Any, Any]:
         xp, (l1, l2, _, _) = self.xp, self.shrink
