@@ -1,10 +1,10 @@
-"""A 100-point Lasso path and a five-fold search, against scikit-learn and celer.
+"""A 100-point Lasso path and a five-fold search, against scikit-learn, celer and adelie.
 
 python -m benchmarks.paths [--data DIR] [--quick] [names ...]
 
 Each solver gets the loosest tolerance at which every point of the path is accurate, and keeps it
-for the search. The path ends at 1e-3 of its top, or at 1e-2 with more features than samples. The
-peers run in a second process, which is ended once they are far behind.
+for the search. The path ends at 1e-3 of its top, or at 1e-2 with more features than samples. Each
+peer runs in a process of its own, which is ended once it is far behind.
 """
 
 from __future__ import annotations
@@ -31,7 +31,7 @@ from .standings import Heat, milliseconds, summarize
 from .stopwatch import ACCURACY, Timing
 
 OURS = "adprox_xp"
-PEERS = {"scikit-learn": "sklearn", "celer": "celer"}
+PEERS = {"scikit-learn": "sklearn", "celer": "celer", "adelie": "adelie"}
 FOLDS = 5
 FIRST_TOL = 1e-3
 PATIENCE, LEAST_WAIT, MOST_LAG = 3, 2.0, 10.0  # a multiple of our time; seconds; seconds
@@ -50,8 +50,8 @@ class Task(NamedTuple):
 
 def solve(solver: str, task: Task, tol: float) -> Any:
     X, y, alphas, search = task
-    if solver == "celer":
-        return _celer(task, tol)
+    if solver in ("celer", "adelie"):
+        return _by_paths(_celer if solver == "celer" else _adelie, task, tol)
     library = estimators if solver == OURS else linear_model
     options = {"alphas": alphas, "tol": tol, "max_iter": 10**6}
     if search:
@@ -59,13 +59,28 @@ def solve(solver: str, task: Task, tol: float) -> Any:
     return library.lasso_path(X, y, **options)[1]
 
 
-def _celer(task: Task, tol: float) -> Any:
-    """The LassoCV of celer 0.7.4 fails under scikit-learn 1.9, so the folds are spelled out."""
+def _celer(X: Any, y: np.ndarray, alphas: np.ndarray, tol: float) -> np.ndarray:
     from celer import celer_path
 
+    return celer_path(X, y, "lasso", alphas=alphas, tol=tol, max_iter=100, prune=True)[1]
+
+
+def _adelie(X: Any, y: np.ndarray, alphas: np.ndarray, tol: float) -> np.ndarray:
+    import adelie
+
+    X = adelie.matrix.sparse(X) if sparse.issparse(X) else X
+    options = {"intercept": False, "early_exit": False, "progress_bar": False}
+    state = adelie.grpnet(X, adelie.glm.gaussian(y), lmda_path=alphas, tol=tol, **options)
+    coefs = np.zeros((X.shape[1], len(alphas)))  # for the points at which it gave up
+    coefs[:, : state.betas.shape[0]] = state.betas.toarray().T
+    return coefs
+
+
+def _by_paths(solver: Any, task: Task, tol: float) -> Any:
+    """The LassoCV of celer 0.7.4 fails under scikit-learn 1.9, so the folds are spelled out."""
+
     def path(X: Any, y: np.ndarray, alphas: np.ndarray) -> np.ndarray:
-        X = X if sparse.issparse(X) else np.asfortranarray(X)
-        return celer_path(X, y, "lasso", alphas=alphas, tol=tol, max_iter=100, prune=True)[1]
+        return solver(X if sparse.issparse(X) else np.asfortranarray(X), y, alphas, tol)
 
     X, y, alphas, search = task
     if not search:
@@ -91,11 +106,15 @@ class Runner:
     def __init__(self, repeats: int) -> None:
         self.repeats = repeats
         self.pool: Any = None
+        self.solver = OURS  # that the process is for; importing adelie pins it to one core
 
     def run(self, solver: str, task: Task, tol: float, limit: float) -> tuple[float, Any]:
         """The seconds and the coefficients; or `limit` and None."""
         if solver == OURS:
             return timed(solver, task, tol, self.repeats)
+        if solver != self.solver:
+            self.close()
+        self.solver = solver
         self.pool = self.pool or multiprocessing.get_context("spawn").Pool(1)
         warm_up = Task(np.eye(5, order="F"), np.arange(5.0), np.array([0.1]))
         self.pool.apply(timed, (solver, warm_up, FIRST_TOL, 1))

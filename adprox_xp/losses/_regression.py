@@ -87,6 +87,7 @@ class Poisson(LinearModel):
     """
 
     _link = Link.POISSON
+    _has_dual = True
     _target_name = "y"
 
     def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
@@ -101,6 +102,11 @@ class Poisson(LinearModel):
 
     def _curvatures(self, z: Array) -> Array:
         return self.xp.exp(z)
+
+    def _fenchel_gaps(self, z: Array, u: Array) -> Array:
+        xp, mean = self.xp, self.target + u  # that of the dual point
+        away = z - xp.log(mean)
+        return xp.where(mean > 0, mean * (xp.expm1(away) - away), xp.exp(z))
 
 
 class Gamma(LinearModel):

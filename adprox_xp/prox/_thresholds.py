@@ -6,7 +6,7 @@ from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array, clamp
-from .._backend.primitives import lines
+from .._backend.primitives import indexing, lines
 
 
 def onto_simplex(v: Array, total: Any) -> Array:
@@ -31,6 +31,22 @@ def onto_simplex(v: Array, total: Any) -> Array:
     reached = xp.sum(x, axis=-1, keepdims=True)
     x *= total / xp.where(reached > 0, reached, xp.ones_like(reached))
     return x
+
+
+def onto_priced_simplex(v: Array, prices: Array, total: Any) -> Array:
+    """The nearest vector x ≥ 0 with ⟨prices, x⟩ = total: x = prices·[v/prices − τ]₊."""
+    xp, ratios, masses = arrays.namespace(v), v / prices, prices * prices
+    order = xp.argsort(-ratios, stable=False)
+    ordered = indexing.take_rows(masses, order)
+    # As above, τ is measured from near itself. Newton's method then removes the sums' drift.
+    spent = xp.cumulative_sum(ordered * indexing.take_rows(ratios, order))
+    ratios = ratios - xp.max((spent - total) / xp.cumulative_sum(ordered))
+    for _ in range(2):
+        moving = xp.where(ratios >= clamp(xp.max(ratios), None, 0.0), masses, 0.0)
+        ratios = ratios - (arrays.inner(moving, ratios) - total) / xp.sum(moving)
+    x = prices * clamp(ratios, 0.0, None)
+    reached = arrays.inner(prices, x)
+    return x * (total / xp.where(reached > 0, reached, 1.0))
 
 
 def cap_sum(sizes: Array, radius: Any) -> Array:

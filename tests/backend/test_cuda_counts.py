@@ -210,3 +210,16 @@ def test_a_device_has_its_own_costs(cp):
             losses.LeastSquares(cp.asarray(A), cp.asarray(b)), cp.zeros(100), prox.L1(0.01)
         ).success
     assert any("getrf" in event.name for event in counts.events)
+
+
+@pytest.mark.parametrize("kind", ["Lasso", "L1 logistic"])
+def test_a_path_asks_less_of_the_device_than_its_solves(cp, kind):
+    f, x, g = terms(kind, *regression(200, 1000), cp.asarray)
+    strengths = np.geomspace(20, 4, 20)
+    with counting() as together:
+        assert ax.path(f, x, g, strengths).success.all()
+    with counting() as apart:
+        for strength in strengths:
+            x = ax.minimize(f, x, strength * g).x
+    at_most(f"a path, {kind}", together.operations / apart.operations, 1)
+    at_most("its reads", together.reads / apart.reads, 1)

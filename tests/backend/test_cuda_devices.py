@@ -69,6 +69,7 @@ operators.Convolution(x[:3], (6,))(w) ; operators.Convolution(x[:3], (6,)).norm_
 operators.Stack([A, 2 * operators.Identity()])(w) ; operators.Product(csc, Q).adjoint(b)
 ax.minimize(losses.LeastSquares(A, b), zeros, prox.L1(w)).x
 ax.minimize(losses.LeastSquares(csc, b), [0] * 6, h=prox.L1(x), K=Q, tol=1e-4).fun
+ax.path(losses.LeastSquares(csc, b), zeros, prox.L1(w), x).x
 next(ax.iterate(losses.LeastSquares(A, b), zeros)).x
 ax.minimize(lambda v: v @ v, x, jac=lambda v: [2 * entry for entry in v], step0=0.5).x
 resumed(losses.Logistic(A, y), x) ; testing.check_gradient(losses.Logistic(A, y), w)

@@ -25,7 +25,7 @@ from ...losses._structure import Model, loss_structure
 from ...prox._moduli import is_zero
 from ...prox._structure import Entrywise, penalty_structure
 from ..survey import Survey, Surveyor
-from .stretch import Stretch
+from .stretch import POINTS_SERVED, Stretch
 from .subproblem import Subproblem
 
 FIRST_SPAN = 4  # strengths in a stretch. It doubles after a good one, and halves after a bad one
@@ -135,11 +135,13 @@ class Tracker:
             self._whole = sub if index is None else None
         costs = sub.f.costs()
         assert costs is not None
-        hessian = costs.hessian / (len(strengths) if self.f.is_quadratic else 1)
+        hessian = costs.hessian / (len(strengths) if self.f.is_quadratic else POINTS_SERVED)
         point = hessian + machine.solves * machine.solve(free)
         if sub.scale is None or not point <= DEAREST_POINT * (machine.iteration + costs.gradient):
             return None
-        return Stretch(sub, self.unit, self.f.ridge, *sub.reduced(x, survey.grad[:, last]))
+        start = *sub.reduced(x, survey.grad[:, last]), float(survey.objective[last, 0])
+        price = costs.hessian / (machine.iteration + costs.gradient + machine.solve(free))
+        return Stretch(sub, self.unit, self.f.ridge, start, price)
 
 
 def tracker_for(problem: Problem, x: Array, tol: float, most: int) -> Tracker | None:

@@ -17,14 +17,26 @@ from .pivoting import Pivoting, Quadratic, Weights
 from .subproblem import Subproblem
 
 MARGIN = 0.1  # of tol, for tests that only foretell the gap
-MOST_STEPS = 12  # of Newton's, for one point
-STALE = 0.03  # a step that leaves more of the residual than this needs a new Hessian
+MOST_STEPS, MOST_GROWTH = 20, 10.0  # of Newton's for one point, and of its residual on the way
+POINTS_SERVED = 4  # by a new Hessian, about
 LOOKAHEAD_ENTRIES = 1 << 12  # of the systems that are solved ahead, in case the signs hold
 
 
 class Stretch:
-    def __init__(self, sub: Subproblem, unit: Entrywise, ridge: Any, y: Array, grad: Array) -> None:
-        self.sub, self.xp, self.y, self.grad = sub, sub.xp, y, grad
+    """From y in the subproblem, with the gradient and the objective there."""
+
+    def __init__(
+        self,
+        sub: Subproblem,
+        unit: Entrywise,
+        ridge: Any,
+        start: tuple[Array, Array, float],
+        price: float,
+    ) -> None:
+        """`price` is that of a Hessian, in steps."""
+        self.sub, self.xp, (self.y, self.grad, self.objective) = sub, sub.xp, start
+        self.price, y = price, self.y
+        self.hessian: Array = None
         self.weights = fused(self._weights, y)(sub.scale, (*unit.shrink, ridge))
 
     def _weights(self, scale: Array, parameters: tuple[Any, ...]) -> Weights:
@@ -95,38 +107,63 @@ class Stretch:
         return [y[:, None] for y in found], iterations
 
     def _newton(self, y: Array, strength: float, tol: float, most: int) -> tuple[Array, int] | None:
-        """Full steps, which a start this near allows. None if they do not work."""
-        problem, hessian, before, lowest = self.sub.problem, None, math.inf, math.inf
+        """Full steps, which a start this near allows. None if they do not work.
+
+        A dear Hessian serves many points, and is corrected by each step's secant.
+        """
+        problem, height = self.sub.problem, abs(self.objective)
+        last, before, least = None, math.inf, math.inf
         for steps in range(most + 1):
-            value, grad = problem.evaluate(y, True)
+            grad = problem.evaluate(y, False)[1]
             sums = fused(_sums, y)(self.weights, y[:, None], grad[:, None], strength)
-            value, penalty, residual, size = arrays.read([value, *sums])
-            objective, residual = value + penalty, math.sqrt(residual)
+            residual, size = map(math.sqrt, arrays.read(sums))
             # The gap is about the residual times the length of y, whose unit is √F.
-            length = math.sqrt(max(size, abs(objective)))
-            allowed = max(MARGIN * tol * abs(objective), problem.eps * length**2)
-            if residual * length <= allowed:
+            length = max(size, math.sqrt(height))
+            allowed = max(MARGIN * tol * height / (length or 1.0), problem.eps * length)
+            if residual <= allowed:
                 return y, steps
-            if steps == most or not objective <= lowest + problem.eps**0.5 * abs(objective):
+            if steps == most or not residual < MOST_GROWTH * least:
                 return None
-            if hessian is None or residual > STALE * before:
-                hessian = self.sub.hessian(y)
-            pivoting = self._pivoting(hessian, y, grad, tol, most)
+            if self.hessian is None or self._is_stale(before, residual, allowed):
+                self.hessian = self.sub.hessian(y)
+            elif last is not None:
+                self.hessian = _corrected(self.hessian, y - last[0], grad - last[1])
+            pivoting = self._pivoting(self.hessian, y, grad, tol, most)
             pivoting.expect(strength)
             if (found := pivoting.leading(np.array([strength]))) is None:
                 return None
-            y, before, lowest = found.y[:, 0], residual, min(lowest, objective)
+            y, last, before, least = found.y[:, 0], (y, grad), residual, min(least, residual)
         return None
+
+    def _is_stale(self, before: float, residual: float, allowed: float) -> bool:
+        """Whether a new Hessian costs less than the steps that it would save."""
+        if before == math.inf or not residual < before:
+            return self.price < 1 or before < math.inf
+        steps = math.log(residual / allowed) / math.log(before / residual)
+        return steps > 1 + self.price / POINTS_SERVED
+
+
+def _corrected(hessian: Array, s: Array, y: Array) -> Array:
+    """BFGS's update."""
+
+    def updated(hessian: Array, s: Array, y: Array, bent: Array) -> Array:
+        xp, sy, curved = arrays.namespace(s), s @ y, s @ bent
+        is_sound = (sy > 0) & (curved > 0)
+        change = (y * xp.where(is_sound, 1 / sy, 0.0))[:, None] * y
+        change -= (bent * xp.where(is_sound, 1 / curved, 0.0))[:, None] * bent
+        change += hessian
+        return change
+
+    return fused(updated, s)(hessian, s, y, hessian @ s)
 
 
 def _sums(weights: Weights, y: Array, grad: Array, strength: float) -> list[Any]:
-    """g, and the squared norms of the least subgradient and of y."""
-    xp, l1, curved = arrays.namespace(y), strength * weights.l1, weights.curvature(strength) * y
+    """The squared norms of the least subgradient and of y."""
+    xp, l1 = arrays.namespace(y), strength * weights.l1
     may_go = xp.where(grad < 0, weights.may_rise, weights.may_fall)
     at_zero = xp.where(may_go, arrays.clamp(abs(grad) - l1, 0.0, None), 0.0)
-    pull = xp.copysign(l1, y)
-    q = xp.where(y == 0, at_zero, grad + curved + pull)
-    return [arrays.inner(pull + 0.5 * curved, y), arrays.inner(q, q), arrays.inner(y, y)]
+    q = xp.where(y == 0, at_zero, grad + weights.curvature(strength) * y + xp.copysign(l1, y))
+    return [arrays.inner(q, q), arrays.inner(y, y)]
 
 
 def extrapolated(older: Array, x: Array, before: float, last: float, strength: float) -> Array:

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from ..._backend.arrays import Array
 from ..._backend.primitives.vectors import Shrink
-from ..._backend.reductions import Whole
+from ..._backend.reductions import WHOLE, Whole
+from ..._backend.scalars import maybe
+from .._balls import L1Ball
 from .._calculus import unscaled
 from .._function import Function
 from .._groups import GroupL1, SparseGroup
 from .._norms import L2, L21
+from .._polyhedra import Simplex
+from .._sequential import Slope
 from .base import PenaltyStructure
+from .budget import Budget
 from .declared import Declared
 from .entrywise import Entrywise
 from .grouped import Grouped
+from .ordered import Ordered
 
 
 def penalty_structure(
@@ -36,6 +43,12 @@ def penalty_structure(
         return Grouped(core_._index, factor * core_.strength, l1, w, core_._groups)
     if type(core) in (L2, L21) and w.ndim == 2 and core.axis in (1, -1):  # type: ignore[attr-defined]
         return Grouped(None, factor * core.strength, 0.0, w)  # type: ignore[attr-defined]
+    if w.ndim == 1 and over is WHOLE and type(core) is Slope:
+        return Ordered(factor * core.weights, w)
+    if w.ndim == 1 and over is WHOLE and type(core) in (L1Ball, Simplex):
+        radius = core.radius  # type: ignore[attr-defined]
+        if not getattr(radius, "ndim", 0) and maybe((radius > 0) & (radius < math.inf)):
+            return Budget(radius, type(core) is L1Ball, w)
     if (
         isinstance(g, Function)
         and g.convex
