@@ -105,30 +105,28 @@ class Runner:
 
     def __init__(self, repeats: int) -> None:
         self.repeats = repeats
-        self.pool: Any = None
-        self.solver = OURS  # that the process is for; importing adelie pins it to one core
+        self.pools: dict[str, Any] = {}  # one each: importing adelie pins a process to one core
 
     def run(self, solver: str, task: Task, tol: float, limit: float) -> tuple[float, Any]:
         """The seconds and the coefficients; or `limit` and None."""
         if solver == OURS:
             return timed(solver, task, tol, self.repeats)
-        if solver != self.solver:
-            self.close()
-        self.solver = solver
-        self.pool = self.pool or multiprocessing.get_context("spawn").Pool(1)
-        warm_up = Task(np.eye(5, order="F"), np.arange(5.0), np.array([0.1]))
-        self.pool.apply(timed, (solver, warm_up, FIRST_TOL, 1))
+        if solver not in self.pools:
+            self.pools[solver] = multiprocessing.get_context("spawn").Pool(1)
+            warm_up = Task(np.eye(5, order="F"), np.arange(5.0), np.array([0.1]))
+            self.pools[solver].apply(timed, (solver, warm_up, FIRST_TOL, 1))
+        running = self.pools[solver].apply_async(timed, (solver, task, tol, self.repeats))
         try:  # the extra second covers the transfer and the repeats
-            return self.pool.apply_async(timed, (solver, task, tol, self.repeats)).get(limit + 1)
+            return running.get(limit + 1)
         except multiprocessing.TimeoutError:
-            self.close()
+            self.close(solver)
             return limit, None
 
-    def close(self) -> None:
-        if self.pool is not None:
-            self.pool.terminate()
-            self.pool.join()
-            self.pool = None
+    def close(self, *solvers: str) -> None:
+        for solver in solvers or list(self.pools):
+            pool = self.pools.pop(solver)
+            pool.terminate()
+            pool.join()
 
     def path(self, solver: str, task: Task, best: np.ndarray, limit: float) -> Timing:
         """Tighten the tolerance by decades until it suffices, then try half a decade back."""

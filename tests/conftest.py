@@ -50,6 +50,7 @@ def strict():
 
 
 MANY_SHAPES = {"auto", "catalogue", "losses", "operators", "prox_cases", "set_cases", "spectral"}
+MANY_SHAPES |= {"path", "structures"}
 
 
 @pytest.hookimpl(tryfirst=True)

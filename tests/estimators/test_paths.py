@@ -165,3 +165,8 @@ def test_the_benchmark_runs():
     output = run_benchmark("paths", "tall", "text")
     assert output.count(", path |") == output.count(", search |") == 2
     assert output.count("geometric mean") == 2 and "unknown" not in output
+
+
+def test_the_benchmark_of_defaults_runs():
+    output = run_benchmark("defaults")
+    assert output.count("| diabetes |") == 3 and "geometric mean" in output

@@ -20,7 +20,7 @@ def sorted_l1(cp, w):
 
 
 PENALTIES = {
-    "L1Ball": (prox.L1Ball(0.8), lambda cp, w: (0, [cp.norm1(w) <= 0.8])),
+    "L1Ball": (prox.L1Ball(0.3), lambda cp, w: (0, [cp.norm1(w) <= 0.3])),
     "Simplex": (prox.Simplex(0.5), lambda cp, w: (0, [w >= 0, cp.sum(w) == 0.5])),
     "Slope": (2 * prox.Slope(WEIGHTS / 2), lambda cp, w: (sorted_l1(cp, w), [])),
     "L1": (prox.L1(9.0), lambda cp, w: (9 * cp.norm1(w), [])),
@@ -37,7 +37,8 @@ def minimum(model, penalty, intercept):
     w = cp.Variable(260)
     value, constraints = PENALTIES[penalty][1](cp, w)
     value += MODELS[model][2](cp, A @ w + (cp.Variable() if intercept else 0))
-    return cp.Problem(cp.Minimize(value), constraints).solve(solver="CLARABEL")
+    # With longer steps Clarabel fails on some of the exponential cones.
+    return cp.Problem(cp.Minimize(value), constraints).solve("CLARABEL", max_step_fraction=0.9)
 
 
 @pytest.mark.parametrize("intercept", [False, True])
