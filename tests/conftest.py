@@ -59,22 +59,23 @@ def pytest_collection_modifyitems(items):
         given = getattr(getattr(item, "callspec", None), "params", {}).values()
         if any(isinstance(value, str) and value == "cupy" for value in given):
             item.add_marker("cuda")
-    thin_out_jax(items)
-
-
-def thin_out_jax(items):
-    """JAX compiles each operation for each shape and dtype, which would take most of the time.
-
-    So outside the thorough profile, where a test of many shapes takes both precisions, JAX gets
-    float32; and of the catalogue it gets the base rows.
-    """
-
-    def is_slow(item):
-        given = getattr(getattr(item, "callspec", None), "params", {})
-        topic = item.path.stem.removeprefix("test_")
-        if topic not in MANY_SHAPES or given.get("backend") != "jax":
-            return False
-        return given.get("on") == "float64" or (topic == "catalogue" and "-" in given["entry"].name)
-
     if os.environ.get("HYPOTHESIS_PROFILE") != "thorough":
         items[:] = [item for item in items if not is_slow(item)]
+
+
+def is_slow(item):
+    """JAX compiles each operation for each shape and dtype, which would take most of the time.
+
+    So outside the thorough profile, where a test takes both precisions, JAX gets one: float32 in
+    a test of many shapes, and otherwise either, by the test's name. Of the catalogue it gets the
+    base rows. CuPy is spared likewise in tests of many shapes, but for two of them.
+    """
+    given = getattr(getattr(item, "callspec", None), "params", {})
+    topic, backend = item.path.stem.removeprefix("test_"), given.get("backend")
+    if topic not in MANY_SHAPES:
+        spared = ("float32", "float64")[len(item.originalname) % 2]
+        return backend == "jax" and given.get("on") == spared
+    is_whole = item.originalname in ("test_backends_agree", "test_value_and_gradient")
+    if backend != "jax" and (backend != "cupy" or is_whole):
+        return False
+    return given.get("on") == "float64" or (topic == "catalogue" and "-" in given["entry"].name)

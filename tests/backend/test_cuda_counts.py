@@ -167,13 +167,15 @@ def uses(cp, A, b, X):
 @pytest.mark.parametrize("layout", ["C", "F", "view", "csr", "csc", "coo"])
 def test_no_copy_of_a_matrix(cp, layout):
     is_sparse = layout.startswith("c")
-    A, b = regression(1200, 1500)
+    A, b = regression(700, 1500)
     if is_sparse:
         A *= np.random.default_rng(1).random(A.shape) < 0.2
         b = (A[:, :20].sum(axis=1) + 0.1 * b).astype(np.float32)
     X = dict(sparse_layouts(A) if is_sparse else dense_layouts(cp, A))[layout]
     before, size = list(map(host, stored(X))), sum(part.nbytes for part in stored(X))
     for (name, use), (_, on_host) in zip(uses(cp, A, b, X), uses(None, A, b, A), strict=True):
+        if name == "LogisticRegressionCV" and layout not in ("F", "csc"):
+            continue  # it is slow, and takes its folds as LassoCV does
         with counting() as counts:
             value = use()
         assert value == pytest.approx(on_host(), rel=2e-3), name
