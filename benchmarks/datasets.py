@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from argparse import ArgumentTypeError
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import io, sparse
 
-FILES = (
-    "california_housing.csv",
-    "riboflavin.npz",
-    "madelon.mat",
-    "BASEHOCK.mat",
-    "a9a",
-    "news20.bz2",
-)
+FILES = {
+    "california": "california_housing.csv",
+    "riboflavin": "riboflavin.npz",
+    "madelon": "madelon.mat",
+    "BASEHOCK": "BASEHOCK.mat",
+    "a9a": "a9a",
+    "news20": "news20.bz2",
+}
 
 
 class Data(NamedTuple):
@@ -36,21 +37,33 @@ def _prepared(name: str, X: Any, y: Any, binary: bool) -> Data:
     return Data(name, X, np.where(y, 1.0, -1.0) if binary else y - y.mean(), binary)
 
 
-def public(folder: Path) -> Iterator[Data]:
+def load(folder: Path, name: str) -> Data:
     from sklearn.datasets import load_svmlight_file
 
-    table = np.genfromtxt(folder / "california_housing.csv", delimiter=",", skip_header=1)[:, :9]
-    table = table[~np.isnan(table).any(axis=1)]
-    yield _prepared("california", table[:, :8], table[:, 8], False)
-    genes = np.load(folder / "riboflavin.npz")
-    yield _prepared("riboflavin", genes["X"], genes["y"], False)
-    for name, layout in (("madelon", np.asarray), ("BASEHOCK", sparse.csr_matrix)):
-        stored = io.loadmat(folder / f"{name}.mat")
-        yield _prepared(name, layout(stored["X"]), stored["Y"] == stored["Y"].max(), True)
-    X, y = load_svmlight_file(folder / "a9a")
-    yield _prepared("a9a", X, y > 0, True)
-    X, y = load_svmlight_file(folder / "news20.bz2")
-    yield _prepared("news20", X, y > 10, True)
+    if name == "california":
+        table = np.genfromtxt(folder / FILES[name], delimiter=",", skip_header=1)[:, :9]
+        table = table[~np.isnan(table).any(axis=1)]
+        return _prepared(name, table[:, :8], table[:, 8], False)
+    if name == "riboflavin":
+        genes = np.load(folder / FILES[name])
+        return _prepared(name, genes["X"], genes["y"], False)
+    if name in ("madelon", "BASEHOCK"):
+        stored = io.loadmat(folder / FILES[name])
+        X = sparse.csr_matrix(stored["X"]) if name == "BASEHOCK" else stored["X"]
+        return _prepared(name, X, stored["Y"] == stored["Y"].max(), True)
+    X, y = load_svmlight_file(folder / FILES[name])
+    return _prepared(name, X, y > (10 if name == "news20" else 0), True)
+
+
+def public(folder: Path) -> Iterator[Data]:
+    return (load(folder, name) for name in FILES)
+
+
+def folder(text: str) -> Path:
+    """The type of the argument --data."""
+    if missing := [name for name in FILES.values() if not Path(text, name).is_file()]:
+        raise ArgumentTypeError(f"{text} lacks {', '.join(missing)}; see docs/benchmarks.md")
+    return Path(text)
 
 
 def generated(shrink: int = 1) -> Iterator[Data]:

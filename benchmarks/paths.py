@@ -15,7 +15,6 @@ import math
 import multiprocessing
 import time
 import warnings
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -177,14 +176,13 @@ def race(data: datasets.Data, points: int, peers: list[str], runner: Runner) -> 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help="keep the data whose names contain any of these")
-    parser.add_argument("--data", type=Path, help="the six public sets; by default, generated data")
+    parser.add_argument(
+        "--data", type=datasets.folder, help="the six public sets; by default, generated data"
+    )
     parser.add_argument("--quick", action="store_true", help="tiny problems, not worth timing")
     options = parser.parse_args()
     sets = datasets.generated(40 if options.quick else 1)
     if options.data is not None:
-        missing = [name for name in datasets.FILES if not (options.data / name).is_file()]
-        if missing:
-            parser.error(f"{options.data} lacks {', '.join(missing)}; see docs/benchmarks.md")
         sets = datasets.public(options.data)
 
     print(f"Milliseconds to (F - F*)/F* <= {ACCURACY:g} at every point; {machine()}.")

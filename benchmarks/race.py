@@ -227,7 +227,9 @@ def cells(heat: Heat, libraries: Iterable[str]) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", help="keep the cases whose names contain any of these")
-    parser.add_argument("--data", type=Path, help="the six public sets; by default, generated data")
+    parser.add_argument(
+        "--data", type=datasets.folder, help="the six public sets; by default, generated data"
+    )
     parser.add_argument("--quick", action="store_true", help="tiny problems, not worth timing")
     parser.add_argument("--out", type=Path, help="where to save race.png")
     parser.add_argument("--only", nargs="+", metavar="RACE", help=f"any of: {', '.join(RACES)}")
@@ -236,10 +238,6 @@ def main() -> None:
     if only[0] not in RACES:
         parser.error(f"--only takes any of {', '.join(RACES)}; got {only[0]}")
     names = options.names + [word for word in only if word not in RACES]  # --only swallows them
-    if options.data is not None:
-        missing = [name for name in datasets.FILES if not (options.data / name).is_file()]
-        if missing:
-            parser.error(f"{options.data} lacks {', '.join(missing)}; see docs/benchmarks.md")
     if options.out is not None:
         try:
             importlib.import_module("matplotlib")

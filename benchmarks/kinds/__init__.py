@@ -1,0 +1,1 @@
+"""Eighteen kinds of problem, each against its own specialists."""
