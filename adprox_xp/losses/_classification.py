@@ -98,6 +98,7 @@ class Multinomial(LinearModel):
     array([[ 0.5, -0.5]])
     """
 
+    _has_dual = _couples_outputs = True
     _target_name = "y"
 
     def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
@@ -116,6 +117,17 @@ class Multinomial(LinearModel):
 
     def _coded(self, target: Array) -> Array:
         return arrays.flat(target) if arrays.size(target) == target.shape[0] else target
+
+    def _slopes(self, z: Array) -> Array:
+        return self._chances(z) - self.target
+
+    def _fenchel_gaps(self, z: Array, u: Array) -> Array:
+        """The terms of the divergence of the dual point's chances from the model's."""
+        xp, own = self.xp, self.target + u
+        z = z - xp.max(z, axis=1, keepdims=True)
+        logs = z - xp.log(xp.sum(xp.exp(z), axis=1, keepdims=True))
+        away = logs - xp.log(own)
+        return xp.where(own <= 0, xp.exp(logs), own * (xp.expm1(away) - away))
 
     def _curvatures(self, z: Array) -> Array:
         chances = self._chances(z)

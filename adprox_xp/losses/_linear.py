@@ -30,6 +30,7 @@ class LinearModel(Loss):
     _is_quadratic = False
     _is_sum_of_rows = _is_convex = True
     _has_dual = False  # whether `_fenchel_gaps` is given
+    _couples_outputs = False  # as a softmax does, whose `_chances` then give the Hessian
     _means: Array = None  # on a bound copy: subtracted from each row of A, implicitly
 
     def __init__(self, A: Any, target: Any, weights: Any, intercept: bool) -> None:

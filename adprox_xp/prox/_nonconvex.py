@@ -83,6 +83,10 @@ class MCP(_OfModuli):
         x *= gamma / xp.maximum(gamma - step, gamma * epsilon(size) ** 2)
         return xp.minimum(x, size)
 
+    def _ramp(self) -> tuple[Any, Array]:
+        """Where the slope begins to fall from `strength` to 0, and how fast."""
+        return 0.0, 1 / self.gamma
+
     def _value(self, x: Array) -> Array:
         size = self.xp.minimum(self.xp.abs(x), self.gamma * self.strength)
         return self._weighted_sum(self.strength - size / (2 * self.gamma), size)
@@ -113,6 +117,10 @@ class SCAD(_OfModuli):
         x *= 1 / clamp((gamma - 1 - step) / step, epsilon(size) ** 2, None)
         x += _excess(size, step * self.strength)
         return xp.minimum(x, size)
+
+    def _ramp(self) -> tuple[Any, Array]:
+        """As `MCP`'s."""
+        return self.strength, 1 / (self.gamma - 1)
 
     def _value(self, x: Array) -> Array:
         xp = self.xp

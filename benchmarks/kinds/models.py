@@ -231,7 +231,9 @@ def large_lasso(source: Source) -> Case:
 
 
 def nonnegative(source: Source) -> Case:
-    X, y = source.dense(2000, 1000, 0.3)
+    X, rng = source.dense(2000, 1000, 0.3)[0], source.rng()
+    y = X @ np.maximum(rng.standard_normal(X.shape[1]), 0)
+    y += 0.1 * y.std() * rng.standard_normal(len(y))
     return Case(
         lambda w: squares(X, y, w),
         {

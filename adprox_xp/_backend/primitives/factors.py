@@ -35,18 +35,21 @@ def cholesky(A: Array) -> tuple[Array, Array]:
 
 def solve_on(A: Array, diagonal: Array, free: Array, b: Array) -> Array:
     """Solve (A + diag(diagonal))·x = b on the `free` entries; the rest are 0. NaN if singular."""
-    xp = arrays.namespace(A)
+    if not arrays.is_host(A):
+        return solve(*fused(_on_free, A)(A, diagonal, free, b))
+    at, x = free.nonzero()[0], np.zeros(b.shape, b.dtype)
+    block = A.take(at, 0).take(at, 1)
+    block.ravel()[:: len(at) + 1] += diagonal if type(diagonal) is float else diagonal[at]
+    x[at] = solve(block, b[at])
+    return x
+
+
+def solve(A: Array, b: Array) -> Array:
+    """NaN or ∞ if A is singular."""
+    if compat.is_torch_array(A):
+        return sys.modules["torch"].linalg.solve_ex(A, b)[0]
     try:
-        if arrays.is_host(A):
-            at, x = free.nonzero()[0], np.zeros(b.shape, b.dtype)
-            block = A.take(at, 0).take(at, 1)
-            block.ravel()[:: len(at) + 1] += diagonal if type(diagonal) is float else diagonal[at]
-            x[at] = np.linalg.solve(block, b[at])
-            return x
-        block, b = fused(_on_free, A)(A, diagonal, free, b)
-        if compat.is_torch_array(A):
-            return sys.modules["torch"].linalg.solve_ex(block, b)[0]
-        return xp.linalg.solve(block, b)
+        return (np if arrays.is_host(A) else arrays.namespace(A)).linalg.solve(A, b)
     except np.linalg.LinAlgError:
         return b * np.nan
 

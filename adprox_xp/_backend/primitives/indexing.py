@@ -45,3 +45,8 @@ def scatter_rows(rows: Array, index: Array, length: int) -> Array:
     place = xp.where(place < index.shape[0], place, xp.zeros_like(place))
     present = xp.reshape(xp.take(index, place) == every, (-1,) + (1,) * (rows.ndim - 1))
     return xp.where(present, xp.take(rows, place, axis=0), 0.0)
+
+
+def where_few(flags: Array) -> np.ndarray | None:
+    """The positions of the true flags, if there are some and a shape may depend on them."""
+    return flags.nonzero()[0] if arrays.is_host(flags) and flags.any() else None

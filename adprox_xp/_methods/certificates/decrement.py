@@ -18,6 +18,7 @@ from ..._backend.arrays import Array, Scalar
 from ..._backend.rows import inner
 from ..._backend.scalars import divide, maximum, minimum, negate, surely, where
 from ..._problem.metric import Metric, measure
+from ...prox._structure import convexified
 from ..standing import Standing
 from ..stopping import CONVERGED, RUNNING, SINGLE
 from .demand import Demand, allowed_error, times_allowed
@@ -100,6 +101,10 @@ def metric_at(at: Standing) -> Metric:
 
 def examine(at: Standing, metric: Metric, demand: Demand, rounds: Any) -> Finding:
     """Takes at most `rounds` products with the Hessian, unless they show it ill-conditioned."""
+    problem = at.problem
+    g = convexified(problem.g, problem.space.unpack(at.x), problem.f.intercept)
+    if g is not problem.g:  # whose prox may jump away from a stationary point
+        at = at.on(problem.with_terms(problem.f, g, problem.h))
     tol, local = demand.tol, Local(at, metric)
     sizes, fixed, residual, blur = local.measured(demand)
     eps = at.problem.f_eps

@@ -25,8 +25,12 @@ Inner = accelerated.State | newton.State
 def begun(sub: Subproblem, survey: Survey, tuning: Tuning, watch: Watch | None) -> Inner:
     """At the surveyed point, with the scales of the `watch` so far."""
     problem, (y, grad) = sub.problem, sub.reduced(survey.x, survey.grad)
+    value = survey.value
+    if sub.relieved is not None:
+        value, grad = sub.relieved.changed(sub.space.unpack(y), value, sub.space.unpack(grad))
+        value, grad = arrays.read([value])[0], sub.space.pack(grad)
     if sub.newton_price(0) < math.inf:
-        point, q = newton.measured(problem, sub.shrink, None, y, survey.value, grad)
+        point, q = newton.measured(problem, sub.shrink, None, y, value, grad)
         watch = Watch(point.norms.x) if watch is None else _renewed(watch, 0)
         return newton.State(point=point, watch=watch, q=q, damping=tuning.damping)
     step = 1.0 if sub.scale is not None else tuning.step
@@ -40,7 +44,7 @@ def begun(sub: Subproblem, survey: Survey, tuning: Tuning, watch: Watch | None) 
 
     residual, x_norm, grad_norm = arrays.read(fused(sizes, y)(sub.shrink, y, grad))
     norms = Norms(x=x_norm, grad=grad_norm, residual=residual)
-    point = Point(k=0, x=y, grad=grad, norms=norms, value=survey.value, objective=survey.objective)
+    point = Point(k=0, x=y, grad=grad, norms=norms, value=value, objective=survey.objective)
     return accelerated.State(point, Watch(x_norm) if watch is None else _renewed(watch, 0))
 
 
@@ -74,7 +78,7 @@ def prefers_newton(
     sub: Subproblem, round_: Round, tuning: Tuning, inner: Inner, k: int, wanted: float
 ) -> bool:
     """For iteration k, of a subproblem whose residual is still above the `wanted` one."""
-    if tuning.newton_steps >= MOST_NEWTON_STEPS:
+    if tuning.newton_steps >= MOST_NEWTON_STEPS or k < tuning.newton_pause:
         return False
     price = sub.newton_price(round_.selection.free)
     if price <= CHEAP_NEWTON or tuning.newton_steps:
@@ -91,7 +95,8 @@ def prefers_newton(
 
 def newton_step(
     sub: Subproblem, method: accelerated.Accelerated, tuning: Tuning, inner: Inner
-) -> tuple[Tuning, Inner]:
+) -> tuple[Tuning, Inner] | None:
+    """None if its model could not be solved."""
     old, problem = inner.point, method.problem
     watch = _renewed(inner.watch, STREAK - 1)._replace(
         first=inner.watch.first or old.norms.residual
@@ -100,10 +105,20 @@ def newton_step(
         assert old.value is not None
         point, q = newton.measured(problem, sub.shrink, None, old.x, old.value, old.grad)
         inner = newton.State(point=point, watch=watch, q=q, damping=tuning.damping)
-    new = newton.newton_step(problem, sub.shrink, sub.hessian(old.x), inner._replace(watch=watch))
+    new = newton.newton_step(
+        problem, sub.shrink, sub.flat_hessian(old.x), inner._replace(watch=watch)
+    )
+    if new is None:
+        return None
     if new.damping == math.inf:
         return tuning._replace(newton_steps=MOST_NEWTON_STEPS), new
     return tuning._replace(damping=new.damping, newton_steps=tuning.newton_steps + 1), new
+
+
+def paused(sub: Subproblem, round_: Round, tuning: Tuning, k: int) -> Tuning:
+    """For so long that the tries that come to nothing are a small part of the run."""
+    pause = max(2 * sub.newton_price(round_.selection.free), k / 2)
+    return tuning._replace(newton_steps=0, newton_pause=k + int(pause))
 
 
 def accelerated_step(method: accelerated.Accelerated, inner: Inner) -> Inner:

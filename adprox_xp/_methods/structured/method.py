@@ -25,6 +25,7 @@ from .subproblem import Subproblem
 
 REDUCTION = 0.1  # of the subproblem's residual, between reviews
 REVIEW_INTERVAL = 200  # iterations at most
+FIRST_LOOK = 16  # iterations before the scales are measured again
 MOST_STRIKES, MOST_NEW_ANCHORS = 2, 20
 UNREACHABLE = 0.01  # times eps, as a tolerance
 
@@ -120,6 +121,8 @@ class WorkingSet:
         new = self._stepped(state)
         if new.watch.verdict != NON_FINITE and self._is_due(new):
             new = self._reviewed(new)
+        if new.watch.verdict == RUNNING and self._has_drifted(new):
+            new = self._rescaled(new)
         return state.proposing(NON_FINITE) if new.watch.verdict == NON_FINITE else new
 
     def _stepped(self, state: State) -> State:
@@ -134,10 +137,11 @@ class WorkingSet:
         method = round_.method.get(anchored)
         wanted = steps.wanted_residual(sub, round_, inner.point, tuning.strictness * self.tol)
         is_accurate = inner.point.norms.residual <= wanted or steps.is_at_floor(sub, inner.point)
+        tried = None
         if not is_accurate and steps.prefers_newton(sub, round_, tuning, inner, k, wanted):
-            tuning, inner = steps.newton_step(sub, method, tuning, inner)
-        else:
-            inner = steps.accelerated_step(method, inner)
+            tried = steps.newton_step(sub, method, tuning, inner)
+            tuning = tuning if tried else steps.paused(sub, round_, tuning, k)
+        tuning, inner = tried or (tuning, steps.accelerated_step(method, inner))
         return State(inner.point._replace(k=k), inner.watch, inner, round_, tuning, Derived())
 
     def _is_accurate(self, state: State) -> bool:
@@ -155,6 +159,22 @@ class WorkingSet:
         has_waited = point.k - round_.k >= REVIEW_INTERVAL
         has_fallen = point.norms.residual < REDUCTION * round_.residual
         return self.surveyor.selects and (has_waited or has_fallen)
+
+    def _has_drifted(self, state: State) -> bool:
+        """Asked after 16, 32, 64, … accelerated steps with one set of scales."""
+        selection = state.round.selection
+        age = state.point.k - selection.k
+        if age < FIRST_LOOK or age & (age - 1) or isinstance(state.inner, newton.State):
+            return False
+        return self.view.subproblem(selection).has_drifted(state.point.x)
+
+    def _rescaled(self, state: State) -> State:
+        survey, old = self.view.survey(state), state.round.selection
+        if not survey.ok:
+            return state
+        old.subproblem.release()
+        selection = old._replace(base=survey.x, subproblem=Derived())
+        return self._new_round(selection, state.tuning._replace(step=None), survey, state)
 
     def _reviewed(self, state: State) -> State:
         surveyor, round_, tuning, point = self.surveyor, state.round, state.tuning, state.point

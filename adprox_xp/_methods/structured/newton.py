@@ -1,4 +1,7 @@
-"""Damped Newton steps for a small subproblem whose g is a `Shrink`, and whose Hessian is cheap."""
+"""Damped Newton steps for a small subproblem whose Hessian is cheap.
+
+g is a `Shrink`; or None stands for the problem's own, whose prox has a bend.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +17,7 @@ from ..._backend.primitives.vectors import Shrink
 from ..._problem import Problem
 from ..point import Norms, Point, rounding_of_objective
 from ..stopping import Watch
+from .semismooth import minimizer_by_bends
 
 FIRST_DAMPING = 1e-3  # the Hessian's diagonal is near 1
 MOST_DAMPING = 1e3
@@ -25,14 +29,14 @@ EASED, FAR_EASED, RAISED = 0.3, 0.01, 10.0  # factors on the damping
 class State(NamedTuple):
     point: Point
     watch: Watch
-    q: Array  # the least subgradient
+    q: Array  # the least subgradient, or the move of a unit proximal step
     damping: float  # ∞ once no step can help
 
 
 def measured(
-    problem: Problem, g: Shrink, old: Point | None, x: Array, value: float, grad: Array
+    problem: Problem, g: Shrink | None, old: Point | None, x: Array, value: float, grad: Array
 ) -> tuple[Point, Array]:
-    """The point at x, and the least subgradient there, whose norm is its residual."""
+    """The point at x, and its q, whose norm is its residual."""
     before = None if old is None else (old.x, old.grad)
     q, sums = fused(_sums, x)(problem, g, before, x, grad)
     value, penalty, *sums = arrays.read([value, *sums])
@@ -50,17 +54,20 @@ def measured(
 
 
 def _sums(
-    problem: Problem, g: Shrink, before: Any, x: Array, grad: Array
+    problem: Problem, g: Shrink | None, before: Any, x: Array, grad: Array
 ) -> tuple[Array, list[Any]]:
-    q = g.least_subgradient(x, grad)
+    q = x - problem.prox(x - grad, 1.0) if g is None else g.least_subgradient(x, grad)
     vectors = [q, x, grad] if before is None else [q, x, grad, x - before[0], grad - before[1]]
     return q, [problem.penalty_at_prox(x), *(v @ v for v in vectors)]
 
 
-def newton_step(problem: Problem, g: Shrink, hessian: Array, state: State) -> State:
-    """One trial. If it is turned down, x stays and the damping grows."""
+def newton_step(problem: Problem, g: Shrink | None, hessian: Array, state: State) -> State | None:
+    """One trial. If it is turned down, x stays and the damping grows. None if there was none."""
     point, damping = state.point, state.damping
-    x = _model_minimizer(g, hessian, point.x, state.q, damping)
+    if g is not None:
+        x = _model_minimizer(g, hessian, point.x, state.q, damping)
+    elif (x := minimizer_by_bends(problem, hessian, point, damping)) is None:
+        return None
     new, q = measured(problem, g, point, x, *problem.evaluate(x, True))
     assert new.objective is not None and point.objective is not None
     rise, before, after = new.objective - point.objective, point.norms.residual, new.norms.residual

@@ -51,6 +51,7 @@ class Tracker:
     def __init__(self, problem: Problem, f: Model, unit: Entrywise, tol: float, most: int) -> None:
         self.problem, self.f, self.unit, self.tol, self.most = problem, f, unit, tol, most
         self.surveyor = Surveyor(problem, f, self._g(1.0, unit.like, WHOLE))
+        unit.unpenalized = self.surveyor.g.unpenalized
         self.surveyor.f, self.machine = f.batched(), machine_for(unit.like)
         costs = f.costs()
         assert costs is not None
@@ -71,7 +72,7 @@ class Tracker:
         g = Entrywise(
             Shrink(l1, l2 if ridge is None else l2 + ridge, lower, upper), like, over, True
         )
-        g.selects = self.unit.selects
+        g.selects, g.unpenalized = self.unit.selects, self.unit.unpenalized
         return g
 
     def has_gap(self, strength: float) -> bool:
@@ -152,6 +153,6 @@ def tracker_for(problem: Problem, x: Array, tol: float, most: int) -> Tracker | 
     if type(f) is not Model or (costs := f.costs()) is None or costs.hessian == math.inf:
         return None
     unit = penalty_structure(problem.g, x, f.loss.intercept, None, WHOLE)
-    if not isinstance(unit, Entrywise) or not unit.is_cone or f.loss.target.ndim != 1:
+    if type(unit) is not Entrywise or not unit.is_cone or f.loss.target.ndim != 1:
         return None
     return Tracker(problem, f, unit, tol, most)

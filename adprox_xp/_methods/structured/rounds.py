@@ -41,6 +41,7 @@ class Tuning(NamedTuple):
     strictness: float = 1.0  # falls when the residual promised more than the gap kept
     least_gap: float = math.inf
     strikes: int = 0  # reviews in a row at which the subproblem could go no further
+    newton_pause: int = 0  # the iteration before which no Newton step is tried
 
     def for_new_set(self) -> Tuning:
         return self._replace(damping=max(self.damping, FIRST_DAMPING), newton_steps=0, strikes=0)

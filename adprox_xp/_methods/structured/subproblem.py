@@ -13,40 +13,13 @@ from ..._backend.fusion import fused
 from ..._backend.primitives import factors, indexing
 from ..._inputs.space import ArraySpace
 from ..._problem import Problem
-from ...losses._base import Loss
+from ..._problem.metric import unevenness
 from ...losses._structure import LossStructure
 from ...prox._structure import PenaltyStructure
+from .smooth import Expansion, Relieved, Rescaled
 
 GRAM_PAYBACK = 25  # iterations
-
-
-class _Rescaled(Loss):
-    """y ↦ f(scale·y)."""
-
-    def __init__(self, f: Loss, scale: Array) -> None:
-        self.f, self.scale, self._is_convex = f, scale, f._is_convex
-
-    def _evaluate(self, y: Array, value: bool, grad: bool) -> tuple[Any, Any]:
-        total, gradient = self.f._evaluate(self.scale * y, value, grad)
-        return total, self.scale * gradient if grad else None
-
-
-class _Expansion(Loss):
-    """A quadratic f from its Gram matrix, about an anchor where its value and slope are exact."""
-
-    _is_convex = True
-
-    def __init__(self, gram: Array, anchor: Array, value: float, grad: Array) -> None:
-        self.gram, self.anchor, self.value, self.slope = gram, anchor, value, grad
-
-    def _evaluate(self, y: Array, value: bool, grad: bool) -> tuple[Any, Any]:
-        shift = y - self.anchor
-        return fused(self._completed, y)(shift, self.gram @ shift, value)
-
-    def _completed(self, shift: Array, gradient: Array, value: bool) -> tuple[Any, Any]:
-        gradient += self.slope
-        total = self.value + 0.5 * arrays.inner(shift, gradient + self.slope) if value else None
-        return total, gradient
+DRIFT = 4.0  # of one scale against another, which is worth forgetting the secants for
 
 
 class Subproblem:
@@ -63,47 +36,62 @@ class Subproblem:
         self.f: Any
         self.f, curvatures, self.means = f.balanced(x, g.is_zero) if g.rescales else (f, None, None)
         self.scale: Array = None
+        self._unscaled_g = g
         if curvatures is not None:
-            scale, g = g.rescaled(curvatures[:-1] if self.intercept else curvatures)
-            scale = self.xp.concat([scale, curvatures[-1:] ** -0.5]) if self.intercept else scale
+            scale, g = self._scales(curvatures)
             self.scale = self.xp.reshape(scale, (-1,) + (1,) * (x.ndim - 1))
         self.space, penalty = ArraySpace(x), g.penalty_for(x, self.intercept)
-        loss = self.f.loss if self.scale is None else _Rescaled(self.f.loss, self.scale)
+        loss = self.f.loss if self.scale is None else Rescaled(self.f.loss, self.scale)
+        self.relieved = None if g.relief is None else Relieved(loss, g.relief, self.intercept)
+        loss = self.relieved or loss
         self.problem = Problem(loss, penalty, self.space, self.space.pack(x), whole.counts)
         self.shrink: Any = None
         if g.is_entrywise:
             self.shrink = self.problem.as_shrink() or g.shrink
         self._hessian: Array = None
-        self._plan(x)
+        self._plan(x, g.is_entrywise or g.has_bend)
 
-    def _plan(self, x: Array) -> None:
-        size, flat, costs = x.shape[0], x.ndim == 1, self.f.costs()
+    def _scales(self, curvatures: Array) -> tuple[Array, PenaltyStructure]:
+        scale, g = self._unscaled_g.rescaled(curvatures[:-1] if self.intercept else curvatures)
+        return self.xp.concat([scale, curvatures[-1:] ** -0.5]) if self.intercept else scale, g
+
+    def has_drifted(self, y: Array) -> bool:
+        """Whether f's curvature at y asks for other scales."""
+        if self.scale is None or self.f.is_quadratic:
+            return False
+        curvatures = self.f.balanced(self._unscaled(y), False)[1]
+        return bool(unevenness(self._scales(curvatures)[0] / arrays.flat(self.scale)) > DRIFT)
+
+    def _plan(self, x: Array, takes_newton: bool) -> None:
+        rows, size, costs = x.shape[0], arrays.size(x), self.f.costs()
         self.uses_gram, self._costs, machine = False, None, self.machine
-        if costs is None or size * size > max(
-            machine.small_hessian, machine.hessian_share * costs.entries
-        ):
+        self.outputs = size // rows
+        if costs is None:
             return
-        by_gram = machine.cached_entry * size * size
-        self.uses_gram = self.f.is_quadratic and costs.hessian <= max(
-            GRAM_PAYBACK * (costs.gradient - by_gram), machine.newton_step
-        )
-        if flat and self.shrink is not None and self.scale is not None and self._is_convex(x):
+        room = max(machine.small_hessian, machine.hessian_share * costs.entries)
+        by_gram = machine.cached_entry * rows * rows * self.outputs**0.5
+        if self.f.is_quadratic and rows * rows <= room:
+            payback = GRAM_PAYBACK * (costs.gradient - by_gram)
+            self.uses_gram = costs.hessian <= max(payback, machine.newton_step)
+        if takes_newton and size * size <= room and self.scale is not None and self._is_convex(x):
             self._costs = (by_gram, 0.0) if self.uses_gram else costs[:2]
 
     def _is_convex(self, x: Array) -> bool:
         """Newton's method is drawn to saddle points."""
         if self.f.is_convex:
             return True
-        hessian = self.hessian(x / self.scale)
-        identity = self.xp.eye(x.shape[0], dtype=x.dtype, device=arrays.device(x))
+        hessian = self.hessian(self.space.pack(x / self.scale))
+        identity = self.xp.eye(hessian.shape[0], dtype=x.dtype, device=arrays.device(x))
         return bool(factors.cholesky(hessian + self.problem.eps**0.5 * identity)[1])
 
     def newton_price(self, free: int) -> float:
-        """The cost of a Newton step on so many free entries, in iterations."""
+        """The cost of a Newton step on so many free rows, in iterations."""
         if self._costs is None:
             return math.inf
         (gradient, hessian), machine = self._costs, self.machine
-        solves = machine.solves * machine.solve(free)
+        solves = machine.solves * machine.solve(free * self.outputs)
+        if self.shrink is None:  # a bend takes about as long again, and as long as an iteration
+            solves = 2 * solves + machine.solves * machine.iteration
         return (machine.newton_step + gradient + hessian + solves) / (machine.iteration + gradient)
 
     def anchored(self, y: Array, value: float, grad: Array) -> Problem:
@@ -111,7 +99,12 @@ class Subproblem:
         if not self.uses_gram:
             return self.problem
         problem, unpack = copy.copy(self.problem), self.space.unpack
-        problem.f = _Expansion(self.hessian(y), unpack(y), value, unpack(grad))
+        grad, relieved = unpack(grad), self.relieved
+        if relieved is not None:
+            value, grad = relieved.changed(unpack(y), value, grad, 1.0)
+        problem.f = Expansion(self.hessian(y), unpack(y), value, grad)
+        if relieved is not None:
+            problem.f = Relieved(problem.f, relieved.relief, self.intercept)
         return problem
 
     def hessian(self, y: Array) -> Array:
@@ -119,9 +112,21 @@ class Subproblem:
             self._hessian = None  # frees it first
             hessian = self.f.hessian(self._unscaled(y))
             if self.scale is not None:
-                hessian = fused(_scaled_on_both_sides, y)(hessian, arrays.flat(self.scale))
+                shape = self.scale.shape if self.f.is_quadratic else self.space.shape
+                scale = arrays.flat(self.xp.broadcast_to(self.scale, shape))
+                hessian = fused(_scaled_on_both_sides, y)(hessian, scale)
             self._hessian = hessian
         return self._hessian
+
+    def flat_hessian(self, y: Array) -> Array:
+        """Over all entries, where a quadratic's `hessian` is that of one output."""
+        hessian, xp = self.hessian(y), self.xp
+        if hessian.shape[0] < y.shape[0]:
+            each = xp.eye(self.outputs, dtype=y.dtype, device=arrays.device(y))
+            hessian = xp.reshape(hessian[:, None, :, None] * each[:, None, :], (y.shape[0],) * 2)
+        if self.relieved is None:
+            return hessian
+        return hessian - arrays.identity(y) * self.relieved.curvatures(self.space.unpack(y))
 
     def _unscaled(self, y: Array) -> Array:
         y = self.space.unpack(y)

@@ -59,6 +59,7 @@ class LossStructure:
         return None
 
     def hessian(self, x: Array) -> Array:
+        """Over x's entries, laid flat; but over its rows if f `is_quadratic`."""
         raise NotImplementedError
 
     def separates(self, x: Array) -> Flag:

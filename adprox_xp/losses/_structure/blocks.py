@@ -16,6 +16,9 @@ class BlockModel(Model):
     def _parts(self) -> tuple[LinearModel, Any]:
         return self.loss.model, self.loss.rows
 
+    def _outputs(self) -> tuple[int, ...]:
+        return self.loss.outputs
+
     def predictions(self, x: Array) -> Array:
         return None
 
@@ -38,7 +41,7 @@ class BlockModel(Model):
     def _sum_slope_at_zero(self) -> Array:
         return self.loss.over_blocks(_constant, self.loss.zeros(), Model._sum_slope_at_zero)
 
-    def _sum_masses(self, x: Array, z: Array) -> tuple[Array, Array]:
+    def _sum_masses(self, x: Array, z: Array) -> tuple[Array, ...]:
         return self.loss.over_blocks(_predicted, x, Model._sum_masses)
 
     def _sum_dual_gradient(self, x: Array, z: Array, masses: Any) -> Array:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import copy
+import itertools
 import math
 from typing import Any
 
 from ..._backend import arrays
-from ..._backend.arrays import Array, Flag, Scalar, clamp
+from ..._backend.arrays import Array, Flag, Scalar
 from ..._backend.costs import machine_for
 from ..._backend.fusion import fused
 from ..._backend.matrices import Costs, CudaSparse, Sparse
@@ -16,6 +17,7 @@ from ..._backend.scalars import maybe, surely
 from ...prox._structure import PenaltyStructure
 from .._linear import LinearModel
 from .base import LossStructure, usable
+from .duals import ByClasses, ByColumns, BySigns, by_columns
 
 FLOOR = 0.05  # of the mean curvature, added to each row's for scaling
 FEW_COLUMNS = 32  # whose Gram matrix costs little more than its diagonal
@@ -34,6 +36,9 @@ class Model(LossStructure):
         self.is_quadratic = self.restricts and model._is_quadratic and by_rows
         self.is_sparse = isinstance(self.matrix, (Sparse, CudaSparse))
         self.has_margins = self._is_real and type(model)._margins is not LinearModel._margins
+        self.dual: BySigns | None = None
+        if loss.intercept:
+            self.dual = ByClasses() if model._couples_outputs else BySigns()
         self._balanced: Any = None
         self._hessian: Array = None
 
@@ -74,7 +79,9 @@ class Model(LossStructure):
                 setattr(loss, name, column[:, None])
         loss._over, loss._kernels = Batch(), None
         loss._map = loss._map._replace(adjoint=lambda y: arrays.by_columns(matrix.adjoint(y)))
-        return Model(loss)
+        batch = Model(loss)
+        batch.dual = self.dual
+        return batch
 
     def _row_weights(self, x: Array, floor: float) -> Array | None:
         """wᵢ·ℓ″(zᵢ), averaged over the outputs; None for all ones."""
@@ -130,13 +137,21 @@ class Model(LossStructure):
         return float(self.matrix.shape[0]) if weights is None else self.xp.sum(weights)
 
     def costs(self) -> Costs | None:
-        loss = self.model
-        if not self.restricts or not (self.is_quadratic or loss._link is not None):
+        loss, target = self.model, self.model.target
+        if not self.restricts or not (loss._link is not None or loss._couples_outputs):
             return None
         gradient, hessian, entries = self.matrix.costs()
-        machine, rows = machine_for(loss.target), self.matrix.shape[0]
+        machine, rows = machine_for(target), self.matrix.shape[0]
         per_row = rows * (machine.plain_row if loss._is_quadratic else machine.costly_row)
-        return Costs(gradient + per_row, hessian + per_row, entries)
+        outputs = grams = math.prod(self._outputs())
+        if loss._couples_outputs:
+            grams = outputs * (outputs - 1) // 2
+        # A product with several columns reads the matrix once.
+        gradient = gradient * outputs**0.5 + per_row * outputs
+        return Costs(gradient, (hessian + per_row) * (1 if self.is_quadratic else grams), entries)
+
+    def _outputs(self) -> tuple[int, ...]:
+        return tuple(self.loss.target.shape[1:])
 
     def hessian(self, x: Array) -> Array:
         if self._hessian is not None:
@@ -155,8 +170,25 @@ class Model(LossStructure):
         return type(self)(self.loss._with(self.matrix, means)).hessian(centred)
 
     def _sum_hessian(self, x: Array) -> Array:
-        xp, weights, means = self.xp, self._row_weights(x, 0.0), self.loss._means
-        hessian, sums = self.matrix.gram(weights, means, self.loss.intercept)
+        if x.ndim == 1 or self.is_quadratic:
+            return self._gram(self._row_weights(x, 0.0), x)
+        xp, loss, outputs = self.xp, self.loss, range(x.shape[1])
+        if loss._couples_outputs:
+            chances, pairs = loss._chances(self.predictions(x)), {}
+            for a, b in itertools.combinations(outputs, 2):
+                both = loss._weighted(chances[:, a : a + 1] * chances[:, b : b + 1])
+                pairs[a, b] = pairs[b, a] = -self._gram(both[:, 0], x)
+            own = [-sum(pairs[a, b] for b in outputs if b != a) for a in outputs]
+        else:
+            bends = self._bends(self.predictions(x), 0.0)
+            own = [self._gram(bends[:, a], x) for a in outputs]
+            pairs = dict.fromkeys(itertools.permutations(outputs, 2), xp.zeros_like(own[0]))
+        rows = [xp.stack([pairs.get((a, b), own[a]) for b in outputs], axis=-1) for a in outputs]
+        return xp.reshape(xp.stack(rows, axis=1), (arrays.size(x),) * 2)
+
+    def _gram(self, weights: Array | None, x: Array) -> Array:
+        xp = self.xp
+        hessian, sums = self.matrix.gram(weights, self.loss._means, self.loss.intercept)
         if self.loss.intercept:
             edge = xp.concat([sums, xp.ones_like(sums[:1]) * self._total(weights)])
             hessian = xp.concat([xp.concat([hessian, sums[None, :]]), edge[:, None]], axis=1)
@@ -174,11 +206,21 @@ class Model(LossStructure):
     def has_gap(self, g: PenaltyStructure) -> Flag:
         if not (self._is_real and self.model._has_dual and maybe((weight := g.least_weight()) > 0)):
             return False
+        if g.unpenalized is not None and not self._frees(g.unpenalized):
+            return False
         # Below the gradient's rounding errors, no dual point can be made feasible.
         if surely(is_strong := weight > 1e-6):
             return True
         steepest = arrays.read([self.loss._over.largest(abs(self._sum_slope_at_zero()))])[0]
         return is_strong | (weight > 1e-13 * steepest)
+
+    def _frees(self, index: Array) -> bool:
+        """Whether the dual points can be made to allow for no penalty on these columns."""
+        if type(self) is not Model or not self.restricts or self.model._couples_outputs:
+            return False
+        if not isinstance(self.dual, ByColumns):
+            self.dual = by_columns(self.matrix, index, self.loss.intercept) or self.dual
+        return isinstance(self.dual, ByColumns)
 
     def _sum_slope_at_zero(self) -> Array:
         loss = self.loss
@@ -187,31 +229,20 @@ class Model(LossStructure):
     def gap(self, x: Array, grad: Array, z: Array, g: PenaltyStructure, counts: Any) -> Any:
         """At the dual point s·w·ℓ′(z), as a sum of Fenchel-Young terms that cannot be negative."""
         z = self.predictions(x) if z is None else z
-        w, masses = x, None
-        if self.loss.intercept:
-            w, masses = x[:-1, ...], self._sum_masses(x, z)
+        w, masses = x[:-1, ...] if self.loss.intercept else x, None
+        if self.dual is not None:
+            masses = self.dual.prepared(self._sum_masses(x, z))
             grad = self._sum_dual_gradient(x, z, masses)
             counts.njev += 1
         s, penalty_part = fused(g.fenchel_gap, w)(w, grad)
         return self._sum_gaps(x, z, masses, s) + penalty_part
 
-    def _sum_masses(self, x: Array, z: Array) -> tuple[Array, Array]:
-        """Of the positive slopes, and of the negative ones."""
-        return fused(self._masses, z)(x, z)
-
-    def _masses(self, x: Array, z: Array) -> tuple[Array, Array]:
-        loss, xp = self.loss, self.xp
-        weighted = xp.reshape(loss._weighted(loss._slopes(z)), (-1, *x.shape[1:]))
-        up = xp.sum(clamp(weighted, 0.0, None), axis=0)
-        return up, -xp.sum(clamp(weighted, None, 0.0), axis=0)
+    def _sum_masses(self, x: Array, z: Array) -> tuple[Array, ...]:
+        assert self.dual is not None
+        return self.dual.sums(self.loss, x, z)
 
     def _dual(self, z: Array, masses: Any) -> Array:
-        xp, slopes = self.xp, self.loss._slopes(z)
-        if masses is None:
-            return slopes
-        # The dual point must sum to 0. Shrinking its heavier sign keeps it in ℓ*'s domain.
-        share = xp.minimum(*masses) / xp.where(slopes > 0, *masses)
-        return slopes * xp.where(share > 0, share, 0.0)
+        return self.loss._slopes(z) if self.dual is None else self.dual.point(self.loss, z, masses)
 
     def _sum_dual_gradient(self, x: Array, z: Array, masses: Any) -> Array:
         dual = fused(lambda z, masses: self.loss._weighted(self._dual(z, masses)), z)(z, masses)

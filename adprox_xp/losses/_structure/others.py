@@ -35,7 +35,9 @@ class QuadraticForm(LossStructure):
     def balanced(self, x: Array, free: bool) -> tuple[LossStructure, Array | None, Array | None]:
         return self, usable(self.loss.xp.astype(self.loss._map.matrix.diagonal(), x.dtype)), None
 
-    def costs(self) -> Costs:
+    def costs(self) -> Costs | None:
+        if len(self.loss._map.out_shape) > 1:
+            return None
         entries = math.prod(self.loss._map.matrix.shape)
         machine = machine_for(self.loss._map.matrix.raw)
         return Costs(machine.cached_entry * entries, machine.copied_entry * entries, entries)
@@ -78,7 +80,8 @@ class Declared(LossStructure):
     def costs(self) -> Costs | None:
         # Whoever offers a Hessian means it to be used while it is small.
         either = machine_for(self.like).per_square * self.like.shape[0] ** 2
-        return Costs(either, either, 0) if hasattr(self.f, "hessian") else None
+        is_known = hasattr(self.f, "hessian") and (self.like.ndim == 1 or self.is_quadratic)
+        return Costs(either, either, 0) if is_known else None
 
     def hessian(self, x: Array) -> Array:
         return self._asked("hessian", x, (x.shape[0],) * 2)

@@ -5,19 +5,23 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from ..._backend import arrays
 from ..._backend.arrays import Array
 from ..._backend.primitives.vectors import Shrink
 from ..._backend.reductions import WHOLE, Whole
 from ..._backend.scalars import maybe
+from ..._inputs import trees
 from .._balls import L1Ball
 from .._calculus import unscaled
 from .._function import Function
 from .._groups import GroupL1, SparseGroup
+from .._nonconvex import MCP, SCAD
 from .._norms import L2, L21
 from .._polyhedra import Simplex
 from .._sequential import Slope
 from .base import PenaltyStructure
 from .budget import Budget
+from .concave import Concave, concave
 from .declared import Declared
 from .entrywise import Entrywise
 from .grouped import Grouped
@@ -49,6 +53,8 @@ def penalty_structure(
         radius = core.radius  # type: ignore[attr-defined]
         if not getattr(radius, "ndim", 0) and maybe((radius > 0) & (radius < math.inf)):
             return Budget(radius, type(core) is L1Ball, w)
+    if type(core) in (MCP, SCAD) and over is WHOLE:
+        return concave(g, core, factor, w)
     if (
         isinstance(g, Function)
         and g.convex
@@ -58,3 +64,12 @@ def penalty_structure(
     structure = PenaltyStructure(g, w)
     structure.rescales = intercept  # against which w can be on any scale
     return structure
+
+
+def convexified(g: Any, x: Array, intercept: bool) -> Any:
+    """A bound convex penalty with the same subgradients at x, if one is known; otherwise g."""
+    if g is None or g.convex or trees.is_tree(x) or arrays.is_complex(x) or not x.ndim:
+        return g
+    if not isinstance(structure := penalty_structure(g, x, intercept, None, WHOLE), Concave):
+        return g
+    return structure.tangent(x[:-1, ...] if intercept else x).penalty_for(x, intercept)

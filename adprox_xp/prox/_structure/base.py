@@ -7,6 +7,7 @@ from typing import Any
 from ..._backend import arrays
 from ..._backend.arrays import Array, Scalar
 from ..._backend.primitives import indexing
+from ..._backend.reductions import WHOLE
 from .._base import Penalty, Stretched, scales_for
 from .._blocks import leading
 
@@ -19,7 +20,10 @@ class PenaltyStructure:
     is_entrywise = False
     is_zero = False
     has_residual = False
+    has_bend = False  # whether the `penalty` has one, for Newton's steps
     shrink: Any = None
+    relief: Any = None  # a smooth function to take off the `penalty`, which f takes over
+    unpenalized: Array = None  # after `least_weight`: the rows that it leaves out, if any
 
     def __init__(self, penalty: Penalty, like: Array) -> None:
         self.penalty, self.like, self.xp = penalty, like, arrays.namespace(like)
@@ -58,6 +62,17 @@ class PenaltyStructure:
     def fenchel_gap(self, w: Array, grad: Array) -> tuple[Any, Any]:
         """The largest s ≤ 1 with g*(−s·grad) finite, and g(w) + g*(−s·grad) + s·⟨w, grad⟩."""
         raise NotImplementedError
+
+    def _set_apart(self, is_weak: Array) -> bool:
+        """Note these rows as `unpenalized`, if they are known, and are not all."""
+        if arrays.known(is_weak) is None or self.over is not WHOLE or arrays.holds(is_weak):
+            return False
+        self.unpenalized = self.xp.nonzero(is_weak)[0]
+        return True
+
+    def _ratios(self, pull: Array, weights: Any) -> Array:
+        ratios = pull / weights
+        return ratios if self.unpenalized is None else self.xp.where(pull == 0, pull, ratios)
 
     def _feasible_share(self, ratios: Array) -> Array:
         """The largest s ≤ 1 for which s·ratios ≤ 1."""

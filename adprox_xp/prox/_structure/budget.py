@@ -9,6 +9,7 @@ from ..._backend import arrays
 from ..._backend.arrays import Array, Scalar, clamp
 from ..._backend.primitives import indexing
 from .._base import Constraint
+from .._bends import Bend, signs_of
 from .._moduli import resized
 from .._thresholds import cap_sum, onto_priced_simplex, onto_simplex
 from .base import PenaltyStructure
@@ -27,6 +28,19 @@ class _Within(Constraint):
         is_inside = arrays.inner(self.prices, sizes) <= self.radius
         return self.xp.where(is_inside, v, resized(v, sizes, self._spent(sizes)))
 
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        xp, prices = self.xp, 1.0 if self.prices is None else self.prices
+        signs = signs_of(self._project(v))
+        normal = prices * signs
+        normal = normal / xp.linalg.vector_norm(normal)
+        is_on_face = (xp.sum(prices * abs(v)) > self.radius) | (not self.is_ball)
+
+        def across(rows: Array) -> Array:
+            held = xp.where(signs == 0, rows, (rows @ normal)[:, None] * normal)
+            return xp.where(is_on_face, held, 0.0)
+
+        return across
+
     def _spent(self, v: Array) -> Array:
         if self.prices is None:
             return onto_simplex(v, self.radius)
@@ -40,7 +54,7 @@ class _Within(Constraint):
 class Budget(PenaltyStructure):
     """Σ priceᵢ·|wᵢ| ≤ radius, for a vector; or, unless it `is_ball`, = radius with w ≥ 0."""
 
-    selects = rescales = True
+    selects = rescales = has_bend = True
 
     def __init__(self, radius: float, is_ball: bool, like: Array, prices: Any = None) -> None:
         super().__init__(_Within(radius, prices, is_ball, arrays.namespace(like)), like)

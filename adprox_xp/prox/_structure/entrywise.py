@@ -11,7 +11,7 @@ from ..._backend.fusion import fused, fuses
 from ..._backend.primitives import indexing
 from ..._backend.primitives.vectors import Shrink
 from ..._backend.reductions import Whole
-from ..._backend.scalars import maybe, where
+from ..._backend.scalars import maybe, surely, where
 from .._base import Penalty
 from .._moduli import is_zero
 from .base import PenaltyStructure
@@ -112,17 +112,23 @@ class Entrywise(PenaltyStructure):
         if type(l1) is float and type(l2) is float:
             return where(self.is_cone, math.inf if l2 else l1, 0.0)
         zero = self.xp.zeros_like(self.like)
-        least = self.over.least(self.xp.where(zero + l2 > 0, math.inf, zero + l1))
-        return where(self.is_cone, arrays.read([least])[0], 0.0)
+        weights = self.xp.where(zero + l2 > 0, math.inf, zero + l1)
+        least = arrays.read([self.over.least(weights)])[0]
+        is_plain = weights.ndim == 1 and not self.shrink.is_bounded
+        if is_plain and surely(least == 0) and self._set_apart(weights == 0):
+            least = arrays.read([self.xp.min(self.xp.where(weights == 0, math.inf, weights))])[0]
+        return where(self.is_cone, least, 0.0)
 
     def fenchel_gap(self, w: Array, grad: Array) -> tuple[Any, Any]:
         xp, (l1, l2, _, _) = self.xp, self.shrink
+        if self.unpenalized is not None:  # where the slope is 0 up to rounding
+            grad = xp.where(xp.zeros_like(w) + l1 + l2 > 0, grad, 0 * grad)
         pull = clamp(self._pull(grad), 0.0, None)
         if is_zero(l2):
-            s, conjugate = self._feasible_share(pull / l1), 0.0
+            s, conjugate = self._feasible_share(self._ratios(pull, l1)), 0.0
         else:
             curved = xp.zeros_like(w) + l2 > 0
-            s = self._feasible_share(xp.where(curved, 0.0, pull / l1))
+            s = self._feasible_share(xp.where(curved, 0.0, self._ratios(pull, l1)))
             excess = clamp(s * pull - l1, 0.0, None)
             conjugate = 0.5 * self.over.total(xp.where(curved, excess * (excess / l2), 0.0))
         return s, self.value(w) + conjugate + s * self.over.inner(w, grad)

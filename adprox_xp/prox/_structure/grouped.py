@@ -12,7 +12,9 @@ from ..._backend.arrays import Array, Scalar
 from ..._backend.primitives import indexing
 from ..._backend.primitives.segments import Segments, Slices
 from ..._backend.primitives.vectors import Shrink
+from ..._backend.scalars import surely
 from .._base import Penalty
+from .._bends import Bend, chained, of_group_threshold, of_threshold
 from .._moduli import is_zero, kept_share, shrink_groups, soft_threshold
 from .base import PenaltyStructure
 
@@ -27,6 +29,10 @@ class _GroupNorms(Penalty):
     def _prox(self, v: Array, step: Scalar) -> Array:
         return shrink_groups(self.groups, self.thinned(v, step), step * self.strength)
 
+    def _bend(self, v: Array, step: Scalar) -> Bend | None:
+        bend = of_group_threshold(self.groups, self.thinned(v, step), step * self.strength)
+        return bend if is_zero(self.l1) else chained(of_threshold(v, step * self.l1), bend)
+
     def _value(self, x: Array) -> Array:
         total = self._weighted_sum(self.strength, self.groups.norms(x))
         return total if is_zero(self.l1) else total + self._weighted_sum(self.l1, self.xp.abs(x))
@@ -35,7 +41,7 @@ class _GroupNorms(Penalty):
 class Grouped(PenaltyStructure):
     """Norms of groups of entries of a vector, by `labels`; or else of the rows of a matrix."""
 
-    selects = rescales = has_residual = True
+    selects = rescales = has_residual = has_bend = True
     penalty: _GroupNorms
 
     def __init__(
@@ -88,9 +94,18 @@ class Grouped(PenaltyStructure):
         return slope * groups.spread(share)
 
     def least_weight(self) -> Scalar:
-        strength = self.strength
-        return arrays.read([self.xp.min(strength)])[0] if arrays.is_array(strength) else strength
+        xp, strength = self.xp, self.strength
+        if not arrays.is_array(strength):
+            return strength
+        least = arrays.read([xp.min(strength)])[0]
+        if not (surely(least == 0) and strength.ndim and is_zero(self.l1)):
+            return least
+        if not self._set_apart(arrays.flat(self.groups.spread(strength)) == 0):
+            return least
+        return arrays.read([xp.min(xp.where(strength == 0, math.inf, strength))])[0]
 
     def fenchel_gap(self, w: Array, grad: Array) -> tuple[Any, Any]:
-        s = self._feasible_share(self._pull(grad) / self.strength)
+        if self.unpenalized is not None:  # where the slope is 0 up to rounding
+            grad = self.xp.where(self.groups.spread(self.strength) > 0, grad, 0 * grad)
+        s = self._feasible_share(self._ratios(self._pull(grad), self.strength))
         return s, self.value(w) + s * self.over.inner(w, grad)

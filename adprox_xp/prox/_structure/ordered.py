@@ -15,7 +15,7 @@ from .base import PenaltyStructure
 class Ordered(PenaltyStructure):
     """For a vector. Entries that are 0 take the last weights, so any k rows take the first k."""
 
-    selects = rescales = True
+    selects = rescales = has_bend = True
 
     def __init__(self, weights: Array, like: Array) -> None:
         # The weights were checked, and may be traced.
