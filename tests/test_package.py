@@ -42,7 +42,7 @@ LAYERS = {
         "point standing stopping base survey view",
         "paper",
         "accelerated splitting",
-        "certificates structured",
+        "certificates low_rank structured",
         "proximal_newton",
         "stages framed form choice",
         "pace judge changes supervisor",

@@ -27,6 +27,7 @@ class Term(Node):
     _has_value = True
     _over = WHOLE  # how its sums are taken
     _takes_trees = False  # whether `_prepare` and the rest accept a container of arrays
+    _learns = False  # whether a bound copy remembers its calls, so that runs must not share it
     __array_ufunc__ = None  # so that a NumPy scalar times a term is a term
 
     def _prepare(self, x: Array) -> None:
@@ -42,7 +43,7 @@ class Term(Node):
         bound.xp = arrays.namespace(leaf)
         with arrays.on_device(leaf), arrays.quiet():
             bound._prepare(x)
-        if leaf is x and may_keep(x) and not self._has_parts():
+        if leaf is x and may_keep(x) and not (self._learns or self._has_parts()):
             self.__dict__["_cache"] = (key, bound)
         return bound
 

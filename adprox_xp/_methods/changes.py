@@ -91,6 +91,7 @@ def escalated(choice: Choice, course: Course, at: Standing, metric: Metric | Non
         or to_newton(choice, course, at)
         or rescaled(choice, course, at, metric)
         or widened(choice, course, at)
+        or (to_guarded(choice, course, at) if course.form.completion is not None else None)
     )
 
 

@@ -15,6 +15,8 @@ from .accelerated.method import Accelerated
 from .base import Method, MethodState
 from .certificates.demand import Demand
 from .framed import FramedView
+from .low_rank.completion import Completion, completion_for
+from .low_rank.method import FactorView, LowRank
 from .paper.method import LineSearch, ProximalGradient
 from .point import Point, Values
 from .proximal_newton.method import NewtonView, ProximalNewton
@@ -71,9 +73,11 @@ class Form:
         self.is_framed = stage.metric is not None or stage.is_wide or stage.is_newton
         may_select = recipe.is_auto and not (stage.metric or stage.is_newton or stage.is_last)
         self.surveyor: Surveyor | None = None
+        self.completion: Completion | None = None
         if may_select and not working.has_fixed_shapes:
-            self.surveyor = surveyor_for(working, like)
-        self.is_direct = not self.is_framed and self.surveyor is None
+            self.surveyor, self.completion = surveyor_for(working, like), completion_for(working)
+        self.is_structured = self.surveyor is not None or self.completion is not None
+        self.is_direct = not (self.is_framed or self.is_structured)
         self.is_stepwise = stage.is_newton or not working.has_fixed_shapes
         if not self.is_compiled:
             _ = self.parts  # now, and not inside a traced loop
@@ -84,12 +88,12 @@ class Form:
 
     @property
     def scales_itself(self) -> bool:
-        return self.surveyor is not None and self.surveyor.evens_scales
+        return self.is_structured and (self.surveyor is None or self.surveyor.evens_scales)
 
     @property
     def is_guarded(self) -> bool:
         """Whether the guarantee of `auto`, or the paper's, covers this stage."""
-        return self.surveyor is None and not self.stage.is_newton
+        return not (self.is_structured or self.stage.is_newton)
 
     @cached_property
     def parts(self) -> Parts:
@@ -109,6 +113,8 @@ class Form:
             method = PrimalDual(problem, self.like, step0, tol, recipe.values, recipe.is_auto)
         elif self.surveyor is not None:
             method = WorkingSet(view := SetView(problem, self.surveyor), step0, tol)
+        elif self.completion is not None:
+            method = LowRank(view := FactorView(self.completion), tol)
         elif recipe.is_auto:
             method = Accelerated(problem, self.like, step0, tol, is_lean=recipe.is_transformed)
         else:
@@ -135,6 +141,8 @@ class Form:
                 "quadratic": surveyor.f.is_quadratic,
             }
             name = f"working set ({', '.join(name for name, used in uses.items() if used)})"
+        elif self.completion is not None:
+            name = "low rank"
         elif recipe.is_auto:
             name = "accelerated"
         else:
@@ -177,6 +185,8 @@ class Form:
 
     @cached_property
     def may_have_gap(self) -> bool:
+        if self.completion is not None:
+            return True
         surveyor = self.recipe.is_auto and (self.surveyor or surveyor_for(self.working, self.like))
         return isinstance(surveyor, Surveyor) and maybe(surveyor.has_gap)
 

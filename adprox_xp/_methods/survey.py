@@ -9,11 +9,17 @@ from .._backend import arrays
 from .._backend.arrays import Array, Flag, Scalar
 from .._backend.fusion import fused
 from .._backend.primitives import indexing
+from .._backend.primitives.vectors import Shrink
+from .._backend.reductions import WHOLE
 from .._backend.scalars import divide, either, maximum, maybe, negate, where
 from .._inputs.space import ArraySpace
 from .._problem import Problem
+from ..losses._matrix import GaussianLikelihood
 from ..losses._structure import LossStructure, loss_structure
-from ..prox._structure import PenaltyStructure, penalty_structure
+from ..losses._structure.precision import Precision, Triangle
+from ..prox._moduli import is_zero
+from ..prox._spectral import symmetric_part
+from ..prox._structure import Entrywise, PenaltyStructure, penalty_structure
 
 # A small Gram matrix serves every working set at once. And a few sparse columns hold most of the
 # entries, so a copy of them would cost much memory and save little time.
@@ -51,13 +57,20 @@ class Surveyor:
     def __init__(self, problem: Problem, f: LossStructure, g: PenaltyStructure) -> None:
         self.problem, self.f, self.g = problem, f, g
         self.intercept = f.loss.intercept
-        self.rows = problem.space.shape[0] - self.intercept  # type: ignore[union-attr]
+        self.rows = g.like.shape[0]
         few = FEW_ROWS_IF_CHEAP if f.is_quadratic or f.is_sparse else FEW_ROWS
         self.selects = (
             f.restricts and g.selects and self.rows > few and not problem.has_fixed_shapes
         )
         self.has_gap = f.has_gap(g)
         self.evens_scales = type(g) is not PenaltyStructure
+
+    def inward(self, x: Array) -> Array:
+        """The x that f and g take, from the problem's flat one."""
+        return self.problem.space.unpack(x)
+
+    def outward(self, x: Array, is_gradient: bool = False) -> Array:
+        return self.problem.space.pack(x)
 
     def _coefficients(self, x: Array) -> Array:
         return x[:-1, ...] if self.intercept else x
@@ -119,12 +132,44 @@ class Surveyor:
         return arrays.norm(self.problem.xp.concat([q, grad[-1:, ...]]) if self.intercept else q)
 
 
+class _OfTriangle(Surveyor):
+    """For a symmetric x, of which f and g see one triangle."""
+
+    f: Precision
+
+    def inward(self, x: Array) -> Array:
+        return self.f.triangle.of(symmetric_part(super().inward(x)))
+
+    def outward(self, x: Array, is_gradient: bool = False) -> Array:
+        triangle = self.f.triangle
+        return super().outward(triangle.matrix(x / triangle.counts if is_gradient else x))
+
+
+def _of_triangle(problem: Problem, f: GaussianLikelihood) -> Surveyor | None:
+    """If g is entrywise, favours 0, and is the same on both sides of the diagonal."""
+    shrink = None if problem.g is None or problem.has_fixed_shapes else problem.g._as_shrink()
+    if shrink is None:
+        return None
+    parts = [problem.xp.broadcast_to(p, f.S.shape) if arrays.is_array(p) else p for p in shrink]
+    if not all(arrays.is_proved(p == p.T) for p in parts if arrays.is_array(p)):
+        return None
+    triangle = Triangle.whole(f.S)
+    l1, l2, lower, upper = (triangle.of(p) if arrays.is_array(p) else p for p in parts)
+    l1, l2 = (weight if is_zero(weight) else weight * triangle.counts for weight in (l1, l2))
+    g = Entrywise(Shrink(l1, l2, lower, upper), triangle.counts, WHOLE)
+    return _OfTriangle(problem, Precision(f, triangle), g) if g.selects else None
+
+
 def surveyor_for(problem: Problem, x: Array) -> Surveyor | None:
     """None unless f and g declare a structure that is of use."""
     space = problem.space
     if not (isinstance(space, ArraySpace) and space.shape and problem.has_objective):
         return None
-    if problem.h is not None or space.is_complex or (f := loss_structure(problem.f)) is None:
+    if problem.h is not None or space.is_complex:
+        return None
+    if type(problem.f) is GaussianLikelihood:
+        return _of_triangle(problem, problem.f)
+    if (f := loss_structure(problem.f)) is None:
         return None
     g = penalty_structure(problem.g, space.unpack(x), f.loss.intercept, f.ridge, f.loss._over)
     return Surveyor(problem, f, g) if g is not None and f.helps_with(g) else None
@@ -134,4 +179,4 @@ def gap_at(problem: Problem, x: Array) -> Gap | None:
     surveyor = surveyor_for(problem, x)
     if surveyor is None or not maybe(surveyor.has_gap):
         return None
-    return surveyor.gap(surveyor.survey(problem.space.unpack(x), None, None))
+    return surveyor.gap(surveyor.survey(surveyor.inward(x), None, None))

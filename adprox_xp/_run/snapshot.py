@@ -13,6 +13,7 @@ from .._methods.accelerated import guard, progress
 from .._methods.accelerated import method as accelerated
 from .._methods.accelerated.secants import Secants
 from .._methods.base import Derived
+from .._methods.low_rank import method as low_rank
 from .._methods.paper import method as paper
 from .._methods.point import Norms, Point
 from .._methods.proximal_newton import lagrangian, model
@@ -42,6 +43,8 @@ RECORDS: dict[str, Any] = {
     "round": rounds.Round,
     "tuning": rounds.Tuning,
     "small Newton state": newton.State,
+    "low-rank state": low_rank.State,
+    "basis": low_rank.Basis,
     "splitting's state": splitting.State,
     "splitting's variables": splitting.Variables,
     "accuracy": accuracy.Accuracy,

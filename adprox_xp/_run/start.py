@@ -60,7 +60,7 @@ def _resumed(choice: Choice, x: Array, snapshot: Snapshot) -> Course | None:
     if not (state.point.k or ledger.stage.number) or not choice.can_take(ledger.stage):
         return None
     form = choice.form(ledger)
-    if snapshot.signature != form.signature:
+    if _without_gap(snapshot.signature) != _without_gap(form.signature):
         return None
     whole = _looked_at(form, state, snapshot)
     is_same, is_exact = _compared(problem, whole, x, snapshot)
@@ -83,6 +83,11 @@ def _resumed(choice: Choice, x: Array, snapshot: Snapshot) -> Course | None:
         )
         ledger = ledger._replace(start_objective=objective)
     return Course(form, state, ledger, snapshot.k - state.point.k)
+
+
+def _without_gap(signature: str) -> str:
+    """A working set's state does not depend on whether a release knows the problem's gap."""
+    return signature.replace(", gap", "")
 
 
 def _values_needed(form: Form, state: MethodState) -> Values:

@@ -154,8 +154,10 @@ class GaussianLikelihood(Loss):
         self._fit("S", x)
 
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
-        xp = self.xp
-        x = symmetric_part(screened(x)[0])
+        return self._of_symmetric(symmetric_part(x), value, grad)
+
+    def _of_symmetric(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
+        xp, x = self.xp, screened(x)[0]
         factor, definite = factors.cholesky(x)
         total = gradient = None
         if value:
@@ -163,7 +165,7 @@ class GaussianLikelihood(Loss):
             total = xp.where(definite, total, total + math.inf)
         if grad:
             gradient = self.S - _inverse(factor)
-            gradient = xp.where(definite, gradient, gradient * math.nan)
+            gradient *= xp.where(definite, xp.ones_like(self.S[0, 0]), math.nan)
         return total, gradient
 
     def _covariance(self, x: Array) -> Array:
@@ -187,7 +189,7 @@ class GaussianLikelihood(Loss):
 
 
 def _inverse(factor: Array) -> Array:
-    root = arrays.namespace(factor).linalg.inv(factor)
+    root = factors.inverse_of_lower(factor)
     return symmetric_part(adjoint(root) @ root)
 
 

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
-from .._backend.primitives import lines
+from .._backend.fusion import unfused
+from .._backend.primitives import lines, subspaces
 from .._backend.primitives.spectra import shrink_singular_values
 from .._inputs import checks
 from ._base import Constraint, Penalty
@@ -74,7 +77,28 @@ class _MatrixSet(_Spectral, Constraint):
     pass
 
 
-class Nuclear(_Spectral):
+class _LowRank(_Spectral):
+    """Its prox keeps the leading singular vectors, and finds them from those of the last call."""
+
+    _learns = True
+
+    def _prepare(self, x: Array) -> None:
+        super()._prepare(x)
+        self._tracked = subspaces.Tracked() if subspaces.suits(x) else None
+
+    def _leading(self, v: Array, cut: subspaces.Cut) -> subspaces.Triplets | None:
+        return None if self._tracked is None else unfused(self._tracked.leading, v)(v, cut)
+
+    def _singular_values(self, x: Array) -> Array:
+        """Perhaps without some that are 0."""
+        if self._tracked is None or self._tracked.pause:
+            return super()._singular_values(x)
+        x, flag = screened(x)
+        found = unfused(subspaces.of_low_rank, x)(x, self._tracked.block)
+        return flag * (self.xp.linalg.svdvals(x) if found is None else found.values)
+
+
+class Nuclear(_LowRank):
     """g(X) = strength·Σ σᵢ(X), the sum of the singular values.
 
     >>> Nuclear(2).prox([[4, 0], [0, 1]])
@@ -87,7 +111,12 @@ class Nuclear(_Spectral):
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         (v, flag), cut = screened(v), step * self.strength
-        x = shrink_singular_values(v, lambda values: clamp(values - cut, 0.0, None), lambda *_: cut)
+        if kept := self._leading(v, lambda values: (int(sum(values > float(cut))), float(cut))):
+            x = kept._replace(values=kept.values - cut).dense()
+        else:
+            x = shrink_singular_values(
+                v, lambda sizes: clamp(sizes - cut, 0.0, None), lambda *_: cut
+            )
         x *= flag
         return x
 
@@ -191,7 +220,7 @@ class PSD(SpectralBox):
         super().__init__(0.0)
 
 
-class NuclearBall(_MatrixSet):
+class NuclearBall(_LowRank, Constraint):
     """Σ σᵢ(X) ≤ radius, for the singular values σ.
 
     >>> NuclearBall(3).prox([[4, 0], [0, 3]])
@@ -204,6 +233,8 @@ class NuclearBall(_MatrixSet):
 
     def _project(self, v: Array) -> Array:
         xp, (v, flag), totals = self.xp, screened(v), []
+        if kept := self._leading(v, self._cut):
+            return flag * kept._replace(values=cap_sum(kept.values, self.radius)).dense()
 
         def shrink(values: Array) -> Array:
             totals.append(xp.sum(values))
@@ -215,6 +246,12 @@ class NuclearBall(_MatrixSet):
         x = shrink_singular_values(v, shrink, threshold)
         return flag * xp.where(totals[-1] <= self.radius, v, x)
 
+    def _cut(self, values: np.ndarray) -> tuple[int, float]:
+        """Inside the ball as far as these show, all are kept, and there must be more."""
+        shrunk = cap_sum(values, float(self.radius))
+        count = max(1, int(np.count_nonzero(shrunk)))
+        return count, float(values[0] - shrunk[0]) or float(values[-1])
+
     def _bend(self, v: Array, step: Scalar) -> Bend:
         svd = self._svd(v)
         outside = self.xp.sum(svd[1]) > self.radius
@@ -225,7 +262,7 @@ class NuclearBall(_MatrixSet):
         return self.xp.sum(self._singular_values(x)) <= self.radius * (1 + self._slack)
 
 
-class Rank(_MatrixSet):
+class Rank(_LowRank, Constraint):
     """rank X ≤ rank.
 
     The set is not convex, so no guarantee covers it.
@@ -244,6 +281,8 @@ class Rank(_MatrixSet):
         v, flag = screened(v)
         if self.rank >= min(v.shape):
             return flag * v
+        if kept := self._leading(v, lambda values: (self.rank, float(values[: self.rank][-1]))):
+            return flag * kept.dense()
         left, values, right = self.xp.linalg.svd(v, full_matrices=False)
         return (left[:, : self.rank] * (flag * values[: self.rank])) @ right[: self.rank, :]
 
@@ -251,7 +290,7 @@ class Rank(_MatrixSet):
         if self.rank >= min(x.shape):
             return self.xp.isfinite(x)
         values = self._singular_values(x)
-        return values[self.rank] <= self._slack * values[0]
+        return self.xp.concat([values[self.rank :], 0 * values[:1]]) <= self._slack * values[0]
 
 
 class Orthogonal(_MatrixSet):

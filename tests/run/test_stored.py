@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import adprox_xp as ax
+from adprox_xp.prox._structure import Grouped
 
 from ..stored import LATER, NAMED, PROBLEMS, STOP, A
 from ..support import need
@@ -21,7 +22,8 @@ def loaded(name):
 
 
 @pytest.mark.parametrize("name", [*PROBLEMS, *LATER])
-def test_a_stopped_run_goes_on_from_its_own_state(name, tmp_path):
+def test_a_stopped_run_goes_on_from_its_own_state(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(Grouped, "has_bend", False)  # the release took no Newton steps on groups
     stopped, finished, problem = loaded("later" if name in LATER else "results")[name]
     stop = LATER[name][0] if name in LATER else STOP
     path = shutil.copy(RELEASE / f"{name.replace(' ', '-')}.npz", tmp_path)

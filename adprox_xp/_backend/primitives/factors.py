@@ -13,11 +13,12 @@ from ..arrays import Array
 from ..fusion import fused
 from ..optional import is_cupy
 
+LEAST_HALF = 24  # of a triangle, below which a call costs more than its arithmetic
+
 
 def cholesky(A: Array) -> tuple[Array, Array]:
     """A's lower factor and True; or the identity and False, if A is not positive definite."""
     xp = arrays.namespace(A)
-    identity = xp.eye(A.shape[0], dtype=A.dtype, device=arrays.device(A))
     if compat.is_torch_array(A):
         factor, info = sys.modules["torch"].linalg.cholesky_ex(A)
         definite = info == 0
@@ -25,12 +26,14 @@ def cholesky(A: Array) -> tuple[Array, Array]:
         try:
             factor = xp.linalg.cholesky(A)
         except np.linalg.LinAlgError:
-            return identity, xp.asarray(False, device=arrays.device(A))
+            return arrays.identity(A), xp.asarray(False, device=arrays.device(A))
         definite = xp.all(xp.real(xp.linalg.diagonal(factor)) > 0)
         if is_cupy(A):  # cuSOLVER leaves a failed factor half done
             error = xp.abs(xp.sum(xp.abs(factor) ** 2, axis=1) - xp.linalg.diagonal(A))
             definite &= xp.all(error <= 1e-3 * xp.abs(xp.linalg.diagonal(A)))
-    return xp.where(definite, factor, identity), definite
+    if arrays.is_host(A) and definite:
+        return factor, definite
+    return xp.where(definite, factor, arrays.identity(A)), definite
 
 
 def solve_on(A: Array, diagonal: Array, free: Array, b: Array) -> Array:
@@ -77,3 +80,15 @@ def _on_free(A: Array, diagonal: Array, free: Array, b: Array) -> tuple[Array, A
     shifted = A + xp.where(identity > 0, identity * diagonal, 0.0)
     b = xp.where(free if b.ndim == 1 else free[:, None], b, 0.0)
     return xp.where(free & free[:, None], shifted, identity), b
+
+
+def inverse_of_lower(factor: Array) -> Array:
+    """Of a lower triangle. NumPy would factor it first, so there it goes by halves."""
+    half = factor.shape[0] // 2
+    if not arrays.is_host(factor) or half < LEAST_HALF:
+        return arrays.namespace(factor).linalg.inv(factor)
+    inverse = np.zeros_like(factor)
+    inverse[:half, :half] = first = inverse_of_lower(factor[:half, :half])
+    inverse[half:, half:] = second = inverse_of_lower(factor[half:, half:])
+    inverse[half:, :half] = second @ -(factor[half:, :half] @ first)
+    return inverse

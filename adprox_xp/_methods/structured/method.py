@@ -72,13 +72,11 @@ class SetView(View[State]):
         return survey.gap
 
     def position(self, state: State) -> Array:
-        return self.problem.space.pack(
-            self.subproblem(state.round.selection).expanded(state.point.x)
-        )
+        return self.surveyor.outward(self.subproblem(state.round.selection).expanded(state.point.x))
 
     def standing(self, state: State) -> Standing:
-        survey, pack = self.survey(state), self.problem.space.pack
-        x, grad = pack(survey.x), pack(survey.grad)
+        survey, outward = self.survey(state), self.surveyor.outward
+        x, grad = outward(survey.x), outward(survey.grad, is_gradient=True)
         if self.surveyor.f.ridge is not None:
             grad = self.problem.evaluate(x, False)[1]
         at = standing_at(self.problem, state.point)
@@ -103,7 +101,7 @@ class WorkingSet:
 
     def start(self, at: Standing) -> State:
         surveyor, tuning = self.surveyor, Tuning(self.step0)
-        survey = surveyor.survey(self.problem.space.unpack(at.x), None, self.step0)
+        survey = surveyor.survey(surveyor.inward(at.x), None, self.step0)
         if not survey.ok:
             point = origin(self.problem, at.x, Values.OF_F)._replace(value=float("nan"))
             return State._make((point, Watch(0.0), None, None, tuning, Derived(survey)))

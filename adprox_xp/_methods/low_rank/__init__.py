@@ -1,0 +1,1 @@
+"""Completion with the nuclear norm, on the factors of x."""
