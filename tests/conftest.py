@@ -10,6 +10,7 @@ from .support import BACKENDS, Place, load_backend
 
 if os.environ.get(hook.SWITCH):  # as it is in the workers of `python -m tests.cuda_emulator pytest`
     hook.install()
+os.environ.setdefault("ADPROX_XP_KERNELS", "1")  # or they would depend on the tests before
 os.environ.setdefault("CUPY_PYLOPS", "0")  # PyLops fails to import beside a CuPy with no device
 
 _quiet = {"deadline": None, "database": None, "suppress_health_check": list(hypothesis.HealthCheck)}

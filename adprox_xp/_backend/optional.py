@@ -4,11 +4,31 @@ from __future__ import annotations
 
 import importlib
 import os
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
 import array_api_compat as compat
 import numpy as np
+
+SWITCH = "ADPROX_XP_KERNELS"
+# Seconds, as measured: to import and start Numba; to load a module from its cache; to compile one.
+STARTING, LOADING = 1.5, 0.05
+COMPILING = {
+    "sparse": 3.0,
+    "products": 2.3,
+    "vectors": 0.5,
+    "splitting": 1.0,
+    "grids": 1.0,
+    "sequences": 0.8,
+}
+
+_forgone: defaultdict[str, float] = defaultdict(float)
+_loaded: set[str] = set()
+_is_eager = ContextVar("eager_kernels", default=False)
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
@@ -24,14 +44,46 @@ def require(module: str, extra: str, purpose: str) -> Any:
 
 def kernels_enabled() -> bool:
     """The one switch for fused kernels, on the CPU and on CUDA."""
-    return os.environ.get("ADPROX_XP_KERNELS", "1").lower() not in ("0", "off", "false", "no")
+    return os.environ.get(SWITCH, "1").lower() not in ("0", "off", "false", "no")
 
 
-def cpu_kernels(name: str) -> Any:
-    """A module of `_backend.cpu`, or None if kernels are off or Numba is missing."""
-    if kernels_enabled() and _numba_works():
-        return importlib.import_module(f"{__package__}.cpu.{name}")
-    return None
+def cpu_kernels(name: str, saving: float) -> Any:
+    """A module of `_backend.cpu`; or None if kernels are off, missing, or not yet worth the wait.
+
+    `saving` is about the seconds that the caller loses without it. The module is loaded once such
+    losses add up to its price, so the wait is never much longer than what it would have saved.
+    """
+    if not kernels_enabled():
+        return None
+    is_due = name in _loaded or _is_eager.get() or bool(os.environ.get(SWITCH))
+    if not is_due:
+        _forgone[name] += saving
+        price = 0.0 if _loaded else STARTING
+        if _forgone[name] < price + LOADING:
+            return None
+    if not _numba_works():
+        return None
+    if not is_due and _forgone[name] < price + COMPILING[name] and not _is_cached(name):
+        return None
+    _loaded.add(name)
+    return importlib.import_module(f"{__package__}.cpu.{name}")
+
+
+@cache
+def _is_cached(name: str) -> bool:
+    """Whether Numba has that module's machine code on disk."""
+    module = importlib.import_module(f"{__package__}.cpu.{name}")
+    return bool(importlib.import_module(f"{__package__}.cpu.jit").is_cached(module))
+
+
+@contextmanager
+def eager_kernels() -> Iterator[None]:
+    """For checking or timing them."""
+    token = _is_eager.set(True)
+    try:
+        yield
+    finally:
+        _is_eager.reset(token)
 
 
 def cuda_kernels(name: str, x: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from .._backend import arrays
 from .._backend.libraries import installed
 from .._backend.libraries.installed import Backend
-from .._backend.optional import kernels_enabled
+from .._backend.optional import eager_kernels, kernels_enabled
 from .cases import Case, cases
 from .planted import relative_error
 from .report import Table, describe_machine
@@ -26,8 +26,9 @@ def run(names: Sequence[str]) -> int:
     elif not installed.is_installed("numba"):
         print("- The CPU kernels need the [fast] extra, and are not checked.")
     report = Report()
-    for name in names:
-        report.add_backend(name)
+    with eager_kernels():
+        for name in names:
+            report.add_backend(name)
     print("", *(f"- {note}" for note in report.notes), sep="\n")
     print(f"\n{report.passed} passed, {report.failed} failed")
     return 1 if report.failed else 0

@@ -194,14 +194,16 @@ class LinearModel(Loss):
         self._fusable = matrix is not None and self._link is not None and x.ndim == 1
         if self._fusable and any(map(arrays.is_complex, (x, matrix.entries, self.target))):
             self._fusable = False
-        self._kernels = matrix.kernels() if self._fusable else None
+
+    def _kernels(self) -> Any:
+        """Asked for each gradient, since they are loaded only once enough have been taken."""
+        return self._map.matrix.kernels() if self._fusable else None
 
     def _with(self, matrix: Any, means: Array | None) -> LinearModel:
         """This bound model on other columns, or on centred ones."""
         model = copy.copy(self)
         model._map = maps.BoundMap(matrix.apply, matrix.adjoint, self._map.out_shape, matrix)
         model._means = None if means is None else self.xp.astype(means, self._dtype)
-        model._kernels = matrix.kernels() if self._fusable else None
         return model
 
     def _times(self, factor: float) -> LinearModel:
@@ -248,12 +250,12 @@ class LinearModel(Loss):
                 xp.astype(xp.asarray(total), arrays.real_dtype(x)) if value else None,
                 xp.astype(gradient, x.dtype) if grad else None,
             )
-        if self._kernels is not None and grad:
+        if grad and (kernels := self._kernels()) is not None:
             weights = np.empty(0, x.dtype) if self.weights is None else self.weights
             x, offset = (x[:-1], float(self._offset(x))) if self.intercept else (x, 0.0)
             delta = getattr(self, "delta", 0.0)  # Huber's
             model = (int(self._link or 0), delta, offset, self.target, weights)
-            total, slope, gradient = self._kernels.evaluate(x, model)
+            total, slope, gradient = kernels.evaluate(x, model)
             gradient = (
                 self._joined(gradient, np.array([slope], x.dtype)) if self.intercept else gradient
             )

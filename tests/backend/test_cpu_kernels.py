@@ -34,7 +34,7 @@ def kernels(monkeypatch):
     from adprox_xp._backend.cpu import grids, products, sparse
     from adprox_xp._backend.cpu.vectors import CpuVectors
 
-    monkeypatch.delenv("ADPROX_XP_KERNELS", raising=False)
+    monkeypatch.setenv("ADPROX_XP_KERNELS", "1")
     monkeypatch.setattr(vectors, "CPU_KERNEL_LENGTH", 1)
     monkeypatch.setattr(splitting, "CPU_KERNEL_LENGTH", 1)
     monkeypatch.setattr(matrices.dense, "KERNEL_SIZE", 1)
@@ -163,7 +163,7 @@ def test_deblurring_with_kernels_off_and_on(kernels, at, monkeypatch):
     # Weights turn off the shortcut through the spectrum.
     plain = minimize(losses.LeastSquares(blur, b, np.ones(12)), b, prox.Box(-2, 2), **options)
     assert not kernels.capped.called
-    monkeypatch.delenv("ADPROX_XP_KERNELS")
+    monkeypatch.setenv("ADPROX_XP_KERNELS", "1")
     monkeypatch.setattr(fourier, "SCIPY_SIZE", 1)
     tuned = minimize(losses.LeastSquares(blur, b), b, prox.Box(-2, 2), **options)
     at.check(tuned.x, plain.x, 1e3 * at.eps)
@@ -322,3 +322,25 @@ def test_a_small_solve_does_not_import_numba():
         "minimize(losses.LeastSquares(np.eye(100), np.ones(100)), np.zeros(100), prox.L1(0.1))\n"
         "assert 'numba' not in sys.modules"
     )
+
+
+RENTED = """
+import os, scipy.sparse
+from adprox_xp._backend import optional
+del os.environ["ADPROX_XP_KERNELS"]
+A = scipy.sparse.random(2000, 2000, 0.05, "csr", random_state=0)
+f, x = losses.LeastSquares(A, np.ones(2000)), np.ones(2000)
+assert minimize(f, x, prox.L1(10)).success and "numba" not in sys.modules
+expected = f.grad(x)
+optional._forgone["sparse"] = optional.STARTING + optional.COMPILING["sparse"] - 1e-3
+for _ in range(10):
+    np.testing.assert_allclose(f.grad(x), expected)
+from adprox_xp._backend.cpu import jit, sparse
+assert optional._loaded == {"sparse"} and sparse._by_sparse_rows.signatures
+assert jit.is_cached(sparse)
+"""
+
+
+def test_kernels_are_loaded_once_the_work_without_them_has_cost_as_much():
+    need("numba")
+    run_fresh(RENTED)

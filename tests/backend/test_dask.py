@@ -202,7 +202,7 @@ class TestThreads:
             return threads.split(*arguments)
 
         monkeypatch.setenv("NUMBA_NUM_THREADS", "4")
-        monkeypatch.delenv("ADPROX_XP_KERNELS", raising=False)
+        monkeypatch.setenv("ADPROX_XP_KERNELS", "1")
         monkeypatch.setattr(matrices.dense, "KERNEL_SIZE", 1)
         monkeypatch.setattr(products, "split", split)
         A, z, _ = data()

@@ -149,13 +149,13 @@ def test_the_table_and_the_manual_cover_every_loss():
 @pytest.mark.parametrize("layout", ["dense", "csr"])
 def test_models_inherit_the_kernels(name, layout, monkeypatch):
     need("numba")
-    monkeypatch.delenv("ADPROX_XP_KERNELS", raising=False)
+    monkeypatch.setenv("ADPROX_XP_KERNELS", "1")
     monkeypatch.setattr("adprox_xp._backend.matrices.dense.KERNEL_SIZE", 1)
     monkeypatch.setattr("adprox_xp._backend.matrices.sparse.KERNEL_SIZE", 1)
     kind, target, options, each = MODELS[name]
     matrix, v = A if layout == "dense" else need("scipy.sparse").csr_array(A), X[:, 0]
     f = kind(matrix, target, weights=W, intercept=True, **options)
-    assert f._bound(v)._kernels is not None
+    assert f._bound(v)._kernels() is not None
     assert f.value_and_grad(v)[0] == pytest.approx(W @ each(np, A @ v[:4] + v[4]), rel=1e-13)
     testing.check_gradient(f, v)
 

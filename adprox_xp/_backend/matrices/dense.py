@@ -17,6 +17,7 @@ from ..tasks import in_task
 from .base import Costs, Matrix
 
 KERNEL_SIZE = 8_000_000  # entries from which a fused kernel beats two products by the BLAS
+SAVING = 3e-10  # seconds, for each entry in one gradient
 BLOCK_ENTRIES = 1 << 17  # of a temporary, in passes over a matrix on the host
 DEVICE_BLOCKS = 16  # in such a pass over a large matrix elsewhere
 CONVERSION_COST = 3.0  # of a product that converts its blocks, over one that need not
@@ -56,7 +57,7 @@ class Dense(Matrix):
     def kernels(self) -> Any:
         # In a Dask task the BLAS has one thread too, and is beaten sooner.
         if arrays.is_host(self.raw) and self.raw.size >= KERNEL_SIZE // (8 if in_task() else 1):
-            module = cpu_kernels("products")
+            module = cpu_kernels("products", SAVING * self.raw.size)
             return module and module.DenseProducts(self.raw)
         return None
 

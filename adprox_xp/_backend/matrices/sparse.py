@@ -5,7 +5,6 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 from .. import arrays
@@ -17,6 +16,7 @@ from .base import Costs, Matrix
 from .dense import Dense
 
 KERNEL_SIZE = 100_000  # stored entries from which a fused kernel beats two products by SciPy
+SAVING = 6e-10  # seconds, for each entry in one product
 PAIR, PAIR_BY_KERNEL = 7.5, 0.75  # the cost of two entries in a Gram matrix, over one in a gradient
 OFFSET_SHARE = 0.99  # beyond it, centring after squaring would lose over two digits
 
@@ -79,7 +79,8 @@ class _Compressed(Matrix):
 class Sparse(_Compressed):
     """SciPy's, compressed by rows or by columns; or CuPy's, where `CudaSparse` cannot serve."""
 
-    _from_large = False  # Numba is loaded already, and then its kernels pay at any size
+    _from_large = False  # whether it is part of one that takes kernels, which then pay at any size
+    _products: Any = None
 
     def __init__(self, raw: Any, transposed: Any = None) -> None:
         super().__init__(raw if raw.format in ("csr", "csc") else raw.tocsr(), transposed)
@@ -104,20 +105,26 @@ class Sparse(_Compressed):
     def kernels(self) -> Any:
         return self._kernels
 
-    @cached_property
+    @property
     def _kernels(self) -> Any:
-        large = self._from_large or self.raw.nnz >= KERNEL_SIZE
-        module = cpu_kernels("sparse") if large and arrays.is_host(self.entries) else None
-        return module and module.SparseProducts(self.raw)
+        return self._products or self._rented(0.0)
+
+    def _rented(self, saving: float) -> Any:
+        if (self._from_large or self.raw.nnz >= KERNEL_SIZE) and arrays.is_host(self.entries):
+            module = cpu_kernels("sparse", saving)
+            self._products = module and module.SparseProducts(self.raw)
+        return self._products
 
     def apply(self, x: Array) -> Array:
-        return self._kernels.apply(x) if self._fuses(x) else unfused(super().apply, x)(x)
+        return self._products.apply(x) if self._fuses(x) else unfused(super().apply, x)(x)
 
     def adjoint(self, y: Array) -> Array:
-        return self._kernels.adjoint(y) if self._fuses(y) else unfused(super().adjoint, y)(y)
+        return self._products.adjoint(y) if self._fuses(y) else unfused(super().adjoint, y)(y)
 
     def _fuses(self, v: Array) -> bool:
-        return v.ndim == 1 and v.dtype == self.dtype and not self._is_complex and self._kernels
+        if v.ndim != 1 or v.dtype != self.dtype or self._is_complex:
+            return False
+        return self._products or self._rented(SAVING * self.raw.nnz)
 
     def columns(self, index: Array) -> Matrix:
         if not arrays.is_host(self.entries):
@@ -127,7 +134,7 @@ class Sparse(_Compressed):
         if 3 * A.nnz < self.raw.nnz:  # room for another copy
             A = A.tocsc()  # with which a product skips the columns where x is 0
         part = Sparse(A, A.T)
-        part._from_large = self._kernels is not None
+        part._from_large = self._from_large or self.raw.nnz >= KERNEL_SIZE
         return part
 
     def costs(self) -> Costs:
@@ -147,8 +154,8 @@ class Sparse(_Compressed):
         return type(At)((At.data * At.data, At.indices, At.indptr), shape=At.shape) @ weights
 
     def _weighted_gram(self, weights: Array) -> Array:
-        if self._kernels:
-            return self._kernels.gram(weights)
+        if self._products or self._rented(self.costs().hessian / 2):
+            return self._products.gram(weights)
         At = self.transposed.tocsr()
         weighted = type(At)((At.data * weights[At.indices], At.indices, At.indptr), shape=At.shape)
         return (weighted @ self.raw).toarray()

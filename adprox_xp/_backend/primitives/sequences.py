@@ -15,6 +15,7 @@ from ..optional import cpu_kernels, require
 
 # Entries from which a hundred calls in plain Python cost more than loading Numba.
 KERNEL_SIZE = 1000
+SAVING = 4e-6  # seconds for each entry
 
 
 def isotonic(v: Array, increasing: bool) -> Array:
@@ -62,7 +63,7 @@ def _isotonic(rows: np.ndarray, increasing: bool) -> np.ndarray:
 def _total_variation(rows: np.ndarray, cut: float) -> np.ndarray:
     x = rows.copy()
     if cut > 0:
-        kernels = cpu_kernels("sequences") if rows.size >= KERNEL_SIZE else None
+        kernels = cpu_kernels("sequences", SAVING * rows.size) if rows.size >= KERNEL_SIZE else None
         n = rows.shape[1]
         run = kernels.denoise if kernels else denoise
         run(x, cut, np.empty((2 * n + 1, 3)), np.empty(n))

@@ -12,6 +12,7 @@ from ..rows import square
 
 # Such runs are long, and make many passes, so the kernels repay their loading on short vectors.
 CPU_KERNEL_LENGTH = 30_000
+SAVING, PASSES_OF_RUN = 5e-9, 1000  # seconds for each entry in a pass; five in each of 200 steps
 
 Measure = Callable[[Array], Any]
 
@@ -72,15 +73,15 @@ def _relaxed(old: Array, difference: Array, weight: float, measure: Measure) -> 
     return difference, move
 
 
-def host_kernels(name: str, x: Array) -> Any:
+def host_kernels(name: str, x: Array, passes: int = 1) -> Any:
     """That module of `_backend.cpu`, if x is a real NumPy array on which it pays; else None."""
     pays = is_host(x) and x.size >= CPU_KERNEL_LENGTH and x.dtype.kind == "f"
-    return cpu_kernels(name) if pays else None
+    return cpu_kernels(name, SAVING * passes * x.size) if pays else None
 
 
 def splitting_for(x: Array) -> Splitting:
     """The quickest implementation for vectors like x."""
-    if kernels := host_kernels("splitting", x):
+    if kernels := host_kernels("splitting", x, PASSES_OF_RUN):
         return kernels.CpuSplitting()
     return _Gathered() if fuses(x) else Splitting()
 

@@ -15,6 +15,7 @@ from ..rows import safe_norms, total
 
 # Below this length the vectors sit in cache and NumPy is as quick as a round of threads.
 CPU_KERNEL_LENGTH = 200_000
+SAVING = 1e-6  # seconds for each entry, over a run of fifty iterations
 
 
 class Shrink(NamedTuple):
@@ -180,6 +181,7 @@ def vectors_for(x: Array) -> Vectors:
     """The quickest implementation for vectors like x."""
     if x.ndim > 1:
         return Vectors()
-    if is_host(x) and x.shape[0] >= CPU_KERNEL_LENGTH and (kernels := cpu_kernels("vectors")):
+    is_long = is_host(x) and x.shape[0] >= CPU_KERNEL_LENGTH
+    if is_long and (kernels := cpu_kernels("vectors", SAVING * x.shape[0])):
         return kernels.CpuVectors()
     return HostVectors() if is_host(x) and x.itemsize == 8 else Vectors()

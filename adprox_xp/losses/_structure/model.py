@@ -57,11 +57,7 @@ class Model(LossStructure):
 
     def evaluate(self, x: Array, z: Array) -> tuple[Any, Array, Array]:
         loss, xp = self.loss, self.xp
-        if (
-            z is None
-            and (loss._kernels is not None or x.dtype != loss._dtype)
-            and not arrays.is_origin(x)
-        ):
+        if z is None and not arrays.is_origin(x) and (x.dtype != loss._dtype or loss._kernels()):
             return super().evaluate(x, z)
         z = self.predictions(x) if z is None else z
         value, slopes = fused(loss._outer, z)(z, True, True)
@@ -77,7 +73,7 @@ class Model(LossStructure):
         for name in ("target", "weights", "_counted"):
             if (column := getattr(loss, name)) is not None:
                 setattr(loss, name, column[:, None])
-        loss._over, loss._kernels = Batch(), None
+        loss._over, loss._fusable = Batch(), False
         loss._map = loss._map._replace(adjoint=lambda y: arrays.by_columns(matrix.adjoint(y)))
         batch = Model(loss)
         batch.dual = self.dual
