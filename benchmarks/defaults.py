@@ -9,6 +9,8 @@ without which scikit-learn's stop unconverged.
 from __future__ import annotations
 
 import argparse
+import math
+import time
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -18,6 +20,8 @@ from sklearn import datasets, linear_model, preprocessing
 from adprox_xp import estimators
 
 from .common import best_time, geometric_mean, header, machine, row
+
+BUDGET = 3.0  # seconds for a case, after which no round is begun
 
 
 def cases() -> Iterator[tuple[str, str, Any, Any]]:
@@ -30,10 +34,17 @@ def cases() -> Iterator[tuple[str, str, Any, Any]]:
             yield name, data, preprocessing.scale(X), y
 
 
-def seconds(library: Any, name: str, X: Any, y: Any, repeats: int) -> float:
+def seconds(name: str, X: Any, y: Any, rounds: int) -> list[float]:
+    """The best of ours and of theirs. They take turns, so that a busy machine slows both."""
+    fits = [lambda m=m: getattr(m, name)().fit(X, y) for m in (estimators, linear_model)]
+    best, spent = [math.inf] * 2, time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return best_time(lambda: getattr(library, name)().fit(X, y), repeats, budget=1.0)
+        for _ in range(rounds):
+            best = [min(t, best_time(fit, rounds, 0.1)) for t, fit in zip(best, fits, strict=True)]
+            if time.perf_counter() - spent > BUDGET:
+                break
+    return best
 
 
 def main() -> None:
@@ -44,9 +55,7 @@ def main() -> None:
     header("Estimator", "Data", "adprox_xp", "scikit-learn", "Theirs / ours")
     ratios = []
     for name, data, X, y in list(cases())[: 3 if quick else None]:
-        ours, theirs = (
-            seconds(m, name, X, y, 1 if quick else 7) for m in (estimators, linear_model)
-        )
+        ours, theirs = seconds(name, X, y, 1 if quick else 10)
         ratios.append(theirs / ours)
         row([name, data, 1000 * ours, 1000 * theirs, ratios[-1]])
     print(f"\nThe geometric mean is {geometric_mean(ratios):.2f}, and the least {min(ratios):.2f}.")

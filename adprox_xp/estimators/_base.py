@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import cache
+from typing import Any, cast
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -17,6 +18,11 @@ from ._fit import Model, product
 from ._input import on_host, read_features
 
 
+@cache
+def _parameter_names(kind: Any) -> list[str]:
+    return kind._get_param_names()
+
+
 class LinearEstimator(BaseEstimator):
     coef_: Array
     intercept_: Any
@@ -24,7 +30,7 @@ class LinearEstimator(BaseEstimator):
 
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store a constructor's arguments as they are, which is what `clone` expects."""
-        for name in self._get_param_names():
+        for name in _parameter_names(cast(Any, type(self))):
             setattr(self, name, arguments[name])
 
     def _start(self, model: Model) -> Array:

@@ -70,11 +70,21 @@ class Data(NamedTuple):
             return float(arrays.namespace(self.y).sum(self.weights))
 
 
+def _is_clean(value: Any) -> bool:
+    """Whether scikit-learn's checks, which take as long as a small fit, would pass it as it is."""
+    is_floats = type(value) is np.ndarray and value.dtype in (np.float32, np.float64)
+    return is_floats and value.size > 0 and arrays.all_finite(value)
+
+
 def read_features(estimator: Any, X: Any, *, reset: bool) -> Any:
     """X as a finite matrix of floats, where it was. Every X passes through here.
 
     `estimator`, unless it is None, records the features' number and names, or checks them.
     """
+    if _is_clean(X) and X.ndim == 2:
+        if estimator is not None:
+            validate_data(estimator, X, reset=reset, skip_check_array=True)
+        return X
     if not samples.is_on_device(X):
         options = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
         if isinstance(X, np.ma.MaskedArray):
@@ -115,7 +125,7 @@ def read(
     with arrays.on_device(like):
         if labels:
             y, classes = _encoded(y)
-        elif not samples.is_on_device(y):
+        elif not (samples.is_on_device(y) or (_is_clean(y) and y.ndim == 1)):
             y = checks.as_array("y", y) if isinstance(y, np.ma.MaskedArray) else y
             y = check_array(y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False)
             y = y if multi_output else column_or_1d(y, warn=True)
@@ -170,8 +180,9 @@ def _beside(name: str, value: Any, like: Array) -> Array:
 
 
 def _encoded(y: Any) -> tuple[np.ndarray, np.ndarray]:
-    y = column_or_1d(on_host(y), warn=True)
-    y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
+    y = on_host(y)
+    if not (type(y) is np.ndarray and y.ndim == 1 and y.size and y.dtype.kind in "biu"):
+        y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
     check_classification_targets(y)
     classes, index = np.unique(y, return_inverse=True)
     if len(classes) < 2:

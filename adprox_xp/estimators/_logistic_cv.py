@@ -11,8 +11,8 @@ from .._backend import arrays
 from .._backend.arrays import Array
 from .._inputs import checks
 from .._run.progress import progress_bar
-from ._base import Classifier
-from ._fit import Model, Options, logistic, path_logistic, report
+from ._base import Classifier, decisions, labels
+from ._fit import Model, Options, logistic, path_logistic, product, report
 from ._input import Data, SomeRows, on_host, read, with_class_weights
 from ._logistic import LogisticRegression, named_ratio
 from ._penalties import Family, ratios
@@ -77,6 +77,8 @@ class LogisticRegressionCV(Classifier):
         scorer, grids, xp = self._scorer(), [1 / Cs] * len(shares), model.xp
 
         def scores(model: Model, path: Array, test: Data) -> np.ndarray:
+            if self.scoring is None or self.scoring == "accuracy":
+                return np.array([_accuracy(model, path[..., k], test) for k in range(len(Cs))])
             truth = test.classes[arrays.to_host(test.y).astype(int)]
             weights = {} if test.weights is None else {"sample_weight": on_host(test.weights)}
             points = (_Scored.at(model, path[..., k]) for k in range(len(Cs)))
@@ -148,6 +150,14 @@ class LogisticRegressionCV(Classifier):
         self.scores_ = {label: older(found.scores) for label in classes}
         self.coefs_paths_ = {label: older(paths[..., k, :]) for k, label in enumerate(classes)}
         self.n_iter_ = older(n_iter)[None]
+
+
+def _accuracy(model: Model, x: Array, test: Data) -> float:
+    """Without a scorer's checks, which take longer than a small fit."""
+    w, b = model.split(x if x.ndim == 2 else x[:, None])
+    scores = decisions(arrays.to_host(product(test.X, w) + b))
+    is_right = labels(scores, np.arange(len(test.classes))) == arrays.to_host(test.y)
+    return float(np.average(is_right, weights=on_host(test.weights)))
 
 
 class _Scored(LogisticRegression):

@@ -119,12 +119,14 @@ class Multinomial(LinearModel):
         return arrays.flat(target) if arrays.size(target) == target.shape[0] else target
 
     def _slopes(self, z: Array) -> Array:
-        return self._chances(z) - self.target
+        """Each row sums to 0, even where a chance has been rounded to 1."""
+        slopes = self._chances(z) - self.target
+        return slopes - self.target * self.xp.sum(slopes, axis=1, keepdims=True)
 
     def _fenchel_gaps(self, z: Array, u: Array) -> Array:
         """The terms of the divergence of the dual point's chances from the model's."""
         xp, own = self.xp, self.target + u
-        z = z - xp.max(z, axis=1, keepdims=True)
+        z = self._lowered(z)
         logs = z - xp.log(xp.sum(xp.exp(z), axis=1, keepdims=True))
         away = logs - xp.log(own)
         return xp.where(own <= 0, xp.exp(logs), own * (xp.expm1(away) - away))
@@ -133,8 +135,13 @@ class Multinomial(LinearModel):
         chances = self._chances(z)
         return chances * (1 - chances)
 
+    def _lowered(self, z: Array) -> Array:
+        """With 0 for the most in each row. NumPy reduces short rows far sooner column by column."""
+        z = arrays.by_columns(z)
+        return z - self.xp.max(z, axis=1, keepdims=True)
+
     def _chances(self, z: Array) -> Array:
-        odds = self.xp.exp(z - self.xp.max(z, axis=1, keepdims=True))
+        odds = self.xp.exp(self._lowered(z))
         return odds / self.xp.sum(odds, axis=1, keepdims=True)
 
     def _outer_hessian(self, z: Array) -> Product:
@@ -158,11 +165,11 @@ class Multinomial(LinearModel):
         if len(shape) != 2 or shape[0] != y.shape[0] or not arrays.holds(y < shape[1]):
             return None
         classes = xp.arange(shape[1], dtype=y.dtype, device=arrays.device(y))
-        return xp.astype(y[:, None] == classes, y.dtype)
+        return arrays.by_columns(xp.astype(y[:, None] == classes, y.dtype))
 
     def _outer(self, z: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         xp = self.xp
-        z = z - xp.max(z, axis=1, keepdims=True)
+        z = self._lowered(z)
         odds = xp.exp(z)
         total = xp.sum(odds, axis=1, keepdims=True)
         return (

@@ -11,9 +11,9 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Array
 from .._backend.fusion import fused
-from .._backend.primitives import factors
+from .._backend.primitives import factors, lines
 from .._inputs import checks, maps
-from ..prox._spectral import adjoint, screened, symmetric_part
+from ..prox._spectral import screened, symmetric_part
 from ._base import Loss, Product
 
 
@@ -164,12 +164,13 @@ class GaussianLikelihood(Loss):
             total = arrays.inner(self.S, x) - 2 * xp.sum(xp.log(xp.abs(xp.linalg.diagonal(factor))))
             total = xp.where(definite, total, total + math.inf)
         if grad:
-            gradient = self.S - _inverse(factor)
-            gradient *= xp.where(definite, xp.ones_like(self.S[0, 0]), math.nan)
+            gradient = self.S - factors.inverse_from(factor)
+            if not lines.surely(definite):
+                gradient = xp.where(definite, gradient, math.nan)
         return total, gradient
 
     def _covariance(self, x: Array) -> Array:
-        return _inverse(factors.cholesky(symmetric_part(x))[0])
+        return factors.inverse_from(factors.cholesky(symmetric_part(x))[0])
 
     def _hessian_at(self, x: Array) -> Product:
         covariance = self._covariance(x)
@@ -186,11 +187,6 @@ class GaussianLikelihood(Loss):
         xp, own = self.xp, self.xp.linalg.diagonal(self._covariance(x))
         variances = xp.sqrt(own) * xp.sqrt(xp.maximum(own, xp.linalg.diagonal(self.S)))
         return variances[:, None] * variances
-
-
-def _inverse(factor: Array) -> Array:
-    root = factors.inverse_of_lower(factor)
-    return symmetric_part(adjoint(root) @ root)
 
 
 def _same_shape(name: str, data: Array, x: Array) -> None:

@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..fusion import fused
 from ..optional import is_cupy
 
-LEAST_HALF = 24  # of a triangle, below which a call costs more than its arithmetic
+LEAST_HALF = 16  # of a triangle, below which a call costs more than its arithmetic
 
 
 def cholesky(A: Array) -> tuple[Array, Array]:
@@ -82,13 +82,25 @@ def _on_free(A: Array, diagonal: Array, free: Array, b: Array) -> tuple[Array, A
     return xp.where(free & free[:, None], shifted, identity), b
 
 
-def inverse_of_lower(factor: Array) -> Array:
-    """Of a lower triangle. NumPy would factor it first, so there it goes by halves."""
-    half = factor.shape[0] // 2
-    if not arrays.is_host(factor) or half < LEAST_HALF:
-        return arrays.namespace(factor).linalg.inv(factor)
-    inverse = np.zeros_like(factor)
-    inverse[:half, :half] = first = inverse_of_lower(factor[:half, :half])
-    inverse[half:, half:] = second = inverse_of_lower(factor[half:, half:])
-    inverse[half:, :half] = second @ -(factor[half:, :half] @ first)
-    return inverse
+def inverse_from(factor: Array) -> Array:
+    """Of the matrix with this Cholesky factor, and exactly Hermitian."""
+    xp = arrays.namespace(factor)
+    if arrays.is_host(factor) and not arrays.is_complex(factor):
+        root = factor.copy()
+        _invert_lower(root)
+        return root.T @ root  # of which NumPy computes one triangle
+    root = xp.linalg.inv(factor)
+    half = 0.5 * (xp.conj(root.mT) if arrays.is_complex(root) else root.mT) @ root
+    return half + (xp.conj(half.mT) if arrays.is_complex(half) else half.mT)
+
+
+def _invert_lower(triangle: np.ndarray) -> None:
+    """In place, by halves. NumPy would factor it first."""
+    half = len(triangle) // 2
+    if half < LEAST_HALF:
+        triangle[:] = np.linalg.inv(triangle)
+        return
+    first, corner, second = triangle[:half, :half], triangle[half:, :half], triangle[half:, half:]
+    _invert_lower(first)
+    _invert_lower(second)
+    np.negative(second @ (corner @ first), out=corner)
