@@ -26,6 +26,7 @@ from adprox_xp import estimators
 
 from . import datasets
 from .common import best_time, header, machine, row
+from .peers import by_adelie
 from .standings import Heat, milliseconds, summarize
 from .stopwatch import ACCURACY, Timing
 
@@ -65,14 +66,7 @@ def _celer(X: Any, y: np.ndarray, alphas: np.ndarray, tol: float) -> np.ndarray:
 
 
 def _adelie(X: Any, y: np.ndarray, alphas: np.ndarray, tol: float) -> np.ndarray:
-    import adelie
-
-    X = adelie.matrix.sparse(X) if sparse.issparse(X) else X
-    options = {"intercept": False, "early_exit": False, "progress_bar": False}
-    state = adelie.grpnet(X, adelie.glm.gaussian(y), lmda_path=alphas, tol=tol, **options)
-    coefs = np.zeros((X.shape[1], len(alphas)))  # for the points at which it gave up
-    coefs[:, : state.betas.shape[0]] = state.betas.toarray().T
-    return coefs
+    return by_adelie(X, "gaussian", y, alphas)(tol).T
 
 
 def _by_paths(solver: Any, task: Task, tol: float) -> Any:

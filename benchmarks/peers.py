@@ -6,6 +6,7 @@ A solver takes a `Task`, and returns a function from a tolerance to the coeffici
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy import sparse
 from adprox_xp import losses, prox
 
 from .datasets import Data
-from .stopwatch import Solve
+from .stopwatch import Error, Solve, relative_error
 
 FRACTIONS = (1e-1, 1e-2, 1e-3)  # of the least strength at which w = 0
 WORK = 5 * 10**9  # the entries that one coordinate descent may visit, so that it cannot run away
@@ -109,6 +110,41 @@ def _scikit_learn(task: Task) -> dict[str, Solve]:
     epochs = WORK // task.rows.size
     solvers["scikit-learn"] = _fitter(task, Lasso, alpha=alpha, max_iter=epochs, copy_X=False)
     return solvers
+
+
+def by_adelie(X: Any, family: str, y: Any, strengths: Any, **options: Any) -> Solve:
+    """A row of coefficients for each strength, which is per sample."""
+
+    def solve(tol: float) -> Any:
+        import adelie
+
+        matrix = adelie.matrix.sparse(X) if sparse.issparse(X) else X
+        target = (y > 0).astype(float) if family == "binomial" else y
+        state = adelie.grpnet(
+            matrix, getattr(adelie.glm, family)(target), lmda_path=np.asarray(strengths), tol=tol,
+            irls_tol=tol, intercept=False, early_exit=False, progress_bar=False, **options,
+        )  # fmt: skip
+        rows = np.zeros((len(strengths), state.betas.shape[1]))  # for the points that it gave up
+        rows[: state.betas.shape[0]] = state.betas.toarray()
+        return rows
+
+    return solve
+
+
+def down_to(X: Any, family: str, y: Any, top: float, strength: float, **options: Any) -> Solve:
+    """adelie is quickest at one strength by way of a short path."""
+    solve = by_adelie(X, family, y, np.geomspace(top, strength, 5) / X.shape[0], **options)
+    return lambda tol: solve(tol)[-1].reshape(-1, *y.shape[1:])
+
+
+def adelie(task: Task, best: float, variant: str) -> tuple[Solve, Error]:
+    """For `apart.timed_apart`: "adelie" goes straight to the strength, and "adelie, path" not."""
+    X, y, family = task.columns, task.y, "binomial" if task.logistic else "gaussian"
+    top = float(np.abs(X.T @ y).max()) / (1 + task.logistic)
+    solve = by_adelie(X, family, y, [task.strength / len(y)])
+    solve = solve if variant == "adelie" else down_to(X, family, y, top, task.strength)
+    import_module("adelie")
+    return solve, relative_error(task.objective, best, np.zeros(X.shape[1]))
 
 
 # By module name. The usual winners come first, since their times limit the others'.

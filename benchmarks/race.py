@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 import functools
 import importlib
+import importlib.util
 import time
 import warnings
 from collections.abc import Callable, Iterable
@@ -20,6 +21,7 @@ import adprox_xp as ax
 from adprox_xp import problems
 
 from . import datasets, formulas, general, peers, smooth
+from .apart import timed_apart
 from .common import header, machine, peak_bytes, row
 from .standings import Heat, Ratio, draw, milliseconds, summarize
 from .stopwatch import ACCURACY, Error, Solve, Stopwatch, Timing, relative_error
@@ -86,6 +88,7 @@ class Race:
         self.data, self.quick, self.names = data, quick, [name.lower() for name in names]
         self.clock = Stopwatch(1, 0.0) if quick else Stopwatch()
         self.measured: dict[str, tuple[Timing, Error, Solve]] = {}
+        self.minima: dict[str, float] = {}
 
     def chosen(self, cases: Iterable[Any]) -> list[Any]:
         return [c for c in cases if any(name in c.name.lower() for name in self.names or [""])]
@@ -115,7 +118,8 @@ class Race:
             if reference.gap is None or reference.gap > ACCURACY / 10 * reference.fun:
                 raise SystemExit(f"No certified minimum for {task.name}: gap {reference.gap}.")
             x = reference.x
-            error = relative_error(task.objective, task.objective(x), 0 * x)
+            self.minima[task.name] = task.objective(x)
+            error = relative_error(task.objective, self.minima[task.name], 0 * x)
 
             def solve(X: Any, tol: float) -> Any:
                 return ax.minimize(*task.ours(X), tol=tol).x
@@ -159,22 +163,30 @@ class Race:
         return []
 
     def specialists(self) -> list[Heat]:
-        print("\n## Against the fastest of scikit-learn, skglm and celer")
+        print("\n## Against the fastest of scikit-learn, skglm, celer and adelie")
         if not (libraries := installed(peers.SPECIALISTS)):
             return []
-        columns = ("scikit-learn", "skglm", "celer")
+        columns = ("scikit-learn", "skglm", "celer", "adelie")
         header("Data, loss, fraction", "Ours", *columns, "Fastest peer", "Ratio", "Memory / A")
         heats, memory = [], []
         for task in self.tasks:
             ours, error, solve = self.ours(task)
             solvers = {name: s for library in libraries for name, s in library(task).items()}
             heats.append(self.heat("specialists", task.name, ours, error, solvers))
+            if importlib.util.find_spec("adelie"):
+                self.add_adelie(task, heats[-1])
             memory.append((peak_bytes(functools.partial(solve, ours.tol)) / task.nbytes, task.name))
             row([*cells(heats[-1], columns), f"{memory[-1][0]:.2f}"])
         summarize("Their time over ours", [heat.ratio for heat in heats])
         if memory:
             print("Most memory: {:.2f} times A, on {}.".format(*max(memory)))
         return heats
+
+    def add_adelie(self, task: peers.Task, heat: Heat) -> None:
+        for variant in ("adelie, path", "adelie"):
+            limit = max(BEHIND * heat.fastest()[1].seconds, FLOOR)
+            arguments = task._replace(rows=task.columns), self.minima[task.name], variant
+            heat.peers[variant] = timed_apart(peers.adelie, arguments, self.clock, limit)
 
     def general(self) -> list[Heat]:
         print("\n## Against the fastest of copt, pyproximal and jaxopt")

@@ -26,6 +26,12 @@ def _filled_like(value: float) -> Any:
     return filled
 
 
+def _cumulative_sum(x: Any, **options: Any) -> Any:
+    if x.ndim == 1 and not options.get("include_initial") and "dtype" not in options:
+        return np.add.accumulate(x) if x.dtype.kind == "f" else x.cumsum()
+    return compat.array_namespace(x).cumulative_sum(x, **options)
+
+
 class _Namespace(ModuleType):
     def __getattr__(self, name: str) -> Any:
         value = getattr(compat.array_namespace(np.empty(0)), name)
@@ -41,6 +47,7 @@ vars(NAMESPACE).update(
     any=_reduction(np.logical_or.reduce),
     all=_reduction(np.logical_and.reduce),
     astype=_astype,
+    cumulative_sum=_cumulative_sum,
     zeros_like=_filled_like(0),
     ones_like=_filled_like(1),
     reshape=lambda x, shape: np.asarray(x).reshape(shape),

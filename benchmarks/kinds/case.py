@@ -18,6 +18,8 @@ class Kind(NamedTuple):
     name: str
     build: Callable[[Source], Case]
     peers: tuple[str, ...]  # "library" or "library, variant", with the likely winner first
+    is_sparse: bool = False  # so that its data grows as one side, not as both
+    is_large: bool = False  # too large to be made larger
 
 
 OURS = "adprox_xp"

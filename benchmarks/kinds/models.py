@@ -6,11 +6,12 @@ from importlib import import_module
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special, stats
+from scipy import special, stats
 
 import adprox_xp as ax
 from adprox_xp import losses, prox
 
+from ..peers import by_adelie, down_to
 from ..stopwatch import Solve
 from .case import OURS, Case, Kind
 from .data import Source, labels
@@ -29,31 +30,6 @@ def fitter(name: str, X: Any, y: Any, unit: float = 1.0, **options: Any) -> Solv
         return np.squeeze(coef.T)
 
     return solve
-
-
-def by_adelie(X: Any, family: str, y: Any, strengths: Any, **options: Any) -> Solve:
-    """A row of coefficients for each strength, which is per sample."""
-
-    def solve(tol: float) -> Any:
-        import adelie
-
-        matrix = adelie.matrix.sparse(X) if sparse.issparse(X) else X
-        target = (y > 0).astype(float) if family == "binomial" else y
-        state = adelie.grpnet(
-            matrix, getattr(adelie.glm, family)(target), lmda_path=np.asarray(strengths), tol=tol,
-            irls_tol=tol, intercept=False, early_exit=False, progress_bar=False, **options,
-        )  # fmt: skip
-        rows = np.zeros((len(strengths), state.betas.shape[1]))  # for the points that it gave up
-        rows[: state.betas.shape[0]] = state.betas.toarray()
-        return rows
-
-    return solve
-
-
-def down_to(X: Any, family: str, y: Any, top: float, strength: float, **options: Any) -> Solve:
-    """adelie is quickest at one strength by way of a short path."""
-    solve = by_adelie(X, family, y, np.geomspace(top, strength, 5) / X.shape[0], **options)
-    return lambda tol: solve(tol)[-1].reshape(-1, *y.shape[1:])
 
 
 def ours(loss: Any, X: Any, y: Any, g: Any, *outputs: int) -> Solve:
@@ -292,22 +268,31 @@ KINDS = (
     Kind(
         "Least absolute deviations", deviations, ("scikit-learn, highs-ipm", "scikit-learn, highs")
     ),
-    Kind("Sparse least squares in an L1 ball", ball, ("celer",)),
+    Kind("Sparse least squares in an L1 ball", ball, ("celer",), is_sparse=True),
     Kind("Logistic path, wide", logistic_path, ("adelie", "celer")),
     Kind("Lasso path, tall", lambda source: path_of(*source.tall(), False), _PATHS[::-1]),
-    Kind("Lasso path, sparse", lambda source: path_of(*source.text(), False), _PATHS),
+    Kind(
+        "Lasso path, sparse", lambda source: path_of(*source.text(), False), _PATHS, is_sparse=True
+    ),
     Kind("Lasso path, wide", lambda source: path_of(*source.wide(), False), _PATHS),
     Kind("SLOPE, wide", slope, ("sortedl1",)),
     Kind("Multinomial ridge", multinomial, ("scikit-learn, lbfgs", "scikit-learn, newton-cg")),
-    Kind("Sparse L1 Poisson", poisson, ("glum",)),
+    Kind("Sparse L1 Poisson", poisson, ("glum",), is_sparse=True),
     Kind(
         "Sparse ridge logistic",
         ridge_logistic,
         ("scikit-learn, liblinear", "scikit-learn, dual liblinear", "scikit-learn, newton-cg"),
+        is_sparse=True,
     ),
     Kind("Multi-task Lasso", multi_task, ("adelie", "skglm", "scikit-learn")),
-    Kind("L1 logistic, 10 million entries", large_logistic, ("scikit-learn", "adelie")),
-    Kind("Lasso, 4,000 x 25,000", large_lasso, ("adelie", "celer")),
+    Kind(
+        "L1 logistic, 10 million entries",
+        large_logistic,
+        ("scikit-learn", "adelie"),
+        is_sparse=True,
+        is_large=True,
+    ),
+    Kind("Lasso, 4,000 x 25,000", large_lasso, ("adelie", "celer"), is_large=True),
     Kind("Nonnegative least squares", nonnegative, ("SciPy",)),
     Kind("Group Lasso", group_lasso, ("adelie", "celer")),
 )

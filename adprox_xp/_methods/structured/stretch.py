@@ -69,7 +69,7 @@ class Stretch:
         return self.xp.concat(columns, axis=1) if columns else None, iterations
 
     def _pivoting(self, hessian: Array, y: Array, grad: Array, tol: float, most: int) -> Pivoting:
-        quadratic = Quadratic(hessian, y[:, None], grad[:, None], rank=self.sub.f.matrix.shape[0])
+        quadratic = Quadratic(hessian, y[:, None], grad[:, None], rank=self.sub.f.rank)
         return Pivoting(quadratic, self.weights, MARGIN * tol, most)
 
     def _exactly(

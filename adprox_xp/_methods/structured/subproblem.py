@@ -52,7 +52,8 @@ class Subproblem:
         self._plan(x, g.is_entrywise or g.has_bend)
 
     def _scales(self, curvatures: Array) -> tuple[Array, PenaltyStructure]:
-        scale, g = self._unscaled_g.rescaled(curvatures[:-1] if self.intercept else curvatures)
+        g, own = self._unscaled_g, curvatures[:-1] if self.intercept else curvatures
+        scale, g = g.rescaled(g.tempered(own, self.f.rank / own.shape[0]))
         return self.xp.concat([scale, curvatures[-1:] ** -0.5]) if self.intercept else scale, g
 
     def has_drifted(self, y: Array) -> bool:

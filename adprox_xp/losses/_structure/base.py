@@ -18,6 +18,7 @@ class LossStructure:
     is_convex = True
     is_sparse = False
     has_margins = False  # whether `separates` can be true
+    rank = math.inf  # of the Hessian over the rows of x, at most
     ridge: Any = None  # the strength of a ridge that `loss` leaves out, for g to take over
 
     def __init__(self, loss: Any) -> None:

@@ -34,6 +34,7 @@ class Model(LossStructure):
         self.restricts = self.matrix is not None and self._is_real
         by_rows = model.weights is None or arrays.size(model.weights) == model.target.shape[0]
         self.is_quadratic = self.restricts and model._is_quadratic and by_rows
+        self.rank = self.matrix.shape[0] if self.restricts else math.inf
         self.is_sparse = isinstance(self.matrix, (Sparse, CudaSparse))
         self.has_margins = self._is_real and type(model)._margins is not LinearModel._margins
         self.dual: BySigns | None = None

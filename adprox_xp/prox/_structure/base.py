@@ -44,6 +44,10 @@ class PenaltyStructure:
         structure = PenaltyStructure(Stretched(self.penalty, None, scale), self.like)
         return self.xp.zeros_like(curvatures) + scale, structure
 
+    def tempered(self, curvatures: Array, share: float) -> Array:
+        """The curvatures to scale by, if f is curved along only this share of the directions."""
+        return curvatures
+
     def scores(self, w: Array, grad: Array, step: float, counts: Any) -> Array:
         raise NotImplementedError
 

@@ -49,6 +49,7 @@ class Entrywise(PenaltyStructure):
         super().__init__(_Shrunk(shrink, arrays.namespace(like), over), like)
         self.shrink = l1, l2, lower, upper = shrink
         self.is_zero = is_zero(l1) and is_zero(l2) and not shrink.is_bounded
+        self.is_ridge = is_zero(l1) and not (is_zero(l2) or shrink.is_bounded)
         self.is_cone = is_cone
         if is_cone is None:
             is_cone = arrays.everywhere((lower == 0) | (lower == -math.inf))
@@ -89,6 +90,16 @@ class Entrywise(PenaltyStructure):
             lower, upper = lower / by, upper / by
         l1, l2 = l1 if is_zero(l1) else l1 * by, l2 if is_zero(l2) else l2 * by * by
         return scale, Shrink(l1, l2, lower, upper)
+
+    def tempered(self, curvatures: Array, share: float) -> Array:
+        """Along the other directions a ridge alone is curved, and scaling would make it uneven."""
+        if share >= 1 or not self.is_ridge:
+            return curvatures
+        xp, ridge = self.xp, self._by_rows(self.xp.zeros_like(self.like) + self.shrink.l2)
+        ratios = 1 + curvatures / ridge
+        most = xp.max(ratios)
+        raised = ridge * (most * (ratios / most) ** (share**0.5) - 1)
+        return xp.where((raised > curvatures) & (raised < math.inf), raised, curvatures)
 
     def _pull(self, grad: Array) -> Array:
         """How hard the gradient pulls an entry from 0, in a direction that the bounds allow."""
