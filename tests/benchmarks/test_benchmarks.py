@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+
 from ..support import need
 
 
@@ -29,3 +31,22 @@ def test_compiled():
     need("jax")
     output = run_benchmark("compiled")
     assert "| First call |" in output and output.count("times the iterations") == 2
+
+
+def test_kinds_and_growth():
+    need("sklearn")
+    output = run_benchmark("kinds", "completion")
+    assert "| soft-impute |" in output and "at most" not in output
+    assert "| Graphical Lasso |" in run_benchmark("growth", "graphical")
+
+
+def test_every_kind_is_built_and_solved():
+    need("sklearn")
+    from benchmarks.kinds.data import Source
+    from benchmarks.kinds.heats import KINDS, QUICK
+
+    assert len(KINDS) == 18
+    for kind in KINDS.values():
+        case = kind.build(Source(None, 2 * QUICK))
+        ours = case.objective(case.solvers["adprox_xp"](1e-8))
+        assert set(kind.peers) < set(case.solvers) and np.isfinite(ours).all()

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from ..._backend import arrays
 from ..._backend.arrays import Array, Scalar
 from ..._backend.primitives import indexing
@@ -71,7 +73,7 @@ class PenaltyStructure:
         """Note these rows as `unpenalized`, if they are known, and are not all."""
         if arrays.known(is_weak) is None or self.over is not WHOLE or arrays.holds(is_weak):
             return False
-        self.unpenalized = self.xp.nonzero(is_weak)[0]
+        self.unpenalized = arrays.uploaded(np.flatnonzero(arrays.to_host(is_weak)), is_weak)
         return True
 
     def _ratios(self, pull: Array, weights: Any) -> Array:
