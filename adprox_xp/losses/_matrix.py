@@ -154,7 +154,7 @@ class GaussianLikelihood(Loss):
         self._fit("S", x)
 
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
-        return self._of_symmetric(symmetric_part(x), value, grad)
+        return fused(lambda x: self._of_symmetric(symmetric_part(x), value, grad), x)(x)
 
     def _of_symmetric(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         xp, x = self.xp, screened(x)[0]

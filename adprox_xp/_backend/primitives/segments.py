@@ -34,11 +34,14 @@ class Segments:
         self.sizes = np.bincount(index, minlength=count or 0)
         self.count, self.index = len(self.sizes), self._upload(index)
         self._tables: list[tuple[Array, int]] = []
-        short = self.sizes.max(initial=0) <= _LONGEST_SCATTER
+        longest = int(self.sizes.max(initial=0))
+        # Equal runs are the rows of a matrix, which need no scatter.
+        is_even = self._library != "numpy" and longest * self.count == len(index)
+        self._width = longest if is_even and np.all(index[1:] >= index[:-1]) else 0
+        short = longest <= _LONGEST_SCATTER
         accurate = short or arrays.real_dtype(like) == self.xp.float64
-        if self._library != "numpy" and not (
-            accurate and self._library in ("cupy", "jax", "torch")
-        ):
+        scatters = accurate and self._library in ("cupy", "jax", "torch")
+        if self._library != "numpy" and not (scatters or self._width):
             self._tabulate(index)
 
     def _upload(self, index: np.ndarray) -> Array:
@@ -64,6 +67,8 @@ class Segments:
         xp, values = self.xp, arrays.flat(values)
         if self._library == "numpy":
             return np.bincount(self.index, values, self.count).astype(values.dtype, copy=False)
+        if self._width:
+            return xp.sum(xp.reshape(values, (self.count, self._width)), axis=1)
         if self._tables:
             padded = xp.concat([values, xp.zeros_like(values[:1])])
             rows = [xp.reshape(xp.take(padded, at), (-1, width)) for at, width in self._tables]

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import operator
 from typing import Any
 
 from ..._backend import arrays
 from ..._backend.arrays import Array
+from ..._backend.fusion import fused
 from ..._backend.primitives.subspaces import Triplets, decomposed
 from ..._inputs.space import ArraySpace
 from ..._problem import Problem
@@ -43,14 +45,16 @@ class Factored(Loss):
         return both[: self.rows, :], both[self.rows :, :]
 
     def _evaluate(self, y: Array, value: bool, grad: bool) -> tuple[Any, Any]:
-        both, strength = self.scale * y, self.completion.strength
+        both = fused(operator.mul, y)(self.scale, y)
         left, right = self._split(both)
         misfit, slopes = self.completion.misfit(left, right)
+        pulls = (slopes @ right, (left.T @ slopes).T) if grad else None
+        return fused(self._with_norms, y)(self.scale, both, misfit, pulls)
+
+    def _with_norms(self, scale: Array, both: Array, misfit: Any, pulls: Any) -> tuple[Any, Any]:
+        strength = self.completion.strength
         total = misfit + 0.5 * strength * arrays.inner(both, both)
-        if not grad:
-            return total, None
-        gradient = self.xp.concat([slopes @ right, (left.T @ slopes).T])
-        return total, self.scale * (gradient + strength * both)
+        return total, pulls and scale * (self.xp.concat(pulls) + strength * both)
 
     def triplets(self, y: Array) -> Triplets:
         qr = self.xp.linalg.qr

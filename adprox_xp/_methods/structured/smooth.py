@@ -55,7 +55,12 @@ class Relieved(Loss):
 
     def changed(self, y: Array, value: Any, grad: Array, sign: float = -1.0) -> tuple[Any, Any]:
         """This loss's value and gradient from f's; or the other way, with the other sign."""
-        w, relief = self._coefficients(y), self.relief
+        return fused(self._changed, y)(self.relief, y, value, grad, sign)
+
+    def _changed(
+        self, relief: Relief, y: Array, value: Any, grad: Array, sign: float
+    ) -> tuple[Any, Any]:
+        w = self._coefficients(y)
         return (
             None if value is None else value + sign * relief.value(w),
             None if grad is None else grad + sign * self._padded(relief.slopes(w)),
@@ -66,4 +71,4 @@ class Relieved(Loss):
         return arrays.flat(self._padded(self.relief.curvatures(self._coefficients(y))))
 
     def _evaluate(self, y: Array, value: bool, grad: bool) -> tuple[Any, Any]:
-        return fused(self.changed, y)(y, *self.f._evaluate(y, value, grad))
+        return self.changed(y, *self.f._evaluate(y, value, grad))

@@ -10,6 +10,7 @@ import numpy as np
 from ..._backend import arrays
 from ..._backend.arrays import Array
 from ..._backend.costs import machine_for
+from ..._backend.fusion import fused
 from ..._backend.matrices import Costs
 from ..._backend.primitives import indexing
 from ...prox._structure import Entrywise, PenaltyStructure
@@ -53,6 +54,9 @@ class OnTriangle(Loss):
         self.f, self.triangle, self.xp = f, triangle, f.xp
 
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
+        return fused(self._likelihood, x)(x, value, grad)
+
+    def _likelihood(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         total, gradient = self.f._of_symmetric(self.triangle.matrix(x), value, grad)
         return total, self.triangle.of(gradient) * self.triangle.counts if grad else None
 
