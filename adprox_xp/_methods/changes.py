@@ -60,6 +60,11 @@ def to_guarded(choice: Choice, course: Course, at: Standing) -> Course | None:
     return _entered(choice, course, at, stage)
 
 
+def to_whole(choice: Choice, course: Course, at: Standing) -> Course | None:
+    """From a structure that is of no more use. A stage with a metric takes none."""
+    return _entered(choice, course, at, course.ledger.stage._replace(metric=metric_at(at)))
+
+
 def is_new_metric(at: Standing, old: Metric | None, is_scaled: Flag, new: Metric) -> Flag:
     """Whether it is worth a new stage."""
     return either(
@@ -91,7 +96,7 @@ def escalated(choice: Choice, course: Course, at: Standing, metric: Metric | Non
         or to_newton(choice, course, at)
         or rescaled(choice, course, at, metric)
         or widened(choice, course, at)
-        or (to_guarded(choice, course, at) if course.form.completion is not None else None)
+        or (to_whole(choice, course, at) if course.form.completion is not None else None)
     )
 
 

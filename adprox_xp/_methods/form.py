@@ -95,6 +95,10 @@ class Form:
         """Whether the guarantee of `auto`, or the paper's, covers this stage."""
         return not (self.is_structured or self.stage.is_newton)
 
+    def is_outgrown(self, state: MethodState) -> bool:
+        """Whether the factors of x have come to hold more numbers than x."""
+        return self.completion is not None and state.point.x.shape[0] > self.working.space.size
+
     @cached_property
     def parts(self) -> Parts:
         stage, recipe, frame = self.stage, self.recipe, Frame(self.working, None)

@@ -31,6 +31,10 @@ class Supervisor:
     def settled(self, course: Course) -> tuple[Course, Ending | None]:
         """After a proposal to end, or when a review is due."""
         choice, pace, is_review = self.choice, Pace(), course.state.watch.verdict == RUNNING
+        if is_review and course.form.is_outgrown(course.state):
+            following = changes.to_whole(choice, course, course.form.standing(course.state))
+            if following is not None:
+                return following, None
         if is_review:
             is_priced = choice.adapts and course.state.point.k >= FIRST_SLOW
             price = changes.newton_price(choice, course.ledger.stage) if is_priced else math.inf

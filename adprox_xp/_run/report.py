@@ -119,7 +119,9 @@ def _gap(course: Course, whole: Point) -> Scalar | None:
     form, gap = course.form, course.form.gap(course.state)
     if gap is None or form.working is form.problem:
         return gap and gap.size
-    rounded = form.working.strict_objective(arrays.widened(whole.x))
+    # Rounding may have put x just outside a set, which counts as inside in its own precision.
+    rounded = form.working.objective(arrays.widened(whole.x))
+    assert rounded is not None
     return maximum(gap.size + (rounded - gap.objective), 0.0) + form.problem.eps * abs(rounded)
 
 

@@ -36,7 +36,7 @@ def bounds(x, target, weights, strength):
 )
 def test_completion(share, offset, strength, start):
     target, weights = ratings(share, offset)
-    x0 = start * np.random.default_rng(1).standard_normal(SHAPE)
+    x0 = start * np.sin(target[:, :12]) @ np.cos(target[:12])
     f, g = losses.MaskedLeastSquares(target, weights), 2 * prox.Nuclear(strength / 2)
     result = ax.minimize(f, x0, g)
     upper, lower = bounds(result.x, target, weights, strength)
@@ -140,3 +140,16 @@ def test_the_check_tells_a_norm_from_one_just_beside_it(margin):
     assert subspaces.excess(x, apart, 1 + margin, x, 400) is None
     missed = subspaces.excess(x, apart, 1 - margin, x, 400)
     assert np.linalg.norm(x @ missed) >= (1 - margin) * np.linalg.norm(missed)
+
+
+def test_a_high_rank_goes_back_to_whole_decompositions():
+    target, weights = ratings()[0], 1.0 + (ratings()[1] > 0)
+    result = ax.minimize(losses.MaskedLeastSquares(target, weights), 0 * target, prox.Nuclear(0.1))
+    upper, lower = bounds(result.x, target, weights, 0.1)
+    assert result.success and result.nit < 300 and upper - lower < 1e-5 * upper
+
+
+def test_many_small_singular_values_count_in_the_norm():
+    left, values, right = with_spectrum(np.r_[1e6, np.linspace(0.5, 0, 199)])
+    norm = prox.Nuclear(1.0)((left * values @ right).astype("float32"))
+    assert norm == pytest.approx(values.sum(), rel=5e-6)

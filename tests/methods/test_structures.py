@@ -135,3 +135,20 @@ def test_scales_follow_a_curvature_that_drifts(monkeypatch):
     monkeypatch.setattr(Subproblem, "has_drifted", lambda *_: False)
     stale = ax.minimize(f, x0, g, tol=0, max_iter=result.nit)
     assert result.success and stale.gap > 100 * result.gap
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+def test_a_zero_leaps_where_no_short_move_pays(intercept):
+    X, b = np.c_[0.01 * (A[:, 0] + 5 * intercept), A[:, 1]], 3 * A[:, 0]
+    f, g = losses.LeastSquares(X, b, intercept=intercept), prox.MCP([60.0, 1e6], 1.0)
+    x0 = np.r_[0.0, 0.0, [b.mean()] * intercept]
+    assert abs(f.grad(x0)[0]) < 60 and f(x0) > 1800  # stationary, but above the penalty's height
+    result = ax.minimize(f, x0, g)
+    assert (
+        result.success and result.fun == pytest.approx(1800) and result.x[0] == pytest.approx(300)
+    )
+
+
+def test_a_concave_penalty_on_very_uneven_columns():
+    f = losses.LeastSquares(A[:, :10] * np.geomspace(1e8, 1e-8, 10), Z)
+    assert ax.minimize(f, np.zeros(10), prox.MCP(10.0)).success

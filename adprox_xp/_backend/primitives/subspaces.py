@@ -19,6 +19,9 @@ SPARE = 8  # columns beyond those that are wanted, which set the rate of converg
 WIDEST = 1 / 8  # of the shorter side: a block of more costs as much as the whole
 RISK = 1e-10  # that a random vector is so nearly orthogonal to a singular vector as to hide it
 ROUNDING = 16.0  # units in the last place of σ₁, times the root of the rank
+# A remainder whose singular values are left out of a sum: units in the last place of ‖x‖, or a
+# share of it that no tolerance could see.
+NEGLIGIBLE, UNSEEN = 8.0, 3e-14
 
 
 class Triplets(NamedTuple):
@@ -104,11 +107,12 @@ def of_low_rank(x: Array, block: Array | None) -> Triplets | None:
         found = within(x, x @ block)
         rest = found.dense()
         rest -= x
-        top, least = arrays.read([found.values[0], found.values[-1]])
-        if arrays.norm(rest) <= _rounding(found, top):
+        size, least = arrays.read([arrays.safe_norm(found.values), found.values[-1]])
+        allowed = max(NEGLIGIBLE * float(arrays.namespace(x).finfo(x.dtype).eps), UNSEEN) * size
+        if arrays.norm(rest) <= allowed:
             return found
         # A block that is wide enough may have been a poor start.
-        is_roomy, widest = least <= _rounding(found, top), int(WIDEST * min(x.shape))
+        is_roomy, widest = least <= allowed, int(WIDEST * min(x.shape))
         block = found.right if is_roomy else resized(found.right, widest)
     return None
 

@@ -20,6 +20,7 @@ from ..view import View
 from . import inner as steps
 from . import newton
 from .inner import Inner
+from .leaps import leapt
 from .rounds import Round, Selection, Tuning, is_outdated, selected, size_of
 from .subproblem import Subproblem
 
@@ -192,6 +193,9 @@ class WorkingSet:
                 if tuning.strikes >= MOST_STRIKES and self.tol > 0:
                     return state.proposing(STALLED)
         elif is_finished and not survey.violators:
+            if (lower := leapt(surveyor, survey, self.tol)) is not None:
+                selection = selected(surveyor, lower, point.k, size_of(surveyor, selection))
+                return self._new_round(selection, tuning.for_new_set(), lower, state)
             # A Gram matrix's errors grow with the distance from its anchor.
             is_far = sub.uses_gram and round_.anchor.norms.x > 2 * point.norms.x
             if not is_far or tuning.strikes >= MOST_NEW_ANCHORS:

@@ -23,6 +23,11 @@ class Relief(NamedTuple):
     rate: Array
     most: Array  # the slope at which it stops, which is L1's
 
+    @property
+    def height(self) -> Array:
+        """At which the penalty levels off."""
+        return self.most * (self.start + 0.5 * self.most / self.rate)
+
     def _steepness(self, w: Array) -> Array:
         return clamp(self.rate * clamp(abs(w) - self.start, 0.0, None), None, self.most)
 

@@ -18,6 +18,8 @@ from .base import PenaltyStructure
 
 
 class _Shrunk(Penalty):
+    _is_entrywise = True
+
     def __init__(self, shrink: Shrink, xp: Any, over: Whole) -> None:
         self.shrink, self.xp, self._over = shrink, xp, over
         self._l1 = None  # for an inner product, where that saves passes; ∞·0 would be NaN
