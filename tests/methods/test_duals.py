@@ -123,8 +123,6 @@ def test_every_backend(on, kind):
         f = losses.Logistic(put(A[:, :8]), put(SIGNS), intercept=True)
         return ax.minimize(f, put(np.zeros(9)), prox.L1(np.r_[0, np.full(7, 8.0)]))
 
-    if on.name == "jax" and on.dtype == "float64":
-        pytest.skip("JAX compiles for seconds, and one precision shows its path")
     result, expected = solved(on), solved(np.asarray)
     assert result.success and result.fun == pytest.approx(expected.fun, rel=on.pick(2e-5, 2e-9))
     assert np.isfinite(host(result.x)).all()

@@ -10,9 +10,11 @@ import adprox_xp as ax
 from adprox_xp import losses, prox
 from adprox_xp._backend.primitives import subspaces
 
-from ..support import host
+from ..support import BACKENDS, host
 
 SHAPE = (230, 200)
+# JAX would compile for each width of a block, and so keeps to whole decompositions.
+but_for_jax = pytest.mark.parametrize("backend", [b for b in BACKENDS if b != "jax"], indirect=True)
 
 
 def ratings(share=0.3, offset=0.0):
@@ -72,9 +74,8 @@ def test_it_resumes_bit_for_bit_and_a_finished_run_stays():
     assert other.fun == pytest.approx(ax.minimize(f, x0, prox.Nuclear(20.0)).fun, rel=2e-9)
 
 
-def test_completion_on_every_backend(on):
-    if on.name == "jax":
-        pytest.skip("JAX's compiled loop keeps to whole decompositions")
+@but_for_jax
+def test_completion_on_each_backend(on):
     target, weights = ratings()
     f = losses.MaskedLeastSquares(on(target), on(weights))
     result = ax.minimize(f, on(0 * target), prox.Nuclear(20.0))
@@ -117,9 +118,8 @@ def test_a_prox_is_exact_whatever_came_before(spectrum, dtype):
             assert bound._value(x) == pytest.approx(wanted, abs=20 * tol)
 
 
+@but_for_jax
 def test_a_prox_of_low_rank_decomposes_only_thin_matrices_and_less_when_warm(on):
-    if on.name == "jax":
-        pytest.skip("JAX would compile for each width")
     left, values, right = with_spectrum(SPECTRA["clear"])
     v, counts = on(left * values @ right), []
     bound = prox.Nuclear(2.0)._bound(v)
