@@ -9,6 +9,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, Flag, Scalar
 from .._backend.fusion import fused
 from .._backend.primitives import indexing
+from .._backend.primitives.factors import symmetric_part
 from .._backend.primitives.vectors import Shrink
 from .._backend.reductions import WHOLE
 from .._backend.scalars import divide, either, maximum, maybe, negate, where
@@ -18,7 +19,6 @@ from ..losses._matrix import GaussianLikelihood
 from ..losses._structure import LossStructure, loss_structure
 from ..losses._structure.precision import Precision, Triangle
 from ..prox._moduli import is_zero
-from ..prox._spectral import symmetric_part
 from ..prox._structure import Entrywise, PenaltyStructure, penalty_structure
 
 # A small Gram matrix serves every working set at once. And a few sparse columns hold most of the

@@ -12,8 +12,9 @@ from .._backend import arrays
 from .._backend.arrays import Array
 from .._backend.fusion import fused
 from .._backend.primitives import factors, lines
+from .._backend.primitives.factors import symmetric_part
 from .._inputs import checks, maps
-from ..prox._spectral import screened, symmetric_part
+from ..prox._spectral import screened
 from ._base import Loss, Product
 
 

@@ -10,11 +10,11 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Array, safe_norm
 from .._backend.matrices import is_sparse
+from .._backend.primitives.factors import adjoint
 from .._inputs import checks
 from ._base import Constraint
 from ._bends import Bend
 from ._moduli import epsilon
-from ._spectral import adjoint
 
 
 def dense(owner: str, name: str, matrix: Any, otherwise: str) -> Array:

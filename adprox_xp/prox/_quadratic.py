@@ -9,11 +9,11 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
+from .._backend.primitives.factors import adjoint, symmetric_part
 from .._inputs import checks
 from ._affine import dense
 from ._base import Penalty
 from ._bends import Bend
-from ._spectral import adjoint, symmetric_part
 
 
 class Quadratic(Penalty):

@@ -10,6 +10,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
 from .._backend.fusion import unfused
 from .._backend.primitives import lines, subspaces
+from .._backend.primitives.factors import adjoint, symmetric_part
 from .._backend.primitives.spectra import shrink_singular_values
 from .._inputs import checks
 from ._base import Constraint, Penalty
@@ -17,15 +18,6 @@ from ._bends import Bend, of_eigenvalues, of_singular_values
 from ._moduli import epsilon
 from ._separable import checked_bounds
 from ._thresholds import cap_sum
-
-
-def adjoint(x: Array) -> Array:
-    return arrays.namespace(x).conj(x.mT) if arrays.is_complex(x) else x.mT
-
-
-def symmetric_part(x: Array) -> Array:
-    half = 0.5 * x
-    return half + adjoint(half)
 
 
 def screened(x: Array) -> tuple[Array, Array]:

@@ -36,8 +36,8 @@ def soft_impute(seen: Any, target: Any, strength: float, tol: float) -> Any:
     return x
 
 
-def completion(source: Source, share: float = 0.2) -> Case:
-    rng, n = source.rng(), source.side(1000, 20)
+def completion(source: Source) -> Case:
+    rng, n, share = source.rng(), source.side(1000, 20), 0.2
     rank = min(10, n // 10)
     target = rng.standard_normal((n, rank)) @ rng.standard_normal((rank, n))
     target += 0.5 * rng.standard_normal((n, n))

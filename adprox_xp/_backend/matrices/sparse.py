@@ -109,8 +109,12 @@ class Sparse(_Compressed):
     def _kernels(self) -> Any:
         return self._products or self._rented(0.0)
 
+    @property
+    def _is_large(self) -> bool:
+        return self._from_large or self.raw.nnz >= KERNEL_SIZE
+
     def _rented(self, saving: float) -> Any:
-        if (self._from_large or self.raw.nnz >= KERNEL_SIZE) and arrays.is_host(self.entries):
+        if self._is_large and arrays.is_host(self.entries):
             module = cpu_kernels("sparse", saving)
             self._products = module and module.SparseProducts(self.raw)
         return self._products
@@ -134,7 +138,7 @@ class Sparse(_Compressed):
         if 3 * A.nnz < self.raw.nnz:  # room for another copy
             A = A.tocsc()  # with which a product skips the columns where x is 0
         part = Sparse(A, A.T)
-        part._from_large = self._from_large or self.raw.nnz >= KERNEL_SIZE
+        part._from_large = self._is_large
         return part
 
     def costs(self) -> Costs:

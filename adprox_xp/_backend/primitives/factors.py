@@ -16,6 +16,15 @@ from ..optional import is_cupy
 LEAST_HALF = 16  # of a triangle, below which a call costs more than its arithmetic
 
 
+def adjoint(x: Array) -> Array:
+    return arrays.namespace(x).conj(x.mT) if arrays.is_complex(x) else x.mT
+
+
+def symmetric_part(x: Array) -> Array:
+    half = 0.5 * x
+    return half + adjoint(half)
+
+
 def cholesky(A: Array) -> tuple[Array, Array]:
     """A's lower factor and True; or the identity and False, if A is not positive definite."""
     xp = arrays.namespace(A)
@@ -84,14 +93,12 @@ def _on_free(A: Array, diagonal: Array, free: Array, b: Array) -> tuple[Array, A
 
 def inverse_from(factor: Array) -> Array:
     """Of the matrix with this Cholesky factor, and exactly Hermitian."""
-    xp = arrays.namespace(factor)
     if arrays.is_host(factor) and not arrays.is_complex(factor):
         root = factor.copy()
         _invert_lower(root)
         return root.T @ root  # of which NumPy computes one triangle
-    root = xp.linalg.inv(factor)
-    half = 0.5 * (xp.conj(root.mT) if arrays.is_complex(root) else root.mT) @ root
-    return half + (xp.conj(half.mT) if arrays.is_complex(half) else half.mT)
+    root = arrays.namespace(factor).linalg.inv(factor)
+    return symmetric_part(adjoint(root) @ root)
 
 
 def _invert_lower(triangle: np.ndarray) -> None:

@@ -115,9 +115,9 @@ class Completion:
     def residual(self, look: Look) -> float:
         """The norm of a subgradient's part that is tangent to the matrices of x's rank."""
         left, values, right = look.x
-        pull = self.strength * self.xp.astype(values > 0, values.dtype)
-        columns = (look.slopes @ right) * (pull / self.strength) + pull * left
-        rows = without(look.slopes.T @ left, right) * (pull / self.strength)
+        present = self.xp.astype(values > 0, values.dtype)
+        columns = (look.slopes @ right + self.strength * left) * present
+        rows = without(look.slopes.T @ left, right) * present
         return math.hypot(*arrays.read([arrays.safe_norm(columns), arrays.safe_norm(rows)]))
 
     def first_block(self, like: Array) -> Array:

@@ -25,16 +25,11 @@ class Factored(Loss):
     """As a function of y = [U; V]/scale, whose Hessian has a unit diagonal at `base`."""
 
     def __init__(self, completion: Completion, base: Array) -> None:
-        self.completion, self.xp, self.rows = (
-            completion,
-            completion.xp,
-            completion.f.target.shape[0],
-        )
+        self.completion, self.xp = completion, completion.xp
+        self.rows, weights = completion.f.target.shape[0], completion.data.weights
         left, right = self._split(base * base)
-        weights = completion.data.weights
-        self.scale = (
-            self.xp.concat([weights @ right, weights.T @ left]) + completion.strength
-        ) ** -0.5
+        curvatures = self.xp.concat([weights @ right, weights.T @ left]) + completion.strength
+        self.scale = curvatures**-0.5
         self.space = ArraySpace(base)
         self.start = self.space.pack(base / self.scale)
 

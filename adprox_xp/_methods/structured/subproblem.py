@@ -82,7 +82,7 @@ class Subproblem:
         if self.f.is_convex:
             return True
         hessian = self.hessian(self.space.pack(x / self.scale))
-        identity = self.xp.eye(hessian.shape[0], dtype=x.dtype, device=arrays.device(x))
+        identity = arrays.identity(hessian)
         return bool(factors.cholesky(hessian + self.problem.eps**0.5 * identity)[1])
 
     def newton_price(self, free: int) -> float:

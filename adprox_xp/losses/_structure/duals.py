@@ -1,7 +1,7 @@
 """Dual points of a model: its slopes, changed until no unpenalized column correlates with them.
 
-Each way has `sums` over rows, which blocks of rows can add up, and makes the `point` from those.
-A point is NaN where the slopes are too far off for that.
+Each way makes its `point` from `sums` over rows. Blocks of rows can add those up, except for
+`ByColumns`. A point is NaN where the slopes are too far off.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ from ..._backend.primitives import factors
 
 MOST_COLUMNS = 64  # that are unpenalized, and get a dense copy
 LOST_DIGITS = 1 / 3  # the share of them that a near repeat among those may cost
+ROUNDING = 16  # units in the last place for each class, by which the flows may fail to balance
 
 
 class BySigns:
@@ -56,7 +57,7 @@ class ByClasses(BySigns):
         flows = flows / xp.max(abs(flows))
         shares = factors.solve(1 - flows, xp.ones_like(flows[:, 0]))
         shares = clamp(shares / xp.max(shares), 0.0, None)
-        rounding = 16 * flows.shape[0] * float(xp.finfo(flows.dtype).eps)
+        rounding = ROUNDING * flows.shape[0] * float(xp.finfo(flows.dtype).eps)
         return (xp.where(xp.max(abs(flows @ shares)) <= rounding, shares, math.nan),)
 
     def point(self, loss: Any, z: Array, masses: tuple[Array, ...]) -> Array:

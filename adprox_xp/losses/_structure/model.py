@@ -134,11 +134,11 @@ class Model(LossStructure):
         return float(self.matrix.shape[0]) if weights is None else self.xp.sum(weights)
 
     def costs(self) -> Costs | None:
-        loss, target = self.model, self.model.target
+        loss = self.model
         if not self.restricts or not (loss._link is not None or loss._couples_outputs):
             return None
         gradient, hessian, entries = self.matrix.costs()
-        machine, rows = machine_for(target), self.matrix.shape[0]
+        machine, rows = machine_for(loss.target), self.matrix.shape[0]
         per_row = rows * (machine.plain_row if loss._is_quadratic else machine.costly_row)
         outputs = grams = math.prod(self._outputs())
         if loss._couples_outputs:

@@ -78,11 +78,8 @@ class Precision(LossStructure):
         return self, usable(curvatures), None
 
     def costs(self) -> Costs:
-        order, size, machine = (
-            self.triangle.order,
-            self.triangle.rows.shape[0],
-            machine_for(self.f.S),
-        )
+        order, size = self.triangle.order, self.triangle.rows.shape[0]
+        machine = machine_for(self.f.S)
         gradient = 3 * machine.factoring(order) + PASSES * machine.copied_entry * order**2
         return Costs(gradient, gradient + PASSES * machine.copied_entry * size**2, order**2)
 
@@ -104,8 +101,7 @@ class Precision(LossStructure):
         """
         assert isinstance(g, Entrywise)
         xp, triangle = self.xp, self.triangle
-        product = triangle.matrix(g.residual(x, grad, counts) / triangle.counts) @ triangle.matrix(
-            x
-        )
+        subgradient = triangle.matrix(g.residual(x, grad, counts) / triangle.counts)
+        product = subgradient @ triangle.matrix(x)
         t = abs(xp.sum(product * product.T)) ** 0.5
         return xp.where(t < 1, 0.5 * t * t / (1 - t), math.inf)
