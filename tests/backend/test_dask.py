@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-import time
 import tracemalloc
 import weakref
 
@@ -344,14 +343,16 @@ class TestCluster:
             sizes.append((len(scheduler.tasks), sum(len(span.groups) for span in list(spans))))
 
         def received(dask_worker):
+            """Since the last call. The log's times are corrected by a noisy estimate of lag."""
             log = dask_worker.transfer_incoming_log
-            return [
-                size for entry in log if entry["start"] > began for size in entry["keys"].values()
-            ]
+            sizes = [size for entry in log for size in entry["keys"].values()]
+            log.clear()
+            return sizes
 
         monkeypatch.setattr(blocks.Runner, "gather", counted)
         monkeypatch.setattr(blocks, "FAN_IN", 3)  # so that the tree has tasks of its own
-        began, options = time.time(), {"tol": 0, "max_iter": 40, "callback": record}
+        client.run(received)  # building f took each block of labels to its block of A
+        options = {"tol": 0, "max_iter": 40, "callback": record}
         result = ax.minimize(f, np.ones(20), method=ax.rules.Fixed(1e-6), **options)
         # Four blocks, each with its target and its task, and two tasks that merge.
         assert result.nit == 40 and len(graphs) <= 43 and set(graphs) == {14}
