@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ._backend import arrays
 from ._backend.libraries.pytrees import Node
 
 
@@ -70,6 +71,9 @@ class LazyState(State):
 class Result(Node):
     """The outcome of `minimize`.
 
+    For a batch, `fun`, `success`, `status`, `nit`, `residual` and `gap` are arrays of x's library,
+    with an entry for each problem.
+
     Attributes:
         x: The last iterate, with the structure, library, device and floating dtype of `x0`.
         fun: The objective, or None if one of its terms has no value.
@@ -108,16 +112,23 @@ class Result(Node):
 
     def __repr__(self) -> str:
         def short(value: Any) -> str:
+            if getattr(value, "ndim", 0):
+                return _outline(value)
             return f"{value:.10g}" if isinstance(value, float) else str(value)
 
+        success: Any = self.success
+        nit: Any = self.nit
+        if getattr(success, "ndim", 0) == 1 and arrays.known(success) is not None:
+            success = f"{arrays.to_host(success).sum()} of {success.shape[0]}"
+            nit = f"{arrays.to_host(nit).min()}..{arrays.to_host(nit).max()}"
         rows = {
-            "success": self.success,
+            "success": success,
             "message": self.message,
             "fun": self.fun,
             "residual": self.residual,
             "dual res": self.dual_residual,
             "gap": self.gap,
-            "counts": f"nit={self.nit} nfev={self.nfev} njev={self.njev} nprox={self.nprox}",
+            "counts": f"nit={nit} nfev={self.nfev} njev={self.njev} nprox={self.nprox}",
             "x": _outline(self.x),
         }
         return "\n".join(f"{name:>8}: {short(v)}" for name, v in rows.items() if v is not None)

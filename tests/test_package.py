@@ -41,7 +41,7 @@ LAYERS = {
     "_methods": [
         "point standing stopping base survey view",
         "paper",
-        "accelerated splitting",
+        "accelerated active_set splitting",
         "certificates low_rank structured",
         "proximal_newton",
         "stages framed form choice",

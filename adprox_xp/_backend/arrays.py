@@ -161,6 +161,16 @@ def by_columns(x: Array) -> Array:
     return np.asfortranarray(x) if is_host(x) else x
 
 
+def is_mutable(x: Array) -> bool:
+    """Whether x can be written to at an array of positions, which the standard does not promise."""
+    return library(x) in ("numpy", "cupy", "torch")
+
+
+def by_rows(x: Array) -> Array:
+    """In C's order on the host, where NumPy leaves the BLAS out of products of other stacks."""
+    return np.ascontiguousarray(x) if is_host(x) else x
+
+
 def stand_in(x: Array) -> Array:
     """An array like the flat x that takes no memory of its own. Its entries mean nothing."""
     if compat.is_jax_array(x):
@@ -203,6 +213,21 @@ def uploaded(value: Any, like: Array, dtype: Any = None) -> Any:
     if dtype is None:
         return namespace(like).asarray(value, device=device(like))
     return from_host(value, like, dtype)
+
+
+def placed(index: np.ndarray, like: Array) -> Array:
+    """Positions or flags from the host, on the device of `like`."""
+    if is_host(like):
+        return index
+    with on_device(like):
+        return namespace(like).asarray(index, device=device(like))
+
+
+def take(x: Array, index: Array, axis: int) -> Array:
+    """NumPy's own `take` would give C's order, and later work on mixed orders is slow."""
+    if is_host(x) and x.strides[0] < x.strides[-1]:
+        return x.T.take(index, x.ndim - 1 - axis % x.ndim).T
+    return namespace(x).take(x, placed(index, x) if is_host(index) else index, axis=axis)
 
 
 def as_array(value: Any) -> Array:
@@ -501,7 +526,9 @@ def jitter(like: Array, draw: Any) -> Array:
     """A new vector of irregular entries, none near 0; another for each integer `draw`."""
     xp, (*batch, length) = namespace(like), like.shape
     period = min(length, _JITTER_LENGTH)
-    places = xp.arange(period, device=device(like)) + draw * _JITTER_STRIDE % _JITTER_LENGTH
+    places = xp.arange(period, device=device(like))
+    draw = xp.astype(draw, places.dtype) if getattr(draw, "ndim", 0) else draw
+    places = places + draw * _JITTER_STRIDE % _JITTER_LENGTH
     pattern = xp.take(from_host(_jitter_table(), like), flat(places))
     tiles = xp.zeros((*batch, -(-length // period), 1), dtype=like.dtype, device=device(like))
     tiles = tiles + xp.reshape(pattern, (*places.shape[:-1], 1, period))

@@ -101,3 +101,14 @@ def zeros_for(operator: Any, dtype: Any) -> Array:
     cupy = sys.modules["cupy"]
     with cupy.cuda.Device() if array is None else array.device:
         return cupy.zeros(size, dtype)
+
+
+def free_bytes(x: Array) -> int | None:
+    """On x's GPU; None if x is not on one, or its library does not tell."""
+    if compat.is_cupy_array(x):
+        pool = sys.modules["cupy"].get_default_memory_pool()
+        free = x.device.mem_info[0] + pool.free_bytes()
+        return int(min(free, pool.get_limit() - pool.used_bytes()) if pool.get_limit() else free)
+    if compat.is_torch_array(x) and x.is_cuda:
+        return int(sys.modules["torch"].cuda.mem_get_info(x.device)[0])
+    return None

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Protocol, TypeVar
 
 from .arrays import Array, Flag, is_free_to_read, is_tracing, namespace
 from .libraries import tracing
-from .scalars import is_single, maybe, negate, surely, where
+from .scalars import either, is_single, maybe, negate, surely, where
 
 T = TypeVar("T")
 Plan = TypeVar("Plan")
@@ -25,16 +26,38 @@ class Flow:
     """Run by Python. With columns, a body runs for every row until no row needs it."""
 
     is_compiled = False
+    active: Flag = True  # the rows for which the work in hand will be kept
+
+    @contextmanager
+    def only(self, rows: Flag) -> Iterator[None]:
+        """For work that matters in these rows alone. No other can then keep a loop going."""
+        outer, self.active = self.active, rows
+        try:
+            yield
+        finally:
+            self.active = outer
 
     def loop(self, go_on: Callable[[T], Flag], body: Callable[[T], T], carry: T) -> T:
         """`while go_on(carry): carry = body(carry)`."""
-        while (going := go_on(carry)) is True or _anywhere(going):
-            carry = body(carry) if going is True else where(going, body(carry), carry)
+        while surely(going := go_on(carry)) or (maybe(going) and self._anywhere(going)):
+            if is_single(going):
+                carry = body(carry)
+                continue
+            with self.only(going := going & self.active):
+                carry = where(going, body(carry), carry)
         return carry
 
     def when(self, condition: Flag, then: Callable[[], T], otherwise: T) -> T:
         """`where`, for a side that is too much work to make in vain."""
-        return where(condition, then(), otherwise) if _anywhere(condition) else otherwise
+        if is_single(condition):
+            return then() if condition else otherwise
+        if not self._anywhere(condition):
+            return otherwise
+        with self.only(condition := condition & self.active):
+            return where(condition, then(), otherwise)
+
+    def _anywhere(self, column: Array) -> bool:
+        return bool(namespace(column).any(column & self.active))
 
     def retry(self, attempt: Callable[[Plan], tuple[T, Plan, Flag]], plan: Plan) -> T:
         """Call `attempt(plan) -> (outcome, next plan, done)` until it is done."""
@@ -53,6 +76,32 @@ class Flow:
     def blank(self, make: Callable[[], T]) -> T | None:
         """Room for what `make` would give, without the work."""
         return None
+
+
+class BatchFlow(Flow):
+    """For columns, where each question to a device is a transfer."""
+
+    _unfinished: Flag | None = None
+
+    def hastily(self, work: Callable[[], T]) -> tuple[T, Flag]:
+        """`work`, with no transfer; and the rows that needed a retry, and so got a wrong result."""
+        self._unfinished = False
+        try:
+            return work(), self._unfinished
+        finally:
+            self._unfinished = None
+
+    def when(self, condition: Flag, then: Callable[[], T], otherwise: T) -> T:
+        if self._unfinished is None:
+            return super().when(condition, then, otherwise)
+        return either(condition, then, lambda: otherwise)
+
+    def retry(self, attempt: Callable[[Plan], tuple[T, Plan, Flag]], plan: Plan) -> T:
+        if self._unfinished is None:
+            return super().retry(attempt, plan)
+        outcome, _, done = attempt(plan)
+        self._unfinished = self._unfinished | (negate(done) & self.active)
+        return outcome
 
 
 class TracedFlow(Flow):
@@ -107,12 +156,38 @@ class TracedFlow(Flow):
         return self._counted((tracing.zeros_for(make, self.real), tally))
 
 
+class TracedBatchFlow(TracedFlow):
+    """JAX's loops take one condition, so each row is held still by a selection."""
+
+    def loop(self, go_on: Callable[[T], Flag], body: Callable[[T], T], carry: T) -> T:
+        def step(old: T) -> T:
+            with self.only(going := go_on(old) & self.active):
+                return where(going, body(old), old)
+
+        return super().loop(lambda now: self._in_any(go_on(now)), step, carry)
+
+    def when(self, condition: Flag, then: Callable[[], T], otherwise: T) -> T:
+        def for_some() -> T:
+            with self.only(rows := condition & self.active):
+                return where(rows, then(), otherwise)
+
+        if is_single(condition):
+            return super().when(condition, then, otherwise)
+        return super().when(self._in_any(condition), for_some, otherwise)
+
+    def retry(self, attempt: Callable[[Plan], tuple[T, Plan, Flag]], plan: Plan) -> T:
+        first = (self.blank(lambda: attempt(plan)[0]), plan, False)
+        return self.loop(_is_open, lambda last: attempt(last[1]), first)[0]
+
+    def _in_any(self, condition: Flag) -> Flag:
+        condition = condition & self.active
+        return condition if is_single(condition) else namespace(condition).any(condition)
+
+
 def flow_for(x: Array, counter: Counter) -> Flow:
-    return TracedFlow(x.dtype, counter) if is_tracing(x) else Flow()
-
-
-def _anywhere(condition: Flag) -> bool:
-    return surely(condition) or (maybe(condition) and bool(namespace(condition).any(condition)))
+    if is_tracing(x):
+        return (TracedBatchFlow if x.ndim > 1 else TracedFlow)(x.dtype, counter)
+    return BatchFlow() if x.ndim > 1 else Flow()
 
 
 def _is_open(attempted: tuple[Any, Any, Flag]) -> Flag:

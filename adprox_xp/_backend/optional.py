@@ -24,6 +24,7 @@ COMPILING = {
     "splitting": 1.0,
     "grids": 1.0,
     "sequences": 0.8,
+    "faces": 1.5,
 }
 
 _forgone: defaultdict[str, float] = defaultdict(float)

@@ -5,13 +5,13 @@ NumPy's own methods are used where they apply. They save microseconds, which sho
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from . import arrays
-from .arrays import Array, Scalar
+from .arrays import Array, Flag, Scalar
 
 SHORT = 1 << 14  # entries of vectors that cost less to copy than a kernel for each does to run
 
@@ -42,11 +42,15 @@ def anywhere(flags: Array) -> Array:
 
 
 def inner(a: Array, b: Array) -> Array:
-    return arrays.inner(a, b) if a.ndim == 1 else total(a * b)
+    if a.ndim == 1:
+        return arrays.inner(a, b)
+    if type(a) is np.ndarray and a.shape == b.shape:
+        return np.einsum("ij,ij->i", a, b)[:, None]  # with no temporary
+    return total(a * b)
 
 
 def square(v: Array) -> Array:
-    return arrays.inner(v, v) if v.ndim == 1 else total(v * v)
+    return inner(v, v)
 
 
 def safe_norm(v: Array) -> Array:
@@ -99,6 +103,11 @@ def put(array: Array, index: Any, value: Any, axis: int = -1) -> Array:
         return array
     if getattr(index, "ndim", 0):
         xp = arrays.namespace(array)
+        if array.ndim == 3 and arrays.is_mutable(array):
+            each = xp.arange(array.shape[0], device=arrays.device(array))
+            at = xp.astype(index[:, 0], each.dtype)
+            array[(each, slice(None), at) if axis == -1 else (each, at)] = value
+            return array
         if getattr(value, "ndim", array.ndim) < array.ndim:
             value = xp.expand_dims(value, axis=axis)
         return xp.where(_is_at(index, array, axis), value, array)
@@ -112,10 +121,44 @@ def put(array: Array, index: Any, value: Any, axis: int = -1) -> Array:
 
 def _is_at(index: Array, array: Array, axis: int) -> Array:
     xp = arrays.namespace(array)
-    hit = xp.arange(array.shape[axis], device=arrays.device(array)) == index
+    dtype = getattr(index, "dtype", None)
+    hit = xp.arange(array.shape[axis], dtype=dtype, device=arrays.device(array)) == index
     return hit if array.ndim == 2 else xp.expand_dims(hit, axis=-3 - axis)
 
 
 def joined(a: Array, b: Array) -> Array:
     join = np.concatenate if type(a) is np.ndarray else arrays.namespace(a).concat
     return join([a, b], axis=-1)
+
+
+def taken(record: Any, index: np.ndarray) -> Any:
+    """These rows of a record's columns and vectors. An array with one row is everyone's."""
+    if isinstance(record, tuple):
+        return getattr(record, "_make", tuple)([taken(part, index) for part in record])
+    is_for_each = getattr(record, "ndim", 0) > 1 and record.shape[0] > 1
+    return arrays.take(record, index, 0) if is_for_each else record
+
+
+def column(scalar: Scalar, like: Array) -> Array:
+    """With an entry for each row of `like`, and in its dtype."""
+    xp, shape = arrays.namespace(like), (like.shape[0], 1)
+    if not arrays.is_array(scalar):
+        return xp.full(shape, float(scalar), dtype=like.dtype, device=arrays.device(like))
+    return xp.broadcast_to(xp.astype(scalar, like.dtype, copy=False), shape)
+
+
+def on_host(scalars: Sequence[Scalar], like: Array) -> list[np.ndarray]:
+    """Each as a vector with an entry for each row of `like`, in at most one transfer."""
+    xp, count = arrays.namespace(like), like.shape[0]
+    if arrays.is_free_to_read(like):
+        return [np.broadcast_to(arrays.to_host(s), (count, 1))[:, 0] for s in scalars]
+    columns = [column(s, like) for s in scalars if arrays.is_array(s)]
+    fetched = iter(arrays.to_host(xp.concat(columns, axis=1)).T if columns else ())
+    return [next(fetched) if arrays.is_array(s) else np.full(count, s) for s in scalars]
+
+
+def flags(mask: np.ndarray, like: Array) -> Flag:
+    """A condition for the rows of `like`, from the host."""
+    if mask.all() or not mask.any():
+        return bool(mask[0])
+    return arrays.placed(mask[:, None], like)

@@ -8,12 +8,29 @@ on all three chooses with `where` and `either`, and skips work with `surely` and
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
-from .arrays import Flag, Scalar, is_traced, namespace
+from .arrays import Array, Flag, Scalar, device, is_traced, library, namespace
 
 T = TypeVar("T")
+
+_real: ContextVar[Any] = ContextVar("real", default=None)
+
+
+@contextmanager
+def columns_like(x: Array) -> Iterator[None]:
+    """Columns that are made of Python's numbers, counts too, get x's dtype.
+
+    Any other would change that of the vectors which they multiply. JAX's weak types need no help.
+    """
+    token = _real.set(None if library(x) == "jax" else x.dtype)
+    try:
+        yield
+    finally:
+        _real.reset(token)
 
 
 def is_single(a: Scalar) -> bool:
@@ -66,6 +83,13 @@ def _selected(condition: Flag, a: Any, b: Any) -> Any:
         parts = [_selected(condition, *pair) for pair in zip(a or blank, b or blank, strict=True)]
         return getattr(model, "_make", tuple)(parts)
     xp = namespace(condition)
+    if type(model) in (bool, int, float) and (real := _real.get()) is not None:
+        a, b = (type(model)(0) if side is None else side for side in (a, b))
+        if type(b) in (bool, int, float):
+            if a == b:
+                return a
+            dtype = xp.bool if type(a) is bool is type(b) else real
+            a = xp.full(condition.shape, a, dtype=dtype, device=device(condition))
     a, b = (xp.zeros_like(xp.asarray(model)) if side is None else side for side in (a, b))
     extra = max(getattr(a, "ndim", 0), getattr(b, "ndim", 0)) - condition.ndim
     if condition.ndim and extra > 0:  # a column against a stack of matrices

@@ -15,6 +15,7 @@ from .._backend.arrays import Array
 from .._backend.fusion import unfused
 from .._backend.libraries.pytrees import Node
 from . import checks
+from .problems import Problems
 
 # A user's map may work in single precision inside, whatever it returns.
 ADJOINT_TOLERANCE = 1e-5
@@ -54,6 +55,12 @@ class LinearMap(Node):
         """The same map, to be bound to a float64 x although its data is narrower."""
         return self
 
+    def _batched(self, x: Array, problems: Problems) -> LinearMap:
+        """For these problems, in the solver's layout. By default, it acts on the caller's x."""
+        if problems.index is None:
+            problems.check_apart(self, self.name, self._bind(x).apply, x)
+        return _OfWholeBatch(self, x, problems)
+
     def _refuse_shape(self, x: Array) -> ValueError:
         columns = self.shape[1] if self.shape else 0
         return ValueError(
@@ -68,6 +75,7 @@ class Stored(LinearMap):
     shape: tuple[int, ...]
     _widens = False  # whether to convert the entries as they are used, and not in a copy
     _layouts: Any = None
+    _is_of_batch = False  # whether x has an axis more, for the problems
 
     def __init__(self, name: str, A: Any, like: Array | None, checked: bool = False) -> None:
         if not matrices.is_sparse(A):
@@ -85,14 +93,22 @@ class Stored(LinearMap):
 
     def _bind(self, x: Array, check: bool = True) -> BoundMap:
         checks.same_place("x0", x, self.name, self._entries)
-        if x.ndim not in (1, 2) or x.shape[0] != self.shape[1]:
+        if x.ndim not in (1, 2, 2 + self._is_of_batch) or x.shape[0] != self.shape[1]:
             raise self._refuse_shape(x)
         matrix = self._matrix()
         if self._widens and not (arrays.is_complex(x) or arrays.is_complex(self._entries)):
             matrix = matrix.widened()
         else:
             matrix = matrix.prepared(arrays.matching_dtype(self._entries, x))
-        return BoundMap(matrix.apply, matrix.adjoint, (self.shape[0], *x.shape[1:]), matrix)
+        apply, adjoint = matrix.apply, matrix.adjoint
+        if x.ndim > 2 and not isinstance(matrix, matrices.Stack):
+            apply, adjoint = _on_first_axis(apply), _on_first_axis(adjoint)
+        return BoundMap(apply, adjoint, (self.shape[0], *x.shape[1:]), matrix)
+
+    def _batched(self, x: Array, problems: Problems) -> LinearMap:
+        stored = self._copy()
+        stored._is_of_batch = True
+        return stored
 
     def _matrix(self) -> Any:
         """Whatever is bound at one time shares a device's one copy of a sparse matrix."""
@@ -105,11 +121,62 @@ class Stored(LinearMap):
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_layouts"}
 
-    def _for_float64(self) -> LinearMap:
+    def _copy(self) -> Stored:
         stored = copy.copy(self)
         vars(stored).update(vars(self))
+        return stored
+
+    def _for_float64(self) -> LinearMap:
+        stored = self._copy()
         stored._widens = arrays.is_floating(self._entries)
         return stored
+
+
+class Stacked(Stored):
+    """A dense matrix for each problem. One that is not finite fails its own problem alone."""
+
+    def __init__(self, name: str, A: Array) -> None:
+        if 0 in A.shape:
+            raise ValueError(f"{name} is an empty stack, of shape {tuple(A.shape)}; fill it.")
+        self.name, self.A, self.shape = name, arrays.detach(A), tuple(A.shape[1:])
+
+    def refusal(self) -> ValueError:
+        return ValueError(
+            f"{self.name} is a stack of shape {tuple(self.A.shape)}, with a matrix for each "
+            "problem; pass batch_axis=0 to minimize, with a start for each along x0's first axis."
+        )
+
+    def _bind(self, x: Array, check: bool = True) -> BoundMap:
+        if not self._is_of_batch:
+            raise self.refusal()
+        return super()._bind(x, check)
+
+    def _matrix(self) -> Any:
+        return matrices.Stack(self.A)
+
+    def _batched(self, x: Array, problems: Problems) -> LinearMap:
+        if problems.axis(x.ndim) != 0 or self.A.shape[0] not in (1, problems.total):
+            raise self.refusal()
+        if self.A.shape[0] == 1:
+            return Stored(self.name, self.A[0, ...], None, checked=True)._batched(x, problems)
+        stored: Any = super()._batched(x, problems)
+        stored.A = problems.taken(self.A, 0)
+        return stored
+
+
+class _OfWholeBatch(LinearMap):
+    """A map of the caller's x, for some of its problems."""
+
+    def __init__(self, whole: LinearMap, like: Array, problems: Problems) -> None:
+        self.name, self.whole, self.like, self.problems = whole.name, whole, like, problems
+
+    def _bind(self, x: Array, check: bool = True) -> BoundMap:
+        like = arrays.namespace(x).astype(self.like, x.dtype, copy=False)
+        whole, problems = self.whole._bind(like, check=False), self.problems
+        shape = list(whole.out_shape)
+        del shape[problems.axis(len(shape))]
+        apply, adjoint = problems.through(whole.apply), problems.through(whole.adjoint)
+        return BoundMap(apply, adjoint, (*shape, problems.count))
 
 
 class Functions(LinearMap):
@@ -153,6 +220,11 @@ class MatVec(Functions):
     def _blank(self) -> Any:
         return devices.zeros_for(self.operator, np.result_type(self.operator.dtype, np.float32))
 
+    def _batched(self, x: Array, problems: Problems) -> LinearMap:
+        if problems.own_shape(x) == self.shape[1:]:
+            return self  # which acts on each column
+        return super()._batched(x, problems)
+
     def _pair(self, x: Array) -> tuple[Any, Any]:
         operator, (rows, columns), shape = self.operator, self.shape, tuple(x.shape)
         if x.ndim == 2 and shape[0] == columns:
@@ -190,6 +262,22 @@ def as_map(name: str, A: Any, like: Array | None = None) -> LinearMap:
             "(forward, adjoint)."
         )
     return Stored(name, A, like)
+
+
+def as_map_or_stack(name: str, A: Any, like: Array | None = None) -> LinearMap:
+    """For the data of a loss."""
+    if isinstance(A, (list, tuple)) and A and not any(map(_is_function, A)):
+        A = checks.as_array(name, A) if like is None else checks.as_floating(name, A, like)
+    is_stack = arrays.is_array(A) and A.ndim == 3 and not matrices.is_sparse(A)
+    return Stacked(name, checks.as_array(name, A)) if is_stack else as_map(name, A, like)
+
+
+def _on_first_axis(product: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    def of_any_shape(x: Array) -> Array:
+        reshape = arrays.namespace(x).reshape
+        return reshape(product(reshape(x, (x.shape[0], -1))), (-1, *x.shape[1:]))
+
+    return of_any_shape
 
 
 def check_matrix(name: str, A: Any) -> None:

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from .._backend import arrays
-from .._backend.arrays import Array
+from .._backend.arrays import Array, Scalar
 from . import checks, trees
 
 
@@ -40,7 +40,19 @@ def _vanishing_step(precision: Any) -> float:
     return longest_step(precision) ** -0.75
 
 
-class ArraySpace:
+class _Scalars:
+    """How the methods' scalars look to the terms, and theirs to the methods."""
+
+    is_batch = False
+
+    def for_terms(self, scalar: Scalar) -> Any:
+        return scalar[:, 0] if self.is_batch and getattr(scalar, "ndim", 0) > 0 else scalar
+
+    def from_terms(self, value: Any) -> Scalar:
+        return value[:, None] if self.is_batch and getattr(value, "ndim", 0) > 0 else value
+
+
+class ArraySpace(_Scalars):
     """The shape, library, device and dtype of one array. Complex entries pack as two reals."""
 
     def __init__(self, x: Array) -> None:
@@ -69,6 +81,17 @@ class ArraySpace:
             return vector
         return self.xp.reshape(arrays.from_pairs(vector) if self.is_complex else vector, self.shape)
 
+    def transposed(self, x: Array) -> Array:
+        return x.T
+
+    def beside_rows(self, means: Array) -> Array:
+        """From a number for each row of x, in a flat vector's form."""
+        return self.xp.reshape(means, (-1,) + (1,) * (len(self.shape) - 1))
+
+    def combined_rows(self, means: Array, x: Array) -> Array:
+        """Σ meansᵢ·xᵢ."""
+        return means @ x
+
     def accept(self, name: str, box: list[Any]) -> Array:
         """What a user's function returned (boxed, see `arrays.claim`), as an array of our own."""
         if not arrays.is_surely_beside(box[0], self._like):
@@ -87,13 +110,48 @@ class ArraySpace:
         return arrays.claim(box)
 
 
-class TreeSpace:
+class BatchSpace(ArraySpace):
+    """An array whose last axis counts problems. Packed, it has a flat vector in a row for each."""
+
+    is_batch = True
+
+    def __init__(self, x: Array) -> None:
+        super().__init__(x)
+        self.is_flat, self.count = False, self.shape[-1]
+        self.size //= self.count
+
+    def layout(self) -> Any:
+        return {**super().layout(), "problems": self.count}
+
+    def pack(self, x: Array) -> Array:
+        rows = self.xp.reshape(x, (-1, self.count)).T
+        if not self.is_complex:
+            return rows
+        return self.xp.reshape(arrays.as_pairs(arrays.flat(rows)), (self.count, -1))
+
+    def unpack(self, vector: Array) -> Array:
+        if self.is_complex:
+            vector = self.xp.reshape(arrays.from_pairs(arrays.flat(vector)), (self.count, -1))
+        return self.xp.reshape(vector.T, self.shape)
+
+    def transposed(self, x: Array) -> Array:
+        return self.xp.moveaxis(x, 0, 1)
+
+    def beside_rows(self, means: Array) -> Array:
+        return self.xp.reshape(means.T, (-1, *(1,) * (len(self.shape) - 2), means.shape[0]))
+
+    def combined_rows(self, means: Array, x: Array) -> Array:
+        return self.xp.sum(self.beside_rows(means) * x, axis=0)
+
+
+class TreeSpace(_Scalars):
     """A container of variables, packed end to end in the widest of their precisions."""
 
     is_flat = False
 
-    def __init__(self, tree: Any) -> None:
-        self.parts = {key: space_of(tree[key]) for key in trees.keys(tree)}
+    def __init__(self, tree: Any, is_batch: bool = False) -> None:
+        self.is_batch = is_batch
+        self.parts = {key: space_of(tree[key], is_batch) for key in trees.keys(tree)}
         self._skeleton = trees.rebuild(tree, [None] * len(self.parts))
         self.size: int = sum(part.size for part in self.parts.values())
         precisions = [part.precision for part in self.parts.values() if part.size]
@@ -106,12 +164,14 @@ class TreeSpace:
         return [[str(key), part.layout()] for key, part in self.parts.items()]
 
     def pack(self, tree: Any) -> Array:
-        return self.xp.concat([part.pack(tree[k]) for k, part in self.parts.items() if part.size])
+        pieces = [part.pack(tree[key]) for key, part in self.parts.items() if part.size]
+        return self.xp.concat(pieces, axis=-1)
 
     def unpack(self, vector: Array) -> Any:
         children, start = [], 0
         for part in self.parts.values():
-            piece = vector[start : start + part.size] if part.size else vector[:0]
+            run = slice(start, start + part.size) if part.size else slice(0)
+            piece = vector[:, run] if self.is_batch else vector[run]
             if isinstance(part, ArraySpace):
                 real = part.xp.float32 if part.precision.bits == 32 else part.xp.float64
                 piece = part.xp.astype(piece, real, copy=False)
@@ -134,5 +194,7 @@ class TreeSpace:
 Space = ArraySpace | TreeSpace
 
 
-def space_of(x: Any) -> Space:
-    return TreeSpace(x) if trees.is_tree(x) else ArraySpace(x)
+def space_of(x: Any, is_batch: bool = False) -> Space:
+    if trees.is_tree(x):
+        return TreeSpace(x, is_batch)
+    return BatchSpace(x) if is_batch else ArraySpace(x)

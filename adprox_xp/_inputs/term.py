@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 from .._backend import arrays
 from .._backend.arrays import Array, Namespace
 from .._backend.libraries.pytrees import Node, may_keep
-from .._backend.reductions import WHOLE
+from .._backend.reductions import EACH, WHOLE
 from . import checks, trees
+from .problems import Problems
 
 T = TypeVar("T", bound="Term")
 
@@ -46,6 +47,31 @@ class Term(Node):
         if leaf is x and may_keep(x) and not (self._learns or self._has_parts()):
             self.__dict__["_cache"] = (key, bound)
         return bound
+
+    def _batched(self, x: Any, problems: Problems) -> Any:
+        """An unbound copy for these problems, in the solver's layout. x has the caller's shape."""
+        raise NotImplementedError
+
+    def _for_each(self, x: Any, problems: Problems) -> Any:
+        """`_batched`, for an x that suits the term. By default, its arrays broadcast against x."""
+        term = self._shared()
+        for name, value in vars(self).items():
+            if isinstance(value, Term) and name[0] != "_":
+                setattr(term, name, value._batched(x, problems))
+            elif arrays.is_array(value) and name[0] != "_":
+                setattr(term, name, self._in_batch(name, x, problems))
+        return term
+
+    def _shared(self: T) -> T:
+        """A copy for a batch, in which every problem has this term as it is."""
+        term = copy.copy(self)
+        term._over = EACH
+        return term
+
+    def _in_batch(self, name: str, x: Any, problems: Problems, without: int | None = None) -> Any:
+        """The array `name`, for `_batched`."""
+        label = f"{type(self).__name__}'s {name}"
+        return problems.parameter(label, getattr(self, name), x, without)
 
     def _has_parts(self) -> bool:
         """Whether other terms are inside. They can change unnoticed, and have their own caches."""

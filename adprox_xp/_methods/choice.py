@@ -8,9 +8,9 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from .. import rules
-from .._backend import arrays
+from .._backend import arrays, rows
 from .._backend.arrays import Array, Flag, Scalar
-from .._backend.scalars import positive_or
+from .._backend.scalars import negate, positive_or
 from .._inputs import checks
 from .._inputs.term import runs_user_code
 from .._problem import Problem, widened
@@ -80,8 +80,8 @@ class Choice:
     def __init__(self, problem: Problem, recipe: Recipe, x: Array, is_tol_given: bool) -> None:
         if type(recipe.rule).__module__ == rules.__name__:  # another may keep a state
             problem.compiler = compiler_for(problem, x)
-        # No later look at f can send a compiled step back, so its domain is watched throughout.
-        if problem.has_fixed_shapes and problem.f_has_value and runs_user_code(problem.sources.f):
+        # No later look at f can send back a compiled step or a batch's, so each watches f.
+        if not problem.may_select and problem.f_has_value and runs_user_code(problem.sources.f):
             recipe = recipe._replace(values=max(recipe.values, Values.OF_F))
         self.problem, self.recipe, self.like = problem, recipe, arrays.stand_in(x)
         self.lenience = 1.0 if is_tol_given else LENIENCE
@@ -112,16 +112,18 @@ class Choice:
     def demand(self, ledger: Ledger) -> Demand:
         return Demand(self.tol, self.problem.eps, ledger.start_norm, ledger.start_objective)
 
-    def opening(self, x: Array) -> tuple[Ledger, Array]:
+    def opening(self, x: Array, measures: bool = True) -> tuple[Ledger, Array]:
         """For a run from x, and the point at which it really begins."""
         problem, is_auto = self.problem, self.recipe.is_auto
         # A working set takes care of its own scales.
-        measures = is_auto and (problem.has_fixed_shapes or not self.plain.scales_itself)
+        measures &= is_auto and (problem.has_fixed_shapes or not self.plain.scales_itself)
         ledger = problem.run(_opened, x, is_auto=is_auto, measures=measures)
         stage, x = ledger.stage, ledger.start
         if problem.flow.is_compiled and is_auto:  # so that a metric can be taken up later
             even = Metric(problem.xp.ones_like(x), level=1.0)
             stage = Stage(stage.metric or even, is_scaled=stage.is_scaled)
+        elif problem.is_batch:
+            stage = Stage(None if arrays.holds(negate(stage.is_scaled)) else stage.metric)
         else:
             stage = (
                 Stage(stage.metric.simplified()) if stage.metric and stage.is_scaled else Stage()
@@ -140,11 +142,11 @@ class Choice:
 
     def form(self, ledger: Ledger) -> Form:
         stage, working, like = ledger.stage, self.problem, self.like
-        if stage.metric is None and not stage.number:
+        if stage.metric is None and not (stage.number or stage.is_active_set):
             return self.plain
         if stage.is_wide:
             working = self.widest
-            like = working.xp.broadcast_to(arrays.widened(like[:1]), like.shape)
+            like = working.xp.broadcast_to(arrays.widened(like[..., :1]), like.shape)
         return Form(self.recipe, self.problem, working, like, stage, self.demand(ledger))
 
 
@@ -156,4 +158,4 @@ def _opened(problem: Problem, x: Array, is_auto: bool, measures: bool) -> Ledger
     # Otherwise the first point has the objective.
     is_apart = is_auto and problem.has_objective and problem.h is not None
     objective = problem.strict_objective(x) if is_apart else math.inf
-    return Ledger(stage, start_norm=arrays.norm(x), start=x, start_objective=objective)
+    return Ledger(stage, start_norm=rows.norm(x), start=x, start_objective=objective)

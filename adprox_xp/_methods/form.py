@@ -12,13 +12,14 @@ from .._backend.scalars import maybe, surely
 from .._problem import Problem
 from .._problem.metric import Frame, Metric, Scaling
 from .accelerated.method import Accelerated
+from .active_set.method import ActiveSet
 from .base import Method, MethodState
 from .certificates.demand import Demand
 from .framed import FramedView
 from .low_rank.completion import Completion, completion_for
 from .low_rank.method import FactorView, LowRank
 from .paper.method import LineSearch, ProximalGradient
-from .point import Point, Values
+from .point import Point, Values, all_values, origin
 from .proximal_newton.method import NewtonView, ProximalNewton
 from .splitting.method import PrimalDual, SplittingView
 from .stages import Stage
@@ -74,7 +75,7 @@ class Form:
         may_select = recipe.is_auto and not (stage.metric or stage.is_newton or stage.is_last)
         self.surveyor: Surveyor | None = None
         self.completion: Completion | None = None
-        if may_select and not working.has_fixed_shapes:
+        if may_select and working.may_select:
             self.surveyor, self.completion = surveyor_for(working, like), completion_for(working)
         self.is_structured = self.surveyor is not None or self.completion is not None
         self.is_direct = not (self.is_framed or self.is_structured)
@@ -112,6 +113,8 @@ class Form:
         if stage.is_newton:
             assert self.demand is not None
             method = ProximalNewton(view := NewtonView(problem, self.demand))
+        elif stage.is_active_set:
+            method = ActiveSet(problem, frame.curvatures, tol)
         elif problem.h is not None:
             view = SplittingView(problem)
             method = PrimalDual(problem, self.like, step0, tol, recipe.values, recipe.is_auto)
@@ -120,7 +123,8 @@ class Form:
         elif self.completion is not None:
             method = LowRank(view := FactorView(self.completion), tol)
         elif recipe.is_auto:
-            method = Accelerated(problem, self.like, step0, tol, is_lean=recipe.is_transformed)
+            is_lean = recipe.is_transformed or problem.is_batch
+            method = Accelerated(problem, self.like, step0, tol, is_lean)
         else:
             method = paper_method(problem, recipe)
         if self.is_framed:
@@ -145,6 +149,8 @@ class Form:
                 "quadratic": surveyor.f.is_quadratic,
             }
             name = f"working set ({', '.join(name for name, used in uses.items() if used)})"
+        elif self.stage.is_active_set:
+            name = "active set"
         elif self.completion is not None:
             name = "low rank"
         elif recipe.is_auto:
@@ -158,9 +164,8 @@ class Form:
             return action(self, *records)
         # The numbers are arguments, so that new ones compile nothing.
         numbers, fixed = (self.recipe.tol, self.recipe.step0), self.recipe._replace(tol=0, step0=0)
-        return self.working.run(
-            _acted, self.like, self.stage.metric, numbers, *records, action=action, recipe=fixed
-        )
+        settings = {"action": action, "recipe": fixed, "is_active_set": self.stage.is_active_set}
+        return self.working.run(_acted, self.like, self.stage.metric, numbers, *records, **settings)
 
     # Stepping.
 
@@ -173,6 +178,10 @@ class Form:
             return self.parts.method.advance(state)
         is_first = self.working.h is None and surely(state.point.k == 0)
         return self._run(_first, state) if is_first else self._run(_advanced, state, until)
+
+    def refreshed(self, state: MethodState) -> MethodState:
+        """With the gradient and the values from a new look at f and g."""
+        return self._run(_refreshed, state)
 
     # Reading, in the caller's variables.
 
@@ -207,9 +216,11 @@ def _acted(
     *records: Any,
     action: Callable[..., T],
     recipe: Recipe,
+    is_active_set: bool,
 ) -> T:
     recipe = recipe._replace(tol=numbers[0], step0=numbers[1])
-    return action(Form(recipe, problem, problem, like, Stage(metric)), *records)
+    stage = Stage(metric, is_active_set=is_active_set)
+    return action(Form(recipe, problem, problem, like, stage), *records)
 
 
 def _started(form: Form, at: Standing) -> MethodState:
@@ -218,6 +229,14 @@ def _started(form: Form, at: Standing) -> MethodState:
     return form.parts.method.start(
         at._replace(problem=frame.problem, x=frame.scaled(at.x), grad=grad)
     )
+
+
+def _refreshed(form: Form, state: MethodState) -> MethodState:
+    old, problem = state.point, form.parts.frame.problem
+    new = origin(problem, old.x, all_values(problem) if form.recipe.is_auto else form.recipe.values)
+    norms = old.norms._replace(x=new.norms.x, grad=new.norms.grad)
+    point = old._replace(grad=new.grad, norms=norms, value=new.value, objective=new.objective)
+    return state._replace(point=point)
 
 
 def _first(form: Form, state: MethodState) -> MethodState:

@@ -51,7 +51,8 @@ class FramedView(View[Any]):
 
     def _narrowed(self, x: Array) -> Array:
         """x rounded, with an intercept that makes up for the rounding of the coefficients."""
-        xp, space = self.problem.xp, self.working.space
+        xp = self.problem.xp
+        space: Any = self.working.space  # of one array, if there is an intercept
         rounded = xp.astype(x, xp.float32)
         if not self.problem.f.intercept:
             return rounded
@@ -59,7 +60,7 @@ class FramedView(View[Any]):
         if metric is None or metric.means is None:
             return rounded
         exact, kept = space.unpack(x), space.unpack(arrays.widened(rounded))[:-1, ...]
-        intercept = exact[-1:, ...] + metric.means @ (exact[:-1, ...] - kept)
+        intercept = exact[-1:, ...] + space.combined_rows(metric.means, exact[:-1, ...] - kept)
         return xp.astype(space.pack(xp.concat([kept, intercept])), xp.float32)
 
     def whole(self, state: Any) -> Point:

@@ -10,6 +10,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, Flag, Scalar
 from .._backend.fusion import fused
 from .._backend.rows import safe_norms
+from .._backend.scalars import where
 from .._problem import Problem
 
 ROUNDING_OF_F = 32.0  # units in the last place of its largest terms
@@ -95,7 +96,7 @@ def successor(
     """`values` are `values_at`, read."""
     value, objective = summed(values) if values else (None, None)
     k, theta, move = old.k + 1, step / old.step, norms.move
-    curvature = norms.change * (move > 0) / (move + (move == 0))  # 0 where it is 0/0
+    curvature = where(move > 0, norms.change, 0.0) / where(move == 0, 1.0, move)  # 0 for 0/0
     return Point(k, x, grad, norms, value, objective, step, theta, curvature)
 
 

@@ -20,6 +20,7 @@ class Stage(NamedTuple):
     is_wide: bool = False  # whether a float32 problem is solved in float64
     is_newton: bool = False
     is_last: bool = False  # guarded steps, for good
+    is_active_set: bool = False  # Newton's steps for a batch
 
 
 class Review(NamedTuple):

@@ -59,9 +59,7 @@ class Surveyor:
         self.intercept = f.loss.intercept
         self.rows = g.like.shape[0]
         few = FEW_ROWS_IF_CHEAP if f.is_quadratic or f.is_sparse else FEW_ROWS
-        self.selects = (
-            f.restricts and g.selects and self.rows > few and not problem.has_fixed_shapes
-        )
+        self.selects = f.restricts and g.selects and self.rows > few and problem.may_select
         self.has_gap = f.has_gap(g)
         self.evens_scales = type(g) is not PenaltyStructure
 
@@ -147,7 +145,7 @@ class _OfTriangle(Surveyor):
 
 def _of_triangle(problem: Problem, f: GaussianLikelihood) -> Surveyor | None:
     """If g is entrywise, favours 0, and is the same on both sides of the diagonal."""
-    shrink = None if problem.g is None or problem.has_fixed_shapes else problem.g._as_shrink()
+    shrink = None if problem.g is None or not problem.may_select else problem.g._as_shrink()
     if shrink is None:
         return None
     parts = [problem.xp.broadcast_to(p, f.S.shape) if arrays.is_array(p) else p for p in shrink]

@@ -36,17 +36,21 @@ def define(
     f: Any, x0: Any, g: Any, jac: Any, h: Any = None, K: Any = None
 ) -> tuple[Problem, Array]:
     """Validate the user's arguments; the problem, and x0 as an array that may be the user's."""
+    sources, start = validated(f, x0, g, jac, h, K)
+    with arrays.on_device(first_array(start)), arrays.quiet():
+        x = space_of(start).pack(start)
+        checks.finite("x0", x)
+        return bind(sources, start, x, Counts()), x
+
+
+def validated(f: Any, x0: Any, g: Any, jac: Any, h: Any, K: Any) -> tuple[Sources, Any]:
+    """The terms, and x0 as floating arrays."""
     loss = as_loss(f, jac)
     penalty = None if g is None else as_penalty("g", g)
     start = trees.map_leaves(arrays.detach, as_variable("x0", x0, loss._data()))
-    with arrays.on_device(first_array(start)), arrays.quiet():
-        space = space_of(start)
-        if space.size == 0:
-            raise ValueError(f"x0 is empty ({checks.describe(start)}); give it at least one entry.")
-        x = space.pack(start)
-        checks.finite("x0", x)
-        sources = Sources(loss, penalty, _paired(h, K), isinstance(h, (list, tuple)))
-        return bind(sources, start, x, Counts()), x
+    if not any(map(arrays.size, trees.leaves(start))):
+        raise ValueError(f"x0 is empty ({checks.describe(start)}); give it at least one entry.")
+    return Sources(loss, penalty, _paired(h, K), isinstance(h, (list, tuple))), start
 
 
 def _paired(h: Any, K: Any) -> list[tuple[Any, Any]]:
@@ -64,7 +68,7 @@ def _paired(h: Any, K: Any) -> list[tuple[Any, Any]]:
 
 
 def bind(sources: Sources, start: Any, x: Array, counts: Counts) -> Problem:
-    space, f, g = space_of(start), sources.f._bound(start), sources.g
+    space, f, g = space_of(start, sources.f._over.is_batch), sources.f._bound(start), sources.g
     if g is not None:
         g = (leading(g, start) if f.intercept else g)._bound(start)
     terms = [
@@ -97,7 +101,7 @@ def widened(problem: Problem, x: Array) -> Problem | None:
         pairs=[(copy.copy(h), K and K._for_float64()) for h, K in sources.pairs],
     )
     start = trees.map_leaves(arrays.widened, narrow)
-    wide = bind(sources, start, space_of(start).pack(start), problem.counts)
+    wide = bind(sources, start, space_of(start, problem.is_batch).pack(start), problem.counts)
     if isinstance(sources.f, _Narrow):
         wide.f_eps = problem.eps
     return wide
@@ -108,7 +112,7 @@ class _Narrow(Loss):
 
     def __init__(self, f: Loss, like: Any) -> None:
         self.f, self.xp, self.intercept, self._has_value = f, f.xp, f.intercept, f._has_value
-        self._is_convex = f._is_convex
+        self._is_convex, self._over = f._is_convex, f._over
         self._like = trees.map_leaves(lambda leaf: arrays.flat(leaf)[:0], like)
 
     def _bound(self, x: Any) -> _Narrow:

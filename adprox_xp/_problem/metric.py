@@ -57,7 +57,9 @@ def measure(
     if declared is None:
         metric = site and _probed(problem, site(), guess)
     else:
-        metric = Metric(space.pack(declared[0]), declared[1], is_declared=True)
+        curvatures, means = declared
+        means = means.T if means is not None and problem.is_batch else means
+        metric = Metric(space.pack(curvatures), means, is_declared=True)
     if metric is None:
         return None
     if problem.h is not None:
@@ -71,8 +73,8 @@ def _evened(problem: Problem, metric: Metric, guess: Any) -> Metric:
     curvatures = usable(xp.where(rows.anywhere(curvatures > 0), curvatures, guess))
     extremes = [rows.least(curvatures), rows.largest(curvatures), rows.mean(curvatures), 0.0]
     if means is not None:
-        each = xp.reshape(curvatures, (means.shape[0] + 1, -1))[:, 0]
-        extremes[-1] = xp.sum(means * means * (each[-1] / each[:-1]))
+        each = xp.reshape(curvatures, (*curvatures.shape[:-1], means.shape[-1] + 1, -1))[..., 0]
+        extremes[-1] = rows.total(means * means * (each[..., -1:] / each[..., :-1]))
     least, most, mean, lift = arrays.read(extremes)
     is_even = most * (1 + lift) <= EVEN * least
     return metric._replace(
@@ -253,12 +255,15 @@ class Scaling(Frame):
     ) -> None:
         space, xp, g = problem.space, problem.xp, problem.g
         curvatures = xp.zeros_like(like) + where(is_needed, metric.curvatures, 1.0)
-        self.space, self.xp, self.means = space, xp, metric.means
+        self.space: Any = space  # of one array, if there are means
+        self.xp, self.means = xp, metric.means
         if g is None:
             self.scales = scales_for(Singles(), curvatures)
         elif space.is_complex:
-            g = Stretched(g, None, scales_for(None, curvatures))
-            self.scales = xp.zeros_like(like) + g.scales
+            g = Stretched(
+                g, None, scales_for(None, curvatures.T if space.is_batch else curvatures, g._over)
+            )
+            self.scales = xp.zeros_like(like) + space.from_terms(g.scales)
         else:
             scales, g = g._stretched(space.unpack(curvatures))
             self.scales = space.pack(scales)
@@ -270,7 +275,7 @@ class Scaling(Frame):
         if self.means is None:
             return x
         x = self.space.unpack(x)
-        intercept = x[-1:, ...] + sign * (self.means @ x[:-1, ...])
+        intercept = x[-1:, ...] + sign * self.space.combined_rows(self.means, x[:-1, ...])
         return self.space.pack(self.xp.concat([x[:-1, ...], intercept]))
 
     def original(self, y: Array) -> Array:
@@ -283,7 +288,7 @@ class Scaling(Frame):
         if self.means is None:
             return x / self.scales
         x = self.space.unpack(abs(x))
-        intercept = x[-1:, ...] + abs(self.means) @ x[:-1, ...]
+        intercept = x[-1:, ...] + self.space.combined_rows(abs(self.means), x[:-1, ...])
         return self.space.pack(self.xp.concat([x[:-1, ...], intercept])) / self.scales
 
     def shortest_length(self) -> Scalar:
@@ -297,7 +302,7 @@ class Scaling(Frame):
         if self.means is None:
             return grad
         grad = self.space.unpack(grad)
-        means = sign * self.xp.reshape(self.means, (-1,) + (1,) * (grad.ndim - 1))
+        means = sign * self.space.beside_rows(self.means)
         grad = self.xp.concat([grad[:-1, ...] - means * grad[-1:, ...], grad[-1:, ...]])
         return self.space.pack(grad)
 
@@ -314,7 +319,7 @@ class _InMetric(Loss):
     def __init__(self, f: Loss, scaling: Scaling) -> None:
         self.f, self.scaling, self.space = f, scaling, scaling.space
         self.intercept, self._has_value, self._is_convex = f.intercept, f._has_value, f._is_convex
-        self._ignores_skew = f._ignores_skew
+        self._ignores_skew, self._over = f._ignores_skew, f._over
 
     def _original(self, y: Any) -> Any:
         return self.space.unpack(self.scaling.original(self.space.pack(y)))

@@ -45,6 +45,7 @@ class Problem:
     ) -> None:
         self.f, self.g, self.h, self.space, self.counts = f, g, h, space, counts
         self.xp = arrays.namespace(x)
+        self.is_batch = space.is_batch
         self.f_has_value, self.g_has_value = f._has_value, g is None or g._has_value
         self.has_objective = self.f_has_value and self.g_has_value and (h is None or h.has_value)
         self.vectors = vectors_for(x)
@@ -87,6 +88,11 @@ class Problem:
         """Whether its iterations are compiled, so that none can change a shape."""
         return self.compiler is not None or self.flow.is_compiled
 
+    @property
+    def may_select(self) -> bool:
+        """Whether a method may work on a part of x that it chooses as it goes."""
+        return not (self.has_fixed_shapes or self.is_batch)
+
     def run(self, work: Callable[..., T], *records: Any, **settings: Any) -> T:
         """`work(self, *records, **settings)`, compiled as one piece where that pays.
 
@@ -107,13 +113,15 @@ class Problem:
         if not self.f._ignores_skew or self.h is not None:
             return lambda v: v
         xp, space = self.xp, self.space
+        assert isinstance(space, ArraySpace)
+        flipped, largest = space.transposed, self.f._over.largest
         # g's prox must keep a symmetric matrix so, at any size.
         probe = space.unpack(arrays.jitter(like, 0))
-        points = [size * (probe + probe.T) for size in (self.eps, 1.0, 1 / self.eps)]
+        points = [size * (probe + flipped(probe)) for size in (self.eps, 1.0, 1 / self.eps)]
         points = [x if self.g is None else self.g._prox(x, 1.0) for x in points]
-        skews = [xp.max(abs(x - x.T)) <= self.eps**0.5 * xp.max(abs(x)) for x in points]
-        is_kept = xp.all(xp.stack(skews))
-        return lambda v: xp.where(is_kept, (v + space.pack(space.unpack(v).T)) / 2, v)
+        skews = [largest(abs(x - flipped(x))) <= self.eps**0.5 * largest(abs(x)) for x in points]
+        is_kept = space.from_terms(xp.all(xp.stack(skews), axis=0))
+        return lambda v: xp.where(is_kept, (v + space.pack(flipped(space.unpack(v)))) / 2, v)
 
     def as_f_sees(self, x: Array) -> Array:
         if self.f_eps == self.eps:
@@ -127,6 +135,7 @@ class Problem:
             total, gradient = self.f._evaluate(x, value, grad)
         else:
             total, gradient = self.f._evaluate(space.unpack(x), value, grad)
+            total = space.from_terms(total)
             gradient = None if gradient is None else space.pack(gradient)
         self.counts.nfev += total is not None
         self.counts.njev += gradient is not None
@@ -141,7 +150,8 @@ class Problem:
         return fused(self._g._prox if self.space.is_flat else self._flat_prox, v)(v, step)
 
     def _flat_prox(self, v: Array, step: Scalar) -> Array:
-        return self.space.pack(self._g._prox(self.space.unpack(v), step))
+        space = self.space
+        return space.pack(self._g._prox(space.unpack(v), space.for_terms(step)))
 
     def as_shrink(self) -> Shrink | None:
         """g entry by entry on the flat vector, if it has that form."""
@@ -151,7 +161,11 @@ class Problem:
         shrink = self.g._as_shrink()
         if shrink is None:
             return None
-        spread = self.xp.broadcast_to
+        return self.packed(shrink)
+
+    def packed(self, shrink: Shrink) -> Shrink:
+        space, spread = self.space, self.xp.broadcast_to
+        assert isinstance(space, ArraySpace)
         return Shrink(
             *(space.pack(spread(p, space.shape)) if arrays.is_array(p) else p for p in shrink)
         )
@@ -165,10 +179,13 @@ class Problem:
         return self.prox(v, step), v
 
     def penalty(self, x: Array) -> Any:
-        return 0.0 if self.g is None else fused(self._g._value, x)(self.space.unpack(x))
+        return 0.0 if self.g is None else self._valued(self._g._value, x)
 
     def penalty_at_prox(self, x: Array) -> Any:
-        return 0.0 if self.g is None else fused(self._g._value_at_prox, x)(self.space.unpack(x))
+        return 0.0 if self.g is None else self._valued(self._g._value_at_prox, x)
+
+    def _valued(self, value: Callable[[Any], Any], x: Array) -> Any:
+        return self.space.from_terms(fused(value, x)(self.space.unpack(x)))
 
     def nonsmooth_value(self, x: Array) -> Any:
         """g + h, at a point of g's domain."""
@@ -208,6 +225,7 @@ class Problem:
         """x, projected onto g's domain if it is outside, or may be."""
         if self.g is None:
             return x
-        if self.g_has_value and surely(arrays.read([self.penalty(x)])[0] < math.inf):
+        is_inside = self.g_has_value and arrays.read([self.penalty(x)])[0] < math.inf
+        if surely(is_inside):
             return x
-        return self.projected(x)
+        return where(is_inside & self.is_batch, x, self.projected(x))

@@ -80,7 +80,8 @@ class Term:
 
     def prox(self, v: Array, step: Scalar) -> Array:
         self.counts.nprox += 1
-        return self.space.pack(fused(self.penalty._prox, v)(self.space.unpack(v), step))
+        space = self.space
+        return space.pack(fused(self.penalty._prox, v)(space.unpack(v), space.for_terms(step)))
 
     def nearest(self, z: Array) -> Array:
         """The nearest point of the domain."""
@@ -88,7 +89,7 @@ class Term:
 
     def value(self, z: Array) -> Any:
         """At a point that a prox gave."""
-        return fused(self.penalty._value_at_prox, z)(self.space.unpack(z))
+        return self.space.from_terms(fused(self.penalty._value_at_prox, z)(self.space.unpack(z)))
 
     def slack(self, image: Array, z: Array, dual: Array, inside: bool = False) -> tuple[Any, Any]:
         """For a subgradient `dual` at z: how far the term is above its tangent at `image`, and how
@@ -105,12 +106,29 @@ class Term:
         return price + abs(rise - inner(dual, nearest - z)), distance
 
     def known_bend(self, v: Array, step: Scalar) -> Bend | None:
-        return None if self.space.is_complex else self.penalty._bend(self.space.unpack(v), step)
+        space = self.space
+        if space.is_complex or (space.is_batch and not isinstance(space, ArraySpace)):
+            return None
+        return self.penalty._bend(space.unpack(v), space.for_terms(step))
+
+    def held(self, v: Array, step: Scalar) -> Callable[[Array], Array]:
+        """`bend`, as a map of one flat vector like v; or of a batch of them."""
+        if (known := self.known_bend(v, step)) is None:
+            return self._difference(v, step)
+        reshape, is_batch = self.xp.reshape, self.space.is_batch
+
+        def applied(u: Array) -> Array:
+            laid = u.T if is_batch else u  # as the term has its entries
+            image = reshape(known(reshape(laid, (1, -1))), laid.shape)
+            return image.T if is_batch else image
+
+        return applied
 
     def bend(self, v: Array, step: Scalar) -> Bend:
         """The derivative of v − prox(v), from differences if it has no formula."""
-        if (known := self.known_bend(v, step)) is not None:
-            return known
+        return self.known_bend(v, step) or row_by_row(self._difference(v, step))
+
+    def _difference(self, v: Array, step: Scalar) -> Callable[[Array], Array]:
         taken, length = v - self.prox(v, step), self.eps**0.5 * safe_norm(v)
 
         def difference(row: Array) -> Array:
@@ -119,7 +137,7 @@ class Term:
             moved = v + share * row
             return (moved - self.prox(moved, step) - taken) / share
 
-        return row_by_row(difference)
+        return difference
 
     def bend_for_matrix(self, v: Array, step: float) -> Bend:
         """`bend`, to be applied to many rows. A Newton system would magnify errors near 0."""

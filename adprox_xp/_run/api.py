@@ -12,8 +12,10 @@ from .._backend import arrays
 from .._inputs import checks
 from .._methods.choice import Choice, recipe_for
 from .._problem import Problem, define
+from .._problem.batch import Batch
 from .._result import Result, State
 from . import compiled, driver
+from .batch.run import BatchRun
 from .checkpoint import Checkpoint
 from .snapshot import Snapshot
 from .start import begin
@@ -43,6 +45,7 @@ def minimize(
     progress: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float | None = None,
+    batch_axis: int | None = None,
 ) -> Result:
     """Minimize f(x) + g(x), with f smooth and g having a cheap proximal operator.
 
@@ -67,6 +70,8 @@ def minimize(
         progress: Whether to show a progress bar.
         checkpoint: A file in which to save the run, and from which to resume it if it exists.
         checkpoint_interval: The seconds between saves. By default they take about 1% of the time.
+        batch_axis: The axis of x0 along which its slices are independent problems. f then gives a
+            value for each, and so do `success`, `status`, `nit`, `fun`, `residual` and `gap`.
 
     >>> import numpy as np
     >>> from adprox_xp import losses, prox
@@ -85,20 +90,28 @@ def minimize(
         history=bool(history),
         progress=bool(progress),
     )
-    problem, x, snapshot = _defined(f, x0, g, jac, h, K)
     if checkpoint_interval is not None:
         checkpoint_interval = checks.number(
             "checkpoint_interval", checkpoint_interval, infinite=True
         )
+    if batch_axis is None:
+        batch, (problem, x, snapshot) = None, _defined(f, x0, g, jac, h, K)
+    else:
+        batch = Batch(f, _start_of(x0), g, jac, h, K, batch_axis)
+        problem, x, snapshot = batch.whole, batch.x, _snapshot_of(x0, batch.x)
     with arrays.on_device(x), arrays.quiet():
         if checkpoint is not None:
-            options.checkpoint = Checkpoint(checkpoint, checkpoint_interval, problem.space)
+            size = arrays.size(x)
+            options.checkpoint = Checkpoint(checkpoint, checkpoint_interval, problem.space, size)
         recipe = recipe_for(problem, method, step0, options.tol, options.history)
-        chosen = Choice(problem, recipe, x, is_tol_given=tol is not None)
         if problem.flow.is_compiled:
-            return compiled.solve(chosen, x, options)
+            result = compiled.solve(Choice(problem, recipe, x, tol is not None), x, options)
+            return result if batch is None else compiled.of_batch(result, batch)
         if options.checkpoint is not None and (saved := options.checkpoint.load(x)) is not None:
             x, snapshot = saved.x, saved
+        if batch is not None:
+            return BatchRun(batch, recipe, x, options, started).solve(x, snapshot)
+        chosen = Choice(problem, recipe, x, is_tol_given=tol is not None)
         return driver.Run(chosen, options, started).solve(x, snapshot)
 
 
@@ -134,9 +147,20 @@ def _defined(
 ) -> tuple[Problem, Any, Snapshot | None]:
     if f is None and jac is None and h is not None:
         f = losses.Ridge(0.0)
+    problem, x = define(f, _start_of(x0), g, jac, h, K)
+    return problem, x, _snapshot_of(x0, x)
+
+
+def _start_of(x0: Any) -> Any:
     if isinstance(x0, Result):
         raise TypeError("x0 is a Result; pass result.state to go on with its run, or result.x.")
+    return x0.x if isinstance(x0, State) else x0
+
+
+def _snapshot_of(x0: Any, x: Any) -> Snapshot | None:
     if not isinstance(x0, State):
-        return (*define(f, x0, g, jac, h, K), None)
-    problem, x = define(f, x0.x, g, jac, h, K)
-    return problem, x, x0._snapshot or Snapshot(x0.k, x, x, None, x0.residual)
+        return None
+    snapshot = x0._snapshot
+    # A batch's is of no use to one problem, nor to a batch along another axis.
+    is_usable = snapshot is not None and snapshot.x.shape == x.shape
+    return snapshot if is_usable else Snapshot(x0.k, x, x, None, x0.residual)

@@ -26,13 +26,14 @@ SLOW_DISK = 1e7  # entries of x a second, until a save has been timed
 
 
 class Checkpoint:
-    def __init__(self, path: Any, interval: float | None, space: Space) -> None:
+    def __init__(self, path: Any, interval: float | None, space: Space, size: int) -> None:
+        """`size` counts the entries of x."""
         if not isinstance(path, (str, os.PathLike)) or not os.fspath(path):
             raise TypeError(f"checkpoint must be a file's path; got {checks.describe(path)}.")
         self.path, self.interval, self.space = Path(path).expanduser().resolve(), interval, space
         if not os.access(self.path.parent, os.W_OK) or not self.path.parent.is_dir():
             raise self._refusal("is not in a folder that can be written to", "Create the folder")
-        self._schedule(space.size / SLOW_DISK)
+        self._schedule(size / SLOW_DISK)
 
     def _refusal(self, fault: str, remedy: str = "Move it away") -> ValueError:
         return ValueError(f"checkpoint {str(self.path)!r} {fault}. {remedy}, or give another path.")
@@ -66,6 +67,8 @@ class Checkpoint:
             raise self._refusal(fault, "Pass an x0 of that shape and dtype")
 
         def place(array: np.ndarray) -> Array:
+            if array.dtype == bool:
+                return arrays.placed(array, like)
             dtype = like.dtype if array.dtype.kind == "f" else arrays.index_dtype(like)
             if array.dtype == np.float64 and arrays.has_float64(like):  # as a wide stage holds
                 dtype = arrays.namespace(like).float64

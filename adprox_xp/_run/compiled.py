@@ -6,7 +6,8 @@ Shapes are fixed there, so the only change of stage is to a new metric.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 from .._backend.arrays import Array, Flag, Scalar
 from .._backend.scalars import minimum, where
@@ -20,7 +21,8 @@ from .._methods.pace import Pace, reviewed
 from .._methods.stages import Ledger, Review, Stage
 from .._methods.standing import Standing
 from .._methods.stopping import NON_FINITE, RUNNING
-from .._result import Result, Status
+from .._problem.batch import Batch
+from .._result import Result, State, Status
 from .driver import Options
 from .report import last_point, result_of
 from .start import with_start
@@ -102,3 +104,26 @@ def solve(choice: Choice, x: Array, options: Options) -> Result:
     assert last.state is not None
     course = Course(form_of(last.ledger), last.state, last.ledger, last.earlier)
     return result_of(choice, course, last.ending, last_point(course), course.k)
+
+
+def of_batch(result: Result, batch: Batch) -> Result:
+    """With vectors for the columns, and x in the caller's layout."""
+    xp, outward = batch.whole.xp, batch.problems.outward
+
+    def each(record: Any, *names: str) -> dict[str, Any]:
+        columns = {name: getattr(record, name) for name in names}
+        return {
+            name: xp.broadcast_to(xp.asarray(column), (batch.count, 1))[:, 0]
+            for name, column in columns.items()
+            if column is not None
+        }
+
+    old = result.state
+    state = State(
+        xp.max(xp.asarray(old.k)),
+        outward(old.x),
+        outward(old.grad),
+        **each(old, "step", "residual"),
+    )
+    columns = each(result, "fun", "success", "status", "nit", "residual", "gap")
+    return replace(result, x=outward(result.x), state=state, **columns)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -24,6 +24,7 @@ from .._methods.point import Point
 from .._methods.stages import Ledger
 from .._methods.stopping import NON_FINITE, RUNNING
 from .._methods.supervisor import Supervisor
+from .._problem import Counts
 from .._result import ConvergenceWarning, Result, State, Status
 from .checkpoint import Checkpoint
 from .messages import MESSAGES
@@ -79,42 +80,110 @@ def states(course: Course) -> Iterator[State]:
         yield state_of(course._replace(state=state))
 
 
-class Run:
-    """One call of `minimize`."""
+class Watched:
+    """One call of `minimize`, as its caller sees it: limits, observers, saving and the warning."""
 
-    def __init__(self, choice: Choice, options: Options, started: float) -> None:
-        self.choice, self.problem, self.options = choice, choice.problem, options
+    def __init__(self, options: Options, counts: Counts, started: float) -> None:
+        self.options, self.counts = options, counts
         self.started, self.warns = started, _warns.get()
         _warns.set(True)  # a solve inside the user's f keeps its voice
+
+    def solve(self, x: Array, snapshot: Snapshot | None) -> Result:
+        result = None
+        try:
+            result = self._solve(x, snapshot)
+            self._save(result.state._snapshot)
+        except KeyboardInterrupt as interrupt:
+            result = self._interrupted() if result is None else result
+            interrupt.result = result  # type: ignore[attr-defined]
+            if result is not None:
+                self._save(result.state._snapshot)
+            raise
+        finally:
+            self._close(result)
+        if self.warns and (warning := self._warning(result)):
+            warnings.warn(warning, ConvergenceWarning, stacklevel=3)
+        return result
+
+    def _solve(self, x: Array, snapshot: Snapshot | None) -> Result:
+        raise NotImplementedError
+
+    def _interrupted(self) -> Result | None:
+        raise NotImplementedError
+
+    def _close(self, result: Result | None) -> None:
+        raise NotImplementedError
+
+    def _warning(self, result: Result) -> str | None:
+        raise NotImplementedError
+
+    def _is_failure(self, status: int) -> bool:
+        asked_for = status == Status.MAX_ITER and self.options.tol == 0
+        return status not in (Status.CONVERGED, Status.CALLBACK) and not asked_for
+
+    def _limit(self, state: Callable[[], State]) -> Status | None:
+        """After an iteration: the one that it has reached, if any."""
+        options = self.options
+        if options.callback is not None and _stops(options.callback, state()):
+            return Status.CALLBACK
+        if options.max_time is not None and self._elapsed() >= options.max_time:
+            return Status.MAX_TIME
+        return None
+
+    def _save(self, snapshot: Snapshot) -> None:
+        if self.options.checkpoint is not None:
+            self.options.checkpoint.save(snapshot, time.perf_counter())
+
+    def _elapsed(self) -> float:
+        return time.perf_counter() - self.started
+
+    def _costs(self) -> tuple[float, ...]:
+        return self._elapsed(), *self.counts.tally()
+
+
+def history_of(rows: Sequence[tuple[Any, ...]]) -> dict[str, np.ndarray]:
+    names = ("fun", "residual", "step", "time", "nfev", "njev", "nprox")
+    return {
+        name: np.array([row[i] for row in rows], int if name.startswith("n") else float)
+        for i, name in enumerate(names)
+    }
+
+
+def _stops(callback: Callable[[State], Any], state: State) -> bool:
+    try:
+        answer = callback(state)
+    except StopIteration:
+        return True
+    # Only a boolean stops the run: a logging callback may return anything.
+    if arrays.is_array(answer) and answer.ndim == 0:
+        return arrays.namespace(answer).isdtype(answer.dtype, "bool") and bool(answer)
+    return answer is True or answer is np.True_
+
+
+class Run(Watched):
+    """Of one problem."""
+
+    def __init__(self, choice: Choice, options: Options, started: float) -> None:
+        super().__init__(options, choice.problem.counts, started)
+        self.choice, self.problem = choice, choice.problem
         # A `Course` and the count, in one attribute that Ctrl-C cannot tear.
         self.now: tuple[Form, MethodState, Ledger, int, int] | None = None
         self.rows: list[tuple[float, ...]] = []
-        self.bar: ConvergenceBar | None = None
+        self.bar = ConvergenceBar() if options.progress else None
 
     @property
     def at(self) -> Course:
         assert self.now is not None
         return Course(*self.now[:-1])
 
-    def solve(self, x: Array, snapshot: Snapshot | None) -> Result:
-        self.bar = ConvergenceBar() if self.options.progress else None
-        result = None
-        try:
-            result = self._solve(x, snapshot)
-            self._save(result.state._snapshot)
-        except KeyboardInterrupt as interrupt:
-            if result is None and self.now is not None:
-                result = self._result(Ending(Status.INTERRUPTED), self.at.form.whole(self.at.state))
-            interrupt.result = result  # type: ignore[attr-defined]
-            if result is not None:
-                self._save(result.state._snapshot)
-            raise
-        finally:
-            if self.bar is not None:
-                self.bar.close(result is not None and result.success)
-        if self.warns:
-            self._warn(result)
-        return result
+    def _interrupted(self) -> Result | None:
+        if self.now is None:
+            return None
+        return self._result(Ending(Status.INTERRUPTED), self.at.form.whole(self.at.state))
+
+    def _close(self, result: Result | None) -> None:
+        if self.bar is not None:
+            self.bar.close(result is not None and result.success)
 
     def _solve(self, x: Array, snapshot: Snapshot | None) -> Result:
         self.now = (*begin(self.choice, x, snapshot), 0)
@@ -173,50 +242,17 @@ class Run:
             wanted = goal(self.at)
             share = (not wanted) * nit / options.max_iter
             self.bar.show(self.at.k, point.norms.residual, point.step, wanted, share)
-        if options.callback is not None and self._callback_stops(options.callback):
-            return Status.CALLBACK
-        if options.max_time is not None and self._elapsed() >= options.max_time:
-            return Status.MAX_TIME
-        return None
+        return self._limit(lambda: state_of(self.at))
 
     def _nit(self) -> int:
         return 0 if self.now is None else self.now[-1]
 
-    def _save(self, snapshot: Snapshot) -> None:
-        if self.options.checkpoint is not None:
-            self.options.checkpoint.save(snapshot, time.perf_counter())
-
-    def _elapsed(self) -> float:
-        return time.perf_counter() - self.started
-
-    def _callback_stops(self, callback: Callable[[State], Any]) -> bool:
-        try:
-            answer = callback(state_of(self.at))
-        except StopIteration:
-            return True
-        # Only a boolean stops the run: a logging callback may return anything.
-        if arrays.is_array(answer) and answer.ndim == 0:
-            return arrays.namespace(answer).isdtype(answer.dtype, "bool") and bool(answer)
-        return answer is True or answer is np.True_
-
-    def _costs(self) -> tuple[float, ...]:
-        counts = self.problem.counts
-        return self._elapsed(), counts.nfev, counts.njev, counts.nprox
-
-    def _history(self) -> dict[str, np.ndarray] | None:
-        if not self.options.history:
+    def _warning(self, result: Result) -> str | None:
+        if not self._is_failure(result.status):
             return None
-        names = ("fun", "residual", "step", "time", "nfev", "njev", "nprox")
-        return {
-            name: np.array([row[i] for row in self.rows], int if name.startswith("n") else float)
-            for i, name in enumerate(names)
-        }
-
-    def _warn(self, result: Result) -> None:
-        asked_for = result.status is Status.MAX_ITER and self.options.tol == 0
-        if result.status not in (Status.CONVERGED, Status.CALLBACK) and not asked_for:
-            reached = f" (After {result.nit} iterations the residual is {result.residual:.3g}.)"
-            warnings.warn(result.message + reached, ConvergenceWarning, stacklevel=4)
+        reached = f"After {result.nit} iterations the residual is {result.residual:.3g}."
+        return f"{result.message} ({reached})"
 
     def _result(self, ending: Ending, whole: Point) -> Result:
-        return result_of(self.choice, self.at, ending, whole, self._nit(), self._history())
+        history = history_of(self.rows) if self.options.history else None
+        return result_of(self.choice, self.at, ending, whole, self._nit(), history)

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections import Counter
+
+import numpy as np
+
 from .._methods.certificates.ruling import Ending
 from .._result import Status
 
@@ -49,3 +53,16 @@ def message_of(ending: Ending, has_h: bool) -> str:
         return AT_PRECISION if ending.is_lenient else RAN_AWAY
     in_doubt = has_h and ending.status in (Status.MAX_ITER, Status.STALLED, Status.NON_FINITE)
     return MESSAGES[ending.status] + UNMET * in_doubt
+
+
+def of_batch(statuses: np.ndarray) -> str:
+    """How many ended in each way, and what to try for the commonest failure."""
+    failed = Counter(map(Status, statuses[statuses != Status.CONVERGED].tolist())).most_common()
+    if not failed:
+        return f"All {len(statuses)} problems converged."
+    ways = ", ".join(f"{count} {status.name}" for status, count in failed)
+    first = np.flatnonzero(statuses == failed[0][0])[0]
+    return (
+        f"{sum(count for _, count in failed)} of {len(statuses)} problems did not converge "
+        f"({ways}); result.status tells which. Problem {first}: {MESSAGES[failed[0][0]]}"
+    )

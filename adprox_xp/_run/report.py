@@ -86,7 +86,7 @@ def result_of(
         is_sound = (ending.status != CONVERGED) | (objective < math.inf)
         ending = where(is_sound, ending, failed)
     state, status = state_of(course, whole), ending.status
-    gap, (dual, dual_residual) = _gap(course, whole), _duals(course)
+    gap, (dual, dual_residual) = gap_of(course, whole), _duals(course)
     if ledger.start is not None and objective is not None:
         is_worse = choice.demand(ledger).is_above_start(objective)
         is_worse &= (status != CONVERGED) & (status != Status.INTERRUPTED)
@@ -115,7 +115,7 @@ def result_of(
     )
 
 
-def _gap(course: Course, whole: Point) -> Scalar | None:
+def gap_of(course: Course, whole: Point) -> Scalar | None:
     form, gap = course.form, course.form.gap(course.state)
     if gap is None or form.working is form.problem:
         return gap and gap.size

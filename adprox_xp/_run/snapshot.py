@@ -12,6 +12,8 @@ from .._backend.arrays import Array
 from .._methods.accelerated import guard, progress
 from .._methods.accelerated import method as accelerated
 from .._methods.accelerated.secants import Secants
+from .._methods.active_set import method as active_set
+from .._methods.active_set import rounds as active_rounds
 from .._methods.base import Derived
 from .._methods.low_rank import method as low_rank
 from .._methods.paper import method as paper
@@ -26,6 +28,17 @@ from .._methods.structured import method as working_set
 from .._methods.structured import newton, rounds
 from .._problem.metric import Metric
 from .migration import migrated
+
+
+class Standings(NamedTuple):
+    """A batch's, in place of a `Ledger`."""
+
+    is_solved: Array  # these two have a row for each problem
+    step: Array
+    index: Array = None  # the rest are the last cohort's
+    is_live: Array = None
+    ledger: Any = None
+
 
 # These names are in users' files. A record whose name or fields are unknown gives a warm start.
 RECORDS: dict[str, Any] = {
@@ -56,6 +69,10 @@ RECORDS: dict[str, Any] = {
     "Newton record": proximal_newton.Record,
     "curvature": model.Curvature,
     "multipliers": lagrangian.Iterate,
+    "active set's state": active_set.State,
+    "active set's model": active_rounds.Model,
+    "guess": active_rounds.Guess,
+    "standings": Standings,
     "ledger": Ledger,
     "review": Review,
     "stage": Stage,
@@ -112,7 +129,8 @@ def encode(snapshot: Snapshot) -> tuple[dict[str, Any], dict[str, Array]]:
 
     def plain(value: Any, on_host: bool = False) -> Any:
         if type(value) in _NAMES:
-            small = type(value) is Secants  # all but whose rows are on the host
+            # For one problem, all but the rows of its secants are on the host.
+            small = type(value) is Secants and value.rows.ndim == 2
             fields = {n: plain(v, small and n != "rows") for n, v in value._asdict().items()}
             return {"record": _NAMES[type(value)], "fields": fields}
         if isinstance(value, Derived):

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array
 from .._backend.libraries import blocks
 from .._inputs import checks, trees
+from .._inputs.problems import Problems
 from .._inputs.space import as_variable, first_array
 from .._inputs.term import Term
 
@@ -30,9 +32,11 @@ class Loss(Term):
     _is_penalty = False  # whether it is such a penalty, when added to a loss with an intercept
     _is_convex = False  # whether that is known
     _ignores_skew = False  # whether x is a square matrix, of which only the symmetric part counts
+    _objection: str | None = None  # to its data, unless it is solved as a batch
+    _is_stack = False  # whether it has a matrix for each problem of a batch
 
     def __call__(self, x: Any) -> Array:
-        """f(x), as a 0-d array on x's device."""
+        """f(x), as a 0-d array on x's device; or, for a stack of matrices, each problem's f."""
         return self._checked(x, True, False)[0]
 
     def grad(self, x: Any) -> Any:
@@ -60,6 +64,11 @@ class Loss(Term):
         x = as_variable("x", x, self._data())
         like = first_array(x)
         with arrays.on_device(like), arrays.quiet():
+            if self._is_stack:
+                problems = Problems(0, x)
+                f, x = self._batched(x, problems), problems.inward(x)
+                total, gradient = f._bound(x)._evaluate(x, value, grad)
+                return total, problems.outward(gradient) if grad else None
             total, gradient = self._bound(x)._evaluate(x, value, grad)
             if type(total) is float:
                 total = arrays.from_host(total, like, arrays.real_dtype(like))
@@ -69,7 +78,23 @@ class Loss(Term):
         self._check_variable(x)
         return super()._bound(x)
 
+    @contextmanager
+    def _unless_in_a_batch(self, may_be: bool) -> Iterator[None]:
+        """Round a constructor's checks. If the data `may_be` a batch's, a refusal waits for x."""
+        try:
+            yield
+        except ValueError as error:
+            if not may_be:
+                raise
+            self._objection = self._objection or str(error)
+
+    def _batched(self, x: Any, problems: Problems) -> Any:
+        self._shared()._check_variable(x)
+        return self._for_each(x, problems)
+
     def _check_variable(self, x: Any) -> None:
+        if self._objection and not self._over.is_batch:
+            raise ValueError(self._objection)
         if any(map(blocks.is_dask, trees.leaves(x))):
             raise TypeError(
                 "x0 is a Dask array, but only a loss's data can be; pass x0.compute(), which is "
@@ -104,3 +129,9 @@ class Loss(Term):
     def _data(self) -> Array | None:
         """An array of the loss's own, whose library and precision a list or integer x adopts."""
         return None
+
+
+def spread_over(rows: Array, x: Array) -> Array:
+    """An array like x, from a number for each of its rows; or from a column for each problem."""
+    xp, outputs = arrays.namespace(x), (1,) * (x.ndim - rows.ndim)
+    return xp.zeros_like(x) + xp.reshape(rows, (rows.shape[0], *outputs, *rows.shape[1:]))

@@ -8,6 +8,7 @@ from typing import Any
 from .._backend import arrays
 from .._backend.arrays import Array, clamp
 from .._backend.links import Link
+from .._inputs.problems import Problems, Shape
 from ._base import Product
 from ._linear import LinearModel
 
@@ -20,7 +21,7 @@ class _TwoClasses(LinearModel):
 
     def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
         super().__init__(A, y, weights, intercept)
-        y = self.target
+        y = self._known_target()
         if not (arrays.holds(abs(y) == 1) or arrays.holds((y == 0) | (y == 1))):
             found = sorted(set(arrays.to_host(y).ravel().tolist()))
             raise ValueError(
@@ -28,7 +29,10 @@ class _TwoClasses(LinearModel):
                 f"{found[:5]}{' and more' if len(found) > 5 else ''}. For one class against the "
                 "rest, pass y == label."
             )
-        self.target = self._coded(y)
+        # A missing label stays so.
+        self.target = (
+            self._coded(y) if self._objection is None else self._coded(y) + 0 * self.target
+        )
 
     def _coded(self, target: Array) -> Array:
         return 2 * arrays.namespace(target).astype(target > 0, target.dtype) - 1
@@ -100,20 +104,39 @@ class Multinomial(LinearModel):
 
     _has_dual = _couples_outputs = True
     _target_name = "y"
+    _are_chances = _are_labels = True  # whether y can be read so
 
     def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
         super().__init__(A, y, weights, intercept)
-        y, xp = self.target, arrays.namespace(self.target)
-        self.target = self._coded(y)
-        if self.target.ndim == 1:
-            valid = arrays.holds(y == xp.round(y))
-        else:
-            valid = arrays.holds(xp.abs(xp.sum(y, axis=1) - 1) <= 1e-5)
-        if not (valid and arrays.holds(y >= 0)):
+        y, xp = self._known_target(), arrays.namespace(self.target)
+        self.target = self._coded(self.target)
+        are_labels = arrays.holds((y == xp.round(y)) & (y >= 0))
+        self._are_chances = self.target.ndim > 1 and arrays.holds(
+            (xp.abs(xp.sum(y, axis=1, keepdims=True) - 1) <= 1e-5) & (y >= 0)
+        )
+        self._are_labels = are_labels
+        if not (self._are_chances or (are_labels and self.target.ndim == 1)):
+            with self._unless_in_a_batch(are_labels):
+                raise ValueError(
+                    "y must hold the labels 0, 1, 2, ..., or rows of probabilities that sum to 1; "
+                    f"got entries from {float(xp.min(y)):g} to {float(xp.max(y)):g}. Encode it so."
+                )
+
+    def _for_problems(
+        self, name: str, values: Array, axis: int, problems: Problems, shapes: list[Shape]
+    ) -> Array:
+        if name != self._target_name:
+            return super()._for_problems(name, values, axis, problems, shapes)
+        if len(shapes[0]) != 2:
+            raise ValueError("Multinomial needs a column of x0 for each class, in each problem.")
+        if self._are_chances and tuple(values.shape) == shapes[0]:
+            return problems.data(name, values, axis, shapes + [shapes[0][:1]] * self._are_labels)
+        if not (self._are_labels and arrays.holds(~(values >= shapes[0][1]))):
             raise ValueError(
-                "y must hold the labels 0, 1, 2, ..., or rows of probabilities that sum to 1; got "
-                f"entries from {float(xp.min(y)):g} to {float(xp.max(y)):g}. Encode it so."
+                f"y must hold labels from 0 to {shapes[0][1] - 1}, since x0 has so many columns; "
+                "only the problems' shared y can hold probabilities."
             )
+        return super()._for_problems(name, values, axis, problems, [shapes[0][:1]])
 
     def _coded(self, target: Array) -> Array:
         return arrays.flat(target) if arrays.size(target) == target.shape[0] else target
@@ -160,6 +183,11 @@ class Multinomial(LinearModel):
 
     def _target_for(self, shape: tuple[int, ...]) -> Array | None:
         xp, y = self.xp, self.target
+        if self._over.is_batch:
+            classes = xp.arange(shape[1], dtype=y.dtype, device=arrays.device(y))[:, None]
+            if y.ndim == 2:  # a missing label stays so
+                y = xp.astype(y[:, None, :] == classes, y.dtype) + 0 * y[:, None, :]
+            return xp.broadcast_to(y, shape)
         if y.ndim == 2:
             return y if tuple(y.shape) == shape else None
         if len(shape) != 2 or shape[0] != y.shape[0] or not arrays.holds(y < shape[1]):
@@ -173,6 +201,6 @@ class Multinomial(LinearModel):
         odds = xp.exp(z)
         total = xp.sum(odds, axis=1, keepdims=True)
         return (
-            xp.sum(self._weighted(self.target * (xp.log(total) - z))) if value else None,
+            self._over.total(self._weighted(self.target * (xp.log(total) - z))) if value else None,
             self._weighted(odds / total - self.target) if grad else None,
         )

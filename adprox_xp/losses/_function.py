@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from .._backend import arrays
 from .._backend.libraries import autodiff
+from .._backend.reductions import EACH
 from .._inputs import checks, trees
+from .._inputs.problems import Problems
 from .._inputs.space import first_array, space_of
 from .._inputs.term import is_native
 from ._base import Loss
@@ -38,6 +41,21 @@ class Function(Loss):
     def _data(self) -> Any:
         return self.f._data() if isinstance(self.f, Loss) else None
 
+    def _for_each(self, x: Any, problems: Problems) -> Loss:
+        if problems.index is None or not self._has_subsets:
+            return _ForBatch(self.f, self.jac, problems)
+        return _ForBatch(self.f.subset(arrays.copy(problems.index)), self.jac, problems.alone())
+
+    @property
+    def _has_subsets(self) -> bool:
+        return hasattr(self.f, "subset") and not callable(self.jac)
+
+    def _scalar(self, value: Any) -> Any:
+        return checks.as_scalar("f", value, self._like)
+
+    def _check_value(self, value: Any) -> None:
+        checks.one_real_number("f", value)
+
     def _prepare(self, x: Any) -> None:
         f, jac = self.f, self.jac
         self._space, self._like = space_of(x), first_array(x)
@@ -54,7 +72,8 @@ class Function(Loss):
         elif jac is True:
             self._value, self._both = None, f
         elif autodiff.is_available(self._like):
-            self._value, self._both = partial(_value_alone, f), partial(_differentiated, f)
+            check = self._check_value
+            self._value, self._both = partial(_value_alone, f), partial(_differentiated, f, check)
         else:
             raise TypeError(
                 f"f is a plain function, jac is None, and {arrays.library(self._like)} has no "
@@ -75,9 +94,32 @@ class Function(Loss):
                 )
             total, box = pair[0], [pair[1]]
             del pair
-            return checks.as_scalar("f", total, self._like), self._space.accept(GRADIENT, box)
-        total = checks.as_scalar("f", self._value(x), self._like)
+            return self._scalar(total), self._space.accept(GRADIENT, box)
+        total = self._scalar(self._value(x))
         return total, self._space.accept(GRADIENT, [self._grad(x)]) if grad else None
+
+
+class _ForBatch(Function):
+    """The user's f sees the whole batch, in the user's layout. Problems at rest are at x0."""
+
+    _over = EACH
+
+    def __init__(self, f: Any, jac: Any, problems: Problems) -> None:
+        super().__init__(f, jac)
+        self.problems = problems
+
+    def _prepare(self, x: Any) -> None:
+        super()._prepare(self.problems.start)
+
+    def _scalar(self, value: Any) -> Any:
+        return self.problems.values("f", value, self._like)
+
+    _check_value = _scalar
+
+    def _evaluate(self, x: Any, value: bool, grad: bool) -> tuple[Any, Any]:
+        problems = self.problems
+        total, gradient = super()._evaluate(problems.outward(x, problems.start), value, grad)
+        return total, None if gradient is None else problems.inward(gradient)
 
 
 def _value_alone(f: Any, x: Any) -> Any:
@@ -85,17 +127,16 @@ def _value_alone(f: Any, x: Any) -> Any:
         return f(x)
 
 
-def _differentiated(f: Any, x: Any) -> tuple[Any, Any]:
+def _differentiated(f: Any, check: Callable[[Any], Any], x: Any) -> tuple[Any, Any]:
     def shaped(leaves: list[Any]) -> Any:
         remaining = iter(leaves)
         return trees.map_leaves(lambda _: next(remaining), x)
 
-    def scalar(leaves: list[Any]) -> Any:
-        value = f(shaped(leaves))
-        checks.one_real_number("f", value)
-        return arrays.namespace(value).reshape(value, ()) if arrays.is_array(value) else value
+    def checked(leaves: list[Any]) -> Any:
+        check(value := f(shaped(leaves)))
+        return value
 
-    value, grads = autodiff.value_and_grad(scalar, list(trees.leaves(x)))
+    value, grads = autodiff.value_and_grad(checked, list(trees.leaves(x)))
     return value, shaped(grads)
 
 

@@ -14,6 +14,7 @@ from .._backend.fusion import fused
 from .._backend.libraries import blocks
 from .._backend.links import Link
 from .._inputs import checks, maps
+from .._inputs.problems import Problems, Shape
 from ._base import Algebra, Loss, Product
 from ._row_blocks import RowBlocks
 
@@ -41,13 +42,30 @@ class LinearModel(Loss):
             self.A = RowBlocks(A, name, target, weights, each)
             target, weights = self.A.witnesses
         else:
-            self.A = maps.as_map("A", A, target if arrays.is_array(target) else None)
+            self.A = maps.as_map_or_stack("A", A, target if arrays.is_array(target) else None)
+        if isinstance(self.A, maps.Stacked):
+            self._is_stack, self._objection = True, str(self.A.refusal())
         self.target = self._per_sample(name, target)
+        with self._unless_in_a_batch(self._is_stack or self.target.ndim > 1):
+            checks.finite(name, self.target)
         self.weights = None
         if weights is not None:
             weights = self._per_sample("weights", weights)
-            weights = maps.fitted_weights(weights, name, tuple(self.target.shape), each)
+            checks.finite("weights", weights)
+            if self._objection is None:
+                with self._unless_in_a_batch(self._may_be_of_batch(weights)):
+                    weights = maps.fitted_weights(weights, name, tuple(self.target.shape), each)
             self.weights = checks.parameter("weights", weights, 0.0)
+
+    def _may_be_of_batch(self, values: Array) -> bool:
+        shape = self.A.shape if isinstance(self.A, maps.Stored) else None
+        has_rows = shape is None or shape[0] in values.shape[:2]
+        return self._is_stack or (values.ndim > 1 and has_rows)
+
+    def _known_target(self) -> Array:
+        """For a model's checks: with 1, which suits them all, where a problem's is missing."""
+        xp, target = arrays.namespace(self.target), self.target
+        return target if self._objection is None else xp.where(xp.isfinite(target), target, 1.0)
 
     @property
     def _weighs_entries(self) -> bool:
@@ -59,9 +77,9 @@ class LinearModel(Loss):
             values = arrays.detach(checks.as_floating(name, values, A._entries))
             if A._entries is not None:
                 checks.same_place(name, values, "A", A._entries)
-            maps.check_rows(name, values, A.shape, isinstance(A, maps.Stored))
+            with self._unless_in_a_batch(self._may_be_of_batch(values)):
+                maps.check_rows(name, values, A.shape, isinstance(A, maps.Stored))
         self._real(name, values)
-        checks.finite(name, values)
         return values
 
     def _real(self, name: str, array: Array) -> None:
@@ -126,6 +144,8 @@ class LinearModel(Loss):
 
     def _target_for(self, shape: tuple[int, ...]) -> Array | None:
         """The target, to go with a z of this shape; None if it does not fit."""
+        if self._over.is_batch:
+            return self.xp.broadcast_to(self.target, shape)
         own = tuple(self.target.shape)
         same = [n for n in own if n != 1] == [n for n in shape if n != 1]
         flat = math.prod(own) == math.prod(shape) and 1 in (len(own), len(shape))
@@ -159,6 +179,47 @@ class LinearModel(Loss):
         with arrays.on_device(x):
             return Algebra.blockwise(self, x)
 
+    def _for_each(self, x: Array, problems: Problems) -> LinearModel:
+        if isinstance(self.A, RowBlocks):
+            raise TypeError(
+                "A is a Dask array, which a batch cannot take; pass A.compute(), or solve the "
+                "problems one at a time."
+            )
+        own, model = problems.own_shape(x), self._shared()
+        is_matrix, (samples, features) = isinstance(self.A, maps.Stored), self.A.shape or (0, 0)
+        if not own or (is_matrix and (len(own) > 2 or own[0] != features + self.intercept)):
+            rows = f" {features + self.intercept}" if features else " some"
+            raise ValueError(
+                f"x0 has shape {tuple(x.shape)}, so with batch_axis={problems.batch_axis} each "
+                f"problem's part has shape {own}; give each{rows} coefficients"
+                f"{', with the intercept last' if self.intercept else ''}."
+            )
+        w = problems.with_rows(x, own[0] - self.intercept)
+        model.A, axis = self.A._batched(w, problems), problems.axis(x.ndim)
+        if is_matrix or model.A is self.A:
+            shape = (samples, *own[1:])
+        else:
+            shape = model.A._bind(problems.inward(w), check=False).out_shape[:-1]
+        model.target = self._for_problems(self._target_name, self.target, axis, problems, [shape])
+        if self.weights is not None:
+            shapes = [shape[:1], shape] if self._weighs_entries else [shape[:1]]
+            weights = self._for_problems("weights", self.weights, axis, problems, shapes)
+            outputs = (1,) * (len(shape) + 1 - weights.ndim)
+            wanted = (*weights.shape[:-1], *outputs, weights.shape[-1])
+            model.weights = arrays.namespace(weights).reshape(weights, wanted)
+        return model
+
+    def _for_problems(
+        self, name: str, values: Array, axis: int, problems: Problems, shapes: list[Shape]
+    ) -> Array:
+        is_square = tuple(values.shape[:2]) == (problems.total,) * 2 and problems.total > 1
+        if is_square and axis == 0 and isinstance(self.A, maps.Stored) and not self._is_stack:
+            raise ValueError(
+                f"{name} has shape {tuple(values.shape)}, so its rows or its columns may be the "
+                "problems. For rows, pass A[None] as A; for columns, pass batch_axis=1."
+            )
+        return problems.data(name, values, axis, shapes)
+
     def _check_against(self, x: Array) -> None:
         self._real("x0", x)
         if (stored := self.A._entries) is not None:
@@ -166,7 +227,8 @@ class LinearModel(Loss):
             is_shared_out = isinstance(self.A, RowBlocks)  # over any devices
             checks.same_place("x0", x, "A", devices.brought(stored) if is_shared_out else stored)
         if isinstance(self.A, (maps.Stored, RowBlocks)) and (
-            x.ndim not in (1, 2) or x.shape[0] != self.A.shape[1] + self.intercept
+            x.ndim - self._over.is_batch not in (1, 2)
+            or x.shape[0] != self.A.shape[1] + self.intercept
         ):
             raise self._refuse_shape(x)
 
@@ -187,8 +249,10 @@ class LinearModel(Loss):
         self.target, self._counted = target, None
         if self.weights is not None:
             weights = checks.placed("weights", self.weights, x)
-            each = arrays.size(weights) == math.prod(shape)
-            self.weights = xp.reshape(weights, shape if each else (-1,) + (1,) * (len(shape) - 1))
+            if not self._over.is_batch:
+                each = arrays.size(weights) == math.prod(shape)
+                weights = xp.reshape(weights, shape if each else (-1,) + (1,) * (len(shape) - 1))
+            self.weights = weights
             self._counted = None if arrays.holds(weights > 0) else self.weights > 0
         matrix = self._map.matrix
         self._fusable = matrix is not None and self._link is not None and x.ndim == 1

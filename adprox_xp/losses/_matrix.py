@@ -14,8 +14,9 @@ from .._backend.fusion import fused
 from .._backend.primitives import factors, lines
 from .._backend.primitives.factors import symmetric_part
 from .._inputs import checks, maps
+from .._inputs.problems import Problems
 from ..prox._spectral import screened
-from ._base import Loss, Product
+from ._base import Loss, Product, spread_over
 
 
 class Quadratic(Loss):
@@ -26,11 +27,24 @@ class Quadratic(Loss):
     """
 
     def __init__(self, Q: Any, c: Any = 0.0) -> None:
-        self.Q = maps.as_map("Q", Q, c if arrays.is_array(c) else None)
+        self.Q = maps.as_map_or_stack("Q", Q, c if arrays.is_array(c) else None)
         if self.Q.shape is not None and self.Q.shape[0] != self.Q.shape[1]:
             raise ValueError(f"Q must be square; got shape {self.Q.shape}.")
         self.c = checks.as_floating("c", 0.0 if c is None else c)
-        checks.finite("c", self.c)
+        self._is_stack = isinstance(self.Q, maps.Stacked)
+        with self._unless_in_a_batch(self.c.ndim > 1):
+            checks.finite("c", self.c)
+
+    def _for_each(self, x: Array, problems: Problems) -> Quadratic:
+        own = problems.own_shape(x)
+        if isinstance(self.Q, maps.Stored) and (len(own) > 2 or own[:1] != self.Q.shape[1:]):
+            raise ValueError(
+                f"x0 has shape {tuple(x.shape)}, so with batch_axis={problems.batch_axis} each "
+                f"problem's part has shape {own}; give each {self.Q.shape[1]} entries."
+            )
+        f = super()._for_each(x, problems)
+        f.Q = self.Q._batched(x, problems)
+        return f
 
     def _data(self) -> Array | None:
         return self.Q._entries
@@ -48,8 +62,8 @@ class Quadratic(Loss):
         image = self._map.apply(u)
         checks.real_where_x_is("Q", image, x)
         skew, eps = image - self._map.adjoint(u), float(self.xp.finfo(x.dtype).eps)
-        same = arrays.safe_norm(skew) <= 8 * eps * arrays.safe_norm(image)
-        self._symmetric = arrays.is_proved(same)
+        norm = self._over.norm
+        self._symmetric = arrays.is_proved(norm(skew) <= 8 * eps * norm(image))
 
     def _for_float64(self) -> Loss:
         wide = copy.copy(self)
@@ -62,7 +76,7 @@ class Quadratic(Loss):
 
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         image = self._product(x)
-        total = arrays.inner(x, 0.5 * image + self.c) if value else None
+        total = self._over.inner(x, 0.5 * image + self.c) if value else None
         return total, image + self.c if grad else None
 
     def _hessian_at(self, x: Array) -> Product:
@@ -72,8 +86,7 @@ class Quadratic(Loss):
         matrix = self._map.matrix
         if matrix is None or (diagonal := matrix.diagonal()) is None:
             return None
-        rows = self.xp.reshape(abs(diagonal), (-1,) + (1,) * (x.ndim - 1))
-        return self.xp.zeros_like(x) + rows
+        return spread_over(abs(diagonal), x)
 
 
 class MaskedLeastSquares(Loss):
@@ -101,7 +114,8 @@ class MaskedLeastSquares(Loss):
             )
         self.mask = checks.placed("mask", mask, target)
         self.target = xp.where(self.mask > 0, target, xp.zeros_like(target))
-        checks.finite("target, where mask is not 0,", self.target)
+        with self._unless_in_a_batch(target.ndim > 1):
+            checks.finite("target, where mask is not 0,", self.target)
 
     def _data(self) -> Array:
         return self.target
@@ -119,7 +133,9 @@ class MaskedLeastSquares(Loss):
         gradient = residual = x - self.target
         if not self._sees_all:
             gradient = self.mask * residual
-        return 0.5 * arrays.inner(residual, gradient) if value else None, gradient if grad else None
+        return 0.5 * self._over.inner(
+            residual, gradient
+        ) if value else None, gradient if grad else None
 
     def _hessian_at(self, x: Array) -> Product:
         return lambda v: self.mask * v
@@ -131,7 +147,7 @@ class MaskedLeastSquares(Loss):
 class GaussianLikelihood(Loss):
     """f(X) = tr(SX) − log det X, for a covariance S. It is ∞ unless X is positive definite.
 
-    Only the symmetric parts of S and X count.
+    Only the symmetric parts of S and X count. For a batch, S may be a stack.
 
     >>> GaussianLikelihood([[2, 0], [0, 1]]).grad([[1, 0], [0, 1]])
     array([[1., 0.],
@@ -142,52 +158,87 @@ class GaussianLikelihood(Loss):
 
     def __init__(self, S: Any) -> None:
         S = arrays.detach(checks.as_floating("S", S))
-        if S.ndim != 2 or S.shape[0] != S.shape[1]:
+        if S.ndim not in (2, 3) or S.shape[-2] != S.shape[-1]:
             raise ValueError(f"S must be a square matrix; got shape {tuple(S.shape)}.")
-        checks.finite("S", S)
+        self._is_stack = S.ndim == 3
+        if self._is_stack:
+            self._objection = str(maps.Stacked("S", S).refusal())
+        else:
+            checks.finite("S", S)
         self.S = symmetric_part(S)
 
     def _data(self) -> Array:
         return self.S
 
+    def _for_each(self, x: Array, problems: Problems) -> GaussianLikelihood:
+        own, f = problems.own_shape(x), self._shared()
+        if self._is_stack and problems.axis(x.ndim) != 0:
+            raise ValueError(self._objection)
+        f.S = problems.data("S", self.S, 0, [own])
+        return f
+
     def _prepare(self, x: Array) -> None:
+        if self._over.is_batch:
+            self.S = arrays.namespace(self.S).broadcast_to(self.S, x.shape)
         _same_shape("S", self.S, x)
         self._fit("S", x)
 
+    def _symmetric_part(self, x: Array) -> Array:
+        return self._over.unstacked(symmetric_part(self._over.stacked(x)))
+
+    def _diagonal(self, x: Array) -> Array:
+        return self._over.unstacked(self.xp.linalg.diagonal(self._over.stacked(x)))
+
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
-        return fused(lambda x: self._of_symmetric(symmetric_part(x), value, grad), x)(x)
+        return fused(lambda x: self._of_symmetric(self._symmetric_part(x), value, grad), x)(x)
 
     def _of_symmetric(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
-        xp, x = self.xp, screened(x)[0]
-        factor, definite = factors.cholesky(x)
-        total = gradient = None
+        xp, total, gradient = self.xp, None, None
+        logarithm, inverse, definite = self._factored(x, grad)
         if value:
-            total = arrays.inner(self.S, x) - 2 * xp.sum(xp.log(xp.abs(xp.linalg.diagonal(factor))))
-            total = xp.where(definite, total, total + math.inf)
+            total = xp.where(definite, self._over.inner(self.S, x) - logarithm, math.inf)
         if grad:
-            gradient = self.S - factors.inverse_from(factor)
+            gradient = self.S - inverse
             if not lines.surely(definite):
                 gradient = xp.where(definite, gradient, math.nan)
         return total, gradient
 
+    def _factored(self, x: Array, inverts: bool) -> tuple[Array, Array, Array]:
+        """log det X and X⁻¹, which mean nothing unless the third says that X is definite."""
+        xp = self.xp
+        if not self._over.is_batch:
+            factor, definite = factors.cholesky(screened(x)[0])
+            logarithm = 2 * xp.sum(xp.log(xp.abs(xp.linalg.diagonal(factor))))
+            return logarithm, factors.inverse_from(factor) if inverts else None, definite
+        # Libraries have no common way to tell which matrix of a stack has no Cholesky factor.
+        sizes = xp.sqrt(abs(self._diagonal(x)))
+        even = x / (sizes[:, None, :] * sizes)
+        even = xp.where(self._over.all(xp.isfinite(even)), even, 0.0)
+        values, vectors = xp.linalg.eigh(self._over.stacked(even))
+        vectors = vectors / sizes.T[:, :, None]
+        inverse = self._over.unstacked(symmetric_part((vectors / values[:, None, :]) @ vectors.mT))
+        logarithm = xp.sum(xp.log(values) + 2 * xp.log(sizes.T), axis=-1)
+        return logarithm, inverse, xp.all(values > 0, axis=-1)
+
     def _covariance(self, x: Array) -> Array:
-        return factors.inverse_from(factors.cholesky(symmetric_part(x))[0])
+        return self._factored(self._symmetric_part(x), True)[1]
 
     def _hessian_at(self, x: Array) -> Product:
-        covariance = self._covariance(x)
-        return lambda v: covariance @ symmetric_part(v) @ covariance
+        over = self._over
+        covariance = over.stacked(self._covariance(x))
+        return lambda v: over.unstacked(covariance @ symmetric_part(over.stacked(v)) @ covariance)
 
     def _in_own_units(self, x: Array) -> Array:
         # From far above, every step ends beside the cone's wall, where the next has no room.
-        products = self.xp.linalg.diagonal(self.S) * self.xp.linalg.diagonal(x)
+        products = self._diagonal(self.S) * self._diagonal(x)
         scales = self.xp.where(products > 0, products, 1.0) ** -0.5
-        return x * (scales[:, None] * scales)
+        return x * (scales[:, None, ...] * scales)
 
     def _diagonal_at(self, x: Array) -> Array:
         # The model's variances, raised towards the data's where a step would leave the cone.
-        xp, own = self.xp, self.xp.linalg.diagonal(self._covariance(x))
-        variances = xp.sqrt(own) * xp.sqrt(xp.maximum(own, xp.linalg.diagonal(self.S)))
-        return variances[:, None] * variances
+        xp, own = self.xp, self._diagonal(self._covariance(x))
+        variances = xp.sqrt(own) * xp.sqrt(xp.maximum(own, self._diagonal(self.S)))
+        return variances[:, None, ...] * variances
 
 
 def _same_shape(name: str, data: Array, x: Array) -> None:

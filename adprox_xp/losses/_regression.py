@@ -92,7 +92,7 @@ class Poisson(LinearModel):
 
     def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
         super().__init__(A, y, weights, intercept)
-        checks.parameter("y", self.target, 0.0)
+        checks.parameter("y", self._known_target(), 0.0)
 
     def _losses(self, z: Array) -> Array:
         return self.xp.exp(z) - self.target * z
@@ -121,7 +121,7 @@ class Gamma(LinearModel):
 
     def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
         super().__init__(A, y, weights, intercept)
-        checks.parameter("y", self.target, 0.0, strict=True)
+        checks.parameter("y", self._known_target(), 0.0, strict=True)
 
     def _losses(self, z: Array) -> Array:
         return z + self.target * self.xp.exp(-z)
@@ -169,9 +169,9 @@ class LogSumExp(LinearModel):
 
     def _outer(self, z: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         xp, exponents = self.xp, (z - self.target) / self.smoothing
-        top = xp.max(exponents)
+        top = self._over.largest(exponents)
         terms = xp.exp(exponents - top)
-        total = xp.sum(terms)
+        total = self._over.total(terms)
         return self.smoothing * (top + xp.log(total)) if value else None, terms / total
 
     def _curvatures(self, z: Array) -> Array:
@@ -182,4 +182,4 @@ class LogSumExp(LinearModel):
 
     def _outer_hessian(self, z: Array) -> Product:
         shares = self._outer(z, False, True)[1]
-        return lambda change: shares * (change - self.xp.sum(shares * change)) / self.smoothing
+        return lambda change: shares * (change - self._over.total(shares * change)) / self.smoothing

@@ -28,7 +28,7 @@ class Ridge(Loss):
 
     def _evaluate(self, x: Any, value: bool, grad: bool) -> tuple[Any, Any]:
         gradient = trees.map_leaves(lambda leaf: self.strength * leaf, x)
-        return 0.5 * _inner(x, gradient) if value else None, gradient if grad else None
+        return 0.5 * _inner(self, x, gradient) if value else None, gradient if grad else None
 
     def _hessian_at(self, x: Any) -> Product:
         return lambda v: self._evaluate(v, False, True)[1]
@@ -67,7 +67,7 @@ class MoreauEnvelope(Loss):
         gradient = trees.map_leaves(lambda a, b: (a - b) / self.smoothing, x, nearest)
         if not value:
             return None, gradient
-        total = self.g._value(nearest) + 0.5 * self.smoothing * _inner(gradient, gradient)
+        total = self.g._value(nearest) + 0.5 * self.smoothing * _inner(self, gradient, gradient)
         return total, gradient if grad else None
 
     def _hessian_at(self, x: Any) -> Product | None:
@@ -91,5 +91,5 @@ def _constant(value: Any, like: Any) -> Any:
     return arrays.namespace(like).zeros_like(like) + value
 
 
-def _inner(a: Any, b: Any) -> Any:
-    return sum(map(arrays.inner, trees.leaves(a), trees.leaves(b)))
+def _inner(f: Loss, a: Any, b: Any) -> Any:
+    return sum(map(f._over.inner, trees.leaves(a), trees.leaves(b)))

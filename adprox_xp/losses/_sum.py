@@ -8,6 +8,7 @@ from typing import Any
 
 from .._backend import arrays
 from .._inputs import checks, trees
+from .._inputs.problems import Problems
 from ._base import Algebra, Loss, Product
 from ._function import as_loss
 
@@ -35,6 +36,13 @@ class Sum(Loss):
             self.factors += [factor * inner for inner in term.factors] if nested else [factor]
         self.intercept = any(term.intercept for term in self.terms)
         self._has_value = all(term._has_value for term in self.terms)
+        self._is_stack = any(term._is_stack for term in self.terms)
+
+    def _for_each(self, x: Any, problems: Problems) -> Sum:
+        w = problems.with_rows(x, problems.own_shape(x)[0] - 1) if self.intercept else x
+        f = self._shared()
+        f.terms = [term._batched(w if term._is_penalty else x, problems) for term in self.terms]
+        return f
 
     def _data(self) -> Any:
         return next((data for term in self.terms if (data := term._data()) is not None), None)

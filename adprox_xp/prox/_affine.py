@@ -12,8 +12,9 @@ from .._backend.arrays import Array, safe_norm
 from .._backend.matrices import is_sparse
 from .._backend.primitives.factors import adjoint
 from .._inputs import checks
+from .._inputs.problems import Problems
 from ._base import Constraint
-from ._bends import Bend
+from ._bends import Bend, shaped
 from ._moduli import epsilon
 
 
@@ -53,7 +54,7 @@ class Affine(Constraint):
     def _prepare(self, x: Array) -> None:
         if self._factored[0] is not self.A or self._factored[1] is not self.b:
             self._factor()
-        if arrays.size(x) != self._rows.shape[1]:
+        if (size := math.prod(self._over.shape(x))) != self._rows.shape[1]:
             raise ValueError(
                 f"Affine's A has {self._rows.shape[1]} columns, but x has shape {tuple(x.shape)}; "
                 "give A a column for each entry of x."
@@ -61,29 +62,34 @@ class Affine(Constraint):
         checks.real_where_x_is("Affine's A or b", self._nearest, x)
         self._rows = arrays.from_host(self._rows, x)
         self._columns = adjoint(self._rows)
-        self._nearest = arrays.from_host(self._nearest, x)
-        self._slack = 16 * (2 + math.sqrt(arrays.size(x))) * epsilon(x)
+        self._nearest = self._over.beside(arrays.from_host(self._nearest, x))
+        self._slack = 16 * (2 + math.sqrt(size)) * epsilon(x)
+
+    def _for_each(self, x: Array, problems: Problems) -> Affine:
+        problems.check_fits_one(self, "columns in A", self.A.shape[1], x)
+        return self._shared()
 
     def _row_part(self, v: Array) -> Array:
         return self._columns @ (self._rows @ v)
 
     def _project(self, v: Array) -> Array:
-        xp = self.xp
-        flat = arrays.flat(v)
+        xp, largest, flat = self.xp, self._over.largest, self._over.vectors(v)
         # One pass leaves an error of eps·‖v‖, which may dwarf the answer. A second removes it;
         # if that takes most of what was left, nothing but rounding was left.
         once = flat - self._row_part(flat)
         twice = once - self._row_part(once)
-        twice *= xp.astype(xp.max(xp.abs(twice)) >= 0.25 * xp.max(xp.abs(once)), twice.dtype)
+        twice *= xp.astype(largest(xp.abs(twice)) >= 0.25 * largest(xp.abs(once)), twice.dtype)
         twice += self._nearest
         return twice if v.ndim == 1 else xp.reshape(twice, v.shape)
 
     def _bend(self, v: Array, step: Any) -> Bend:
+        if self._over.is_batch:
+            return shaped(self._row_part, self._over.vectors(v))
         return lambda rows: (rows @ self._columns) @ self._rows
 
     def _contains(self, x: Array) -> Array:
-        x = arrays.flat(x)
-        return safe_norm(self._row_part(x) - self._nearest) <= self._slack * safe_norm(x)
+        x, norm = self._over.vectors(x), self._over.norm
+        return norm(self._row_part(x) - self._nearest) <= self._slack * norm(x)
 
 
 def _orthonormal_form(A: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -21,6 +21,7 @@ class Radial(LineSet):
     """A set with a radius: one number, or one for each line."""
 
     radius: Any
+    _per_line = ("radius",)
 
     def _prepare(self, x: Array) -> None:
         super()._prepare(x)

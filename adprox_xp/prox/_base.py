@@ -12,7 +12,9 @@ from .._backend.devices import where_its_data_is
 from .._backend.fusion import fused
 from .._backend.primitives.segments import Groups, Singles
 from .._backend.primitives.vectors import Shrink
+from .._backend.reductions import WHOLE, Whole
 from .._inputs import checks, trees
+from .._inputs.problems import Problems
 from .._inputs.space import as_variable, first_array
 from .._inputs.term import Term
 from ._bends import Bend, diagonal
@@ -71,8 +73,15 @@ class Penalty(Term):
             )
         return super()._bound(x)
 
+    def _batched(self, x: Any, problems: Problems) -> Penalty:
+        if trees.is_tree(x) and not self._takes_trees:
+            if self._joint:
+                raise problems.coupling(self, "It acts on all the parts of x0 at once; split it")
+            return Algebra.spread(self, x)._batched(x, problems)
+        return self._for_each(x, problems)
+
     def _prox(self, v: Array, step: Scalar) -> Array:
-        """The prox, as a new array."""
+        """The prox, as a new array. In a batch there is a step for each problem."""
         raise NotImplementedError
 
     def _value(self, x: Array) -> Array:
@@ -84,6 +93,10 @@ class Penalty(Term):
 
     def _as_shrink(self) -> Shrink | None:
         """This penalty, on real x, in the form that the fused kernels take, if it has one."""
+        return None
+
+    def _as_budget(self) -> Shrink | None:
+        """The bounds, if g only keeps each problem's vector within them and fixes its sum."""
         return None
 
     def _bend(self, v: Array, step: Scalar) -> Bend | None:
@@ -98,7 +111,7 @@ class Penalty(Term):
     def _stretched(self, curvatures: Any) -> tuple[Any, Penalty]:
         """Scales like x, as near curvatures^(−1/2) as this prox allows; and y ↦ g(scales·y)."""
         groups = None if trees.is_tree(curvatures) else self._parts_with_steps()
-        stretched = Stretched(self, groups, scales_for(groups, curvatures))
+        stretched = Stretched(self, groups, scales_for(groups, curvatures, self._over))
         scales = trees.map_leaves(lambda c: self.xp.zeros_like(c) + stretched.scales, curvatures)
         return scales, stretched
 
@@ -106,7 +119,7 @@ class Penalty(Term):
         """0 if `inside` holds everywhere, else ∞, with no host read."""
         xp = self.xp
         zero = xp.zeros((), dtype=arrays.real_dtype(x), device=arrays.device(x))
-        return xp.where(xp.all(inside), zero, zero + math.inf)
+        return xp.where(self._over.all(inside), zero, zero + math.inf)
 
     def _weighted_sum(self, weights: Any, terms: Array) -> Array:
         """Σ weights·terms, where ∞·0 = 0."""
@@ -140,6 +153,7 @@ class Stretched(Penalty):
 
     def __init__(self, g: Penalty, groups: Groups | None, scales: Any) -> None:
         self.g, self.xp, self.convex, self._has_value = g, g.xp, g.convex, g._has_value
+        self._over = g._over
         self.scales = scales if groups is None else groups.spread(scales)
         self.squares = scales * scales
         self._is_entrywise = isinstance(groups, Singles)
@@ -164,20 +178,28 @@ class Stretched(Penalty):
         return self.g._value_at_prox(self._original(x))
 
     def _as_shrink(self) -> Shrink | None:
-        shrink, by = self.g._as_shrink(), self.scales
+        return self._stretch(self.g._as_shrink())
+
+    def _as_budget(self) -> Shrink | None:
+        return self._stretch(self.g._as_budget())
+
+    def _stretch(self, shrink: Shrink | None) -> Shrink | None:
         if shrink is None:
             return None
+        by = self.scales
         shrink = shrink._replace(l1=shrink.l1 * by, l2=shrink.l2 * self.squares)
         if not shrink.is_bounded:
             return shrink
         return shrink._replace(lower=shrink.lower / by, upper=shrink.upper / by)
 
 
-def scales_for(groups: Groups | None, curvatures: Any) -> Any:
+def scales_for(groups: Groups | None, curvatures: Any, over: Whole = WHOLE) -> Any:
     """About 1/√(mean curvature) of each group. Powers of two keep kinks and bounds exact."""
     if groups is None:
-        every = trees.join(curvatures)
-        return arrays.read([scales_for(Singles(), arrays.namespace(every).mean(every))])[0]
+        parts = list(map(over.vectors, trees.leaves(curvatures)))
+        xp = arrays.namespace(parts[0])
+        scale = scales_for(Singles(), xp.mean(xp.concat(parts), axis=0))
+        return scale if over.is_batch else arrays.read([scale])[0]
     xp = arrays.namespace(curvatures)
     means = groups.sum(curvatures) / groups.sum(xp.ones_like(curvatures))
     return 2.0 ** xp.round(-0.5 * xp.log2(means))

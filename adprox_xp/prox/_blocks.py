@@ -11,6 +11,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, Scalar
 from .._backend.primitives.vectors import Shrink
 from .._inputs import checks, trees
+from .._inputs.problems import Problems
 from ._base import Algebra, Penalty
 from ._bends import Bend, Diagonal
 from ._function import as_penalty
@@ -75,7 +76,7 @@ class Blocks(Penalty):
         edges = pairwise(accumulate(self.sizes, initial=0))
         return {k: x[a:b, ...] for k, (a, b) in zip(trees.keys(self.parts), edges, strict=True)}
 
-    def _prepare(self, x: Any) -> None:
+    def _check_against(self, x: Any) -> None:
         got = trees.outline(x) if trees.is_tree(x) else checks.describe(x)
         if self.sizes is None and not trees.matches(self.parts, x):
             raise ValueError(
@@ -87,6 +88,24 @@ class Blocks(Penalty):
                 f"Blocks' sizes add up to {sum(self.sizes)} but x is {got}; make them cover the "
                 "first axis of one array."
             )
+
+    def _for_each(self, x: Any, problems: Problems) -> Blocks:
+        if self.sizes is None or trees.is_tree(x):
+            self._check_against(x)
+            pieces = [x[key] for key in trees.keys(self.parts)]
+        elif problems.own_shape(x)[:1] == (sum(self.sizes),):
+            pieces = [problems.with_rows(x, size) for size in self.sizes]
+        else:
+            raise ValueError(
+                f"Blocks' sizes add up to {sum(self.sizes)} but a problem has the shape "
+                f"{problems.own_shape(x)}; make them cover its first axis."
+            )
+        pairs = zip(trees.keys(self.parts), pieces, strict=True)
+        parts = [self.parts[key]._batched(piece, problems) for key, piece in pairs]
+        return Blocks(trees.rebuild(self.parts, parts), self.sizes)._shared()
+
+    def _prepare(self, x: Any) -> None:
+        self._check_against(x)
         pieces = self._split(x)
         self._parts = {key: self.parts[key]._bound(piece) for key, piece in pieces.items()}
         self._pieces = None if self.sizes is None else pieces
@@ -98,7 +117,8 @@ class Blocks(Penalty):
 
     def _with_steps(self, v: Any, step: Scalar) -> Iterator[tuple[Penalty, Any, Scalar]]:
         """Each part, its piece of v and its step."""
-        steps = self._split(step) if getattr(step, "ndim", 0) else {}
+        is_for_each_entry = getattr(step, "ndim", 0) > self._over.is_batch
+        steps = self._split(step) if is_for_each_entry else {}
         for key, piece in self._split(v).items():
             yield self._parts[key], piece, steps.get(key, step)
 
@@ -169,7 +189,9 @@ def spread(g: Penalty, tree: Any) -> Penalty:
 
 def leading(g: Penalty, x: Array) -> Penalty:
     """g on all but the last row of x, which is an intercept."""
-    return Blocks([g, None], [x.shape[0] - 1, 1])
+    blocks = Blocks([g, None], [x.shape[0] - 1, 1])
+    blocks._over = g._over
+    return blocks
 
 
 Algebra.spread, Algebra.blocks = spread, Blocks

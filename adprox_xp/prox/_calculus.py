@@ -7,7 +7,7 @@ import numbers
 from typing import Any
 
 from .._backend import arrays
-from .._backend.arrays import Array, Scalar, clamp, safe_norm
+from .._backend.arrays import Array, Scalar, clamp
 from .._backend.primitives.segments import Groups
 from .._backend.primitives.vectors import Shrink
 from .._inputs import checks
@@ -47,6 +47,9 @@ class Scale(Wrapper):
     def _value(self, x: Any) -> Array:
         return self.factor * self.g._value(x)
 
+    def _as_budget(self) -> Shrink | None:
+        return self.g._as_budget()
+
     def _as_shrink(self) -> Shrink | None:
         inner = self.g._as_shrink()
         if inner is None:
@@ -82,7 +85,7 @@ class Translate(Wrapper):
 
     def _value(self, x: Array) -> Array:
         y = x - self.shift
-        return self._value_near(y, 8 * epsilon(x) * (safe_norm(x) + safe_norm(y)))
+        return self._value_near(y, 8 * epsilon(x) * (self._over.norm(x) + self._over.norm(y)))
 
 
 class AddLinear(Wrapper):
@@ -107,7 +110,7 @@ class AddLinear(Wrapper):
         return self.g._bend(v - step * self.c, step)
 
     def _value(self, x: Array) -> Array:
-        return self.g._value(x) + arrays.inner(self.xp.zeros_like(x) + self.c, x)
+        return self.g._value(x) + self._over.inner(self.xp.zeros_like(x) + self.c, x)
 
 
 class AddQuadratic(Wrapper):
@@ -141,12 +144,13 @@ class AddQuadratic(Wrapper):
     def _bend(self, v: Array, step: Scalar) -> Bend | None:
         v, share = self._drawn_in(v, step)
         weights = (step * self.strength * share, share)
-        flat = (arrays.flat(w) if arrays.is_array(w) else w for w in weights)
+        each = (self.xp.zeros_like(v) + w if getattr(w, "ndim", 0) else w for w in weights)
+        flat = (arrays.flat(w) if arrays.is_array(w) else w for w in each)
         return blended(self.g._bend(v, step * share), *flat)
 
     def _value(self, x: Array) -> Array:
         away = x - self.centre
-        return self.g._value(x) + 0.5 * self.strength * arrays.inner(away, away)
+        return self.g._value(x) + 0.5 * self.strength * self._over.inner(away, away)
 
     def _as_shrink(self) -> Shrink | None:
         inner = self.g._as_shrink()

@@ -11,6 +11,7 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, safe_norm
 from .._inputs import checks
+from .._inputs.problems import Problems
 from .._inputs.space import ArraySpace
 from ._bends import Bend, row_by_row
 from ._moduli import epsilon
@@ -55,6 +56,18 @@ class Compose(Wrapper):
             raise ValueError(f"Q must be a square matrix; got shape {tuple(Q.shape)}.")
         return self._remembered("matrix", lambda: _defect(*_products(Q), Q[:, 0]))
 
+    def _for_each(self, x: Array, problems: Problems) -> Compose:
+        g, (rows, *_) = self._shared(), problems.own_shape(x) or (1,)
+        g.g = self.g._batched(x, problems)
+        if isinstance(self.Q, tuple):
+            forward, adjoint = self.Q
+            problems.check_apart(self, "Q", forward, x)
+            g.Q, g._checked = (problems.through(forward), problems.through(adjoint)), {}
+        elif self.Q.shape[0] != rows or (problems.axis(x.ndim) == 0 and rows == problems.total):
+            why = f"Q has {self.Q.shape[0]} columns, and acts on the first axis of x0"
+            raise problems.coupling(self, f"{why}; put the problems along its last axis")
+        return g
+
     def _prepare(self, x: Array) -> None:
         if isinstance(self.Q, tuple):
             image = checks.as_floating("the result of Q", self.Q[0](arrays.copy(x)), x)
@@ -88,9 +101,9 @@ class Compose(Wrapper):
 
     def _value(self, x: Array) -> Array:
         xp, y = self.xp, self._forward(x)
-        slack = self._slack * safe_norm(y)
+        slack, size = self._slack * self._over.norm(y), math.prod(self._over.shape(y))
         if not self.convex:  # g may count entries, and the round trip fills in the zeros
-            y = xp.where(xp.abs(y) <= slack / math.sqrt(arrays.size(y)), xp.zeros_like(y), y)
+            y = xp.where(xp.abs(y) <= slack / math.sqrt(size), xp.zeros_like(y), y)
         return self._value_near(y, slack)
 
 

@@ -7,8 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from .._backend import arrays
-from .._backend.arrays import Array, Scalar, clamp, safe_norm
+from .._backend.arrays import Array, Scalar, clamp
 from .._backend.primitives.segments import Groups, Segments, Slices
+from .._inputs.problems import Problems
 from ._balls import L1Ball, L2Ball, LInfBall
 from ._base import Constraint, Penalty
 from ._bends import Bend, blended
@@ -51,6 +52,9 @@ class Conjugate(Wrapper):
             x
         )  # first, so that a misfit is reported under the names that the user gave
         self._form = _closed_form(given)._bound(x)
+
+    def _for_each(self, x: Array, problems: Problems) -> Conjugate:
+        return Conjugate(self.g._batched(x, problems))
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         return self._form._prox(v, step)
@@ -98,7 +102,7 @@ class _OfScale(Wrapper):
 
     def _value(self, x: Array) -> Array:
         y = x / self.factor
-        return self.factor * self._value_near(y, 8 * epsilon(x) * safe_norm(y))
+        return self.factor * self._value_near(y, 8 * epsilon(x) * self._over.norm(y))
 
 
 class _OfBox(_Moreau):
@@ -134,7 +138,9 @@ class _OfSimplex(_Moreau):
     def _value(self, x: Array) -> Array:
         largest = self.xp.max(x, axis=self.g.axis)
         radius = self.g.radius
-        return self.xp.sum(largest * (radius[..., 0] if getattr(radius, "ndim", 0) else radius))
+        return self._over.total(
+            largest * (radius[..., 0] if getattr(radius, "ndim", 0) else radius)
+        )
 
 
 class _OfNuclearBall(_Moreau):
@@ -168,7 +174,8 @@ class _OfGroups(Constraint, Wrapper):
 
     def _contains(self, x: Array) -> Array:
         slack = 16 * (2 + math.sqrt(arrays.size(x))) * epsilon(x)
-        return self.g._groups.norms(x) <= self.g.strength * (1 + slack)
+        inside = self.g._groups.norms(x) <= self.g.strength * (1 + slack)
+        return self.xp.reshape(inside, (-1, x.shape[-1])) if self._over.is_batch else inside
 
 
 class _OfLInf(Constraint, Wrapper):
@@ -177,7 +184,7 @@ class _OfLInf(Constraint, Wrapper):
     def _prepare(self, x: Array) -> None:
         radius, axis = self.g._bound(x).strength, self.g.axis
         radius = self.xp.squeeze(radius, axis=axis) if getattr(radius, "ndim", 0) else radius
-        self._ball = L1Ball(radius, axis)._bound(x)
+        self._ball = _like(self, L1Ball(radius, axis))._bound(x)
 
     def _project(self, v: Array) -> Array:
         return self._ball._project(v)
@@ -214,4 +221,11 @@ _FORMS: dict[type, Callable[[Any], Penalty]] = {
 
 
 def _closed_form(g: Penalty) -> Penalty:
-    return _FORMS.get(type(g), _Moreau)(g)
+    return _like(g, _FORMS.get(type(g), _Moreau)(g))
+
+
+def _like(g: Penalty, new: Penalty) -> Penalty:
+    """A penalty that was made of g's parameters, and so is of a batch if g is."""
+    if g._over.is_batch:
+        new._over = g._over
+    return new

@@ -8,7 +8,9 @@ from typing import Any
 from .._backend import arrays
 from .._backend.arrays import Scalar
 from .._backend.fusion import unfused
+from .._backend.reductions import EACH
 from .._inputs import checks, trees
+from .._inputs.problems import Problems
 from .._inputs.space import first_array, space_of
 from .._inputs.term import is_native
 from ._base import Algebra, Penalty
@@ -28,6 +30,12 @@ class Function(Penalty):
         self._space = space_of(x)
         self._call = getattr(self.g, "prox", self.g)
 
+    def _for_each(self, x: Any, problems: Problems) -> Penalty:
+        if problems.index is None or not hasattr(self.g, "subset"):
+            return _ForBatch(self.g, problems, x)
+        x = problems.part(x)
+        return _ForBatch(self.g.subset(arrays.copy(problems.index)), problems.alone(), x)
+
     def _prox(self, v: Any, step: Scalar) -> Any:
         return unfused(self._own_prox, first_array(v))(v, step)
 
@@ -43,6 +51,31 @@ class Function(Penalty):
 
     def _own_value(self, x: Any) -> Any:
         return checks.as_scalar("g", self.g(x), first_array(x))
+
+
+class _ForBatch(Function):
+    """The user's g always sees the whole batch, in the user's layout."""
+
+    _over = EACH
+
+    def __init__(self, g: Any, problems: Problems, like: Any) -> None:
+        super().__init__(g)
+        self.problems, self.like = problems, like
+
+    def _prepare(self, x: Any) -> None:
+        super()._prepare(self.like)
+
+    def _own_prox(self, v: Any, step: Scalar) -> Any:
+        def steps(leaf: Any) -> Any:
+            each = self.xp.zeros(leaf.shape[-1], dtype=real, device=arrays.device(leaf)) + step
+            return self.xp.reshape(each, (1,) * (leaf.ndim - 1) + (-1,))
+
+        outward, real = self.problems.outward, arrays.real_dtype(first_array(v))
+        x = super()._own_prox(outward(v), outward(trees.map_leaves(steps, v)))
+        return self.problems.inward(x)
+
+    def _own_value(self, x: Any) -> Any:
+        return self.problems.values("g", self.g(self.problems.outward(x)), first_array(x))
 
 
 def as_penalty(name: str, g: Any) -> Penalty:

@@ -10,6 +10,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, Scalar
 from .._backend.primitives.segments import Groups, Segments
 from .._inputs import checks
+from .._inputs.problems import Problems
 from ._base import Penalty
 from ._bends import Bend, chained, of_group_threshold, of_threshold
 from ._moduli import shrink_groups, soft_threshold
@@ -49,17 +50,68 @@ class _OfGroups(Penalty):
         self._fit("strength", x, (self._count,))
         self._groups = Segments(self._index, x, self._count)
 
+    def _for_each(self, x: Array, problems: Problems) -> Any:
+        """The groups are numbered so that the problem is their last digit."""
+        self._number()
+        table, labels = self._of_each_problem(x, problems)
+        if problems.index is not None:
+            index = arrays.to_host(problems.index)
+            table, labels = table[:, index], labels[..., index]
+        g = self._shared()
+        g.groups = labels * problems.count + np.arange(problems.count)
+        if self._weighs_each:
+            g.strength = arrays.take(self.strength, table.ravel(), 0)
+        return g
+
+    def _of_each_problem(self, x: Array, problems: Problems) -> tuple[np.ndarray, np.ndarray]:
+        """Each problem's groups, in a column; and the row there of each entry's group."""
+        shape, total = problems.own_shape(x), problems.total
+        if self.groups.shape in (shape, (arrays.size(x) // total,)):
+            table, rows = np.arange(self._count)[:, None], self._index.reshape(*shape, 1)
+            return np.repeat(table, total, axis=-1), np.repeat(rows, total, axis=-1)
+        if self.groups.size != arrays.size(x):
+            raise ValueError(
+                f"{type(self).__name__}'s groups has shape {self.groups.shape}, but a problem has "
+                f"the shape {shape}; give a label for each of its entries."
+            )
+        numbers = np.moveaxis(self._index.reshape(x.shape), problems.axis(x.ndim), -1)
+        owners = np.empty(self._count, np.intp)
+        owners[numbers] = np.arange(total)
+        if (owners[numbers] != np.arange(total)).any():
+            why = f"Some label occurs in several; give groups the shape {shape} of one problem"
+            raise problems.coupling(self, why)
+        if np.ptp(np.bincount(owners)):
+            raise ValueError("groups must give every problem of a batch the same number of groups.")
+        table, rows = np.argsort(owners, kind="stable").reshape(total, -1).T, owners.copy()
+        rows[table] = np.arange(len(table))[:, None]
+        return table, rows[numbers]
+
+    def _steps(self, step: Scalar, v: Array) -> Any:
+        """One for all the groups, or one for each."""
+        if not (self._over.is_batch and getattr(step, "ndim", 0) > 0):
+            return step
+        shape = (self._count // v.shape[-1], v.shape[-1])
+        return arrays.flat(self.xp.broadcast_to(self.xp.reshape(step, (-1, shape[1])), shape))
+
     def _prox(self, v: Array, step: Scalar) -> Array:
-        return shrink_groups(self._groups, v, step * self.strength)
+        return shrink_groups(self._groups, v, self._steps(step, v) * self.strength)
 
     def _bend(self, v: Array, step: Scalar) -> Bend | None:
-        return of_group_threshold(self._groups, v, step * self.strength)
+        return of_group_threshold(self._groups, v, self._steps(step, v) * self.strength)
 
-    def _parts_with_steps(self) -> Groups:
+    def _parts_with_steps(self) -> Groups | None:
         return self._groups
 
     def _value(self, x: Array) -> Array:
-        return self._weighted_sum(self.strength, self._groups.norms(x))
+        norms, strength = self._groups.norms(x), self.strength
+        if self._over.is_batch:
+            norms = self.xp.reshape(norms, (-1, x.shape[-1]))
+            strength = self.xp.reshape(strength, norms.shape) if self._weighs_each else strength
+        return self._weighted_sum(strength, norms)
+
+    @property
+    def _weighs_each(self) -> bool:
+        return getattr(self.strength, "ndim", 0) > 0
 
 
 class GroupL1(_OfGroups):
@@ -88,14 +140,20 @@ class SparseGroup(_OfGroups):
         super()._prepare(x)
         self._fit("l1", x)
 
-    def _cuts(self, step: Scalar) -> Any:
+    def _for_each(self, x: Array, problems: Problems) -> Any:
+        g = super()._for_each(x, problems)
+        g.l1 = self._in_batch("l1", x, problems)
+        return g
+
+    def _cuts(self, step: Scalar, v: Array) -> Any:
+        step = self._steps(step, v)
         return (self._groups.spread(step) if getattr(step, "ndim", 0) else step) * self.l1
 
     def _prox(self, v: Array, step: Scalar) -> Array:
-        return super()._prox(soft_threshold(v, self._cuts(step)), step)
+        return super()._prox(soft_threshold(v, self._cuts(step, v)), step)
 
     def _bend(self, v: Array, step: Scalar) -> Bend | None:
-        cuts = self._cuts(step)
+        cuts = self._cuts(step, v)
         return chained(of_threshold(v, cuts), super()._bend(soft_threshold(v, cuts), step))
 
     def _value(self, x: Array) -> Array:

@@ -11,6 +11,7 @@ from .._backend import arrays
 from .._backend.arrays import Array
 from .._backend.primitives.segments import Groups, Slices
 from .._inputs import checks
+from .._inputs.problems import Problems
 from ._base import Constraint, Penalty
 from ._bends import Bend, shaped
 from ._moduli import epsilon
@@ -30,14 +31,27 @@ def check_axis_fits(g: Any, x: Array) -> None:
         )
 
 
-class Lines(Penalty):
-    """Moves `axis` to the end and back. With `axis=None`, all the entries form one line."""
+class AlongAxis(Penalty):
+    """Acts on each line along `axis`; or, if that is None, on all the entries together."""
 
     axis: int | None = None
 
     @property
     def _joint(self) -> bool:  # type: ignore[override]
         return self.axis is None
+
+    def _for_each(self, x: Array, problems: Problems) -> Any:
+        check_axis_fits(self, x)
+        axis = problems.inner_axis(self, self.axis, x)
+        g = super()._for_each(x, problems)
+        g.axis = axis
+        return g
+
+
+class Lines(AlongAxis):
+    """Moves `axis` to the end and back. With `axis=None`, all the entries form one line."""
+
+    _per_line: tuple[str, ...] = ()  # the parameters that broadcast to x without the axis
 
     def _prepare(self, x: Array) -> None:
         name, shape = type(self).__name__, tuple(x.shape)
@@ -47,6 +61,9 @@ class Lines(Penalty):
         self._length = arrays.size(x) if self.axis is None else shape[self.axis]
         # The relative error of a pairwise sum, with room to spare.
         self._slack = 4 * (4 + math.log2(self._length)) * epsilon(x)
+
+    def _in_batch(self, name: str, x: Any, problems: Problems, without: int | None = None) -> Any:
+        return super()._in_batch(name, x, problems, self.axis if name in self._per_line else None)
 
     def _lines(self, x: Array) -> Array:
         if self.axis is None:
@@ -95,4 +112,5 @@ class LineSet(Lines, Constraint):
         return self._restored(self._nearest(self._lines(v)), v)
 
     def _contains(self, x: Array) -> Array:
-        return self._holds(self._lines(x))
+        flags = self._holds(self._lines(x))
+        return self._restored(flags, x) if self._over.is_batch else flags

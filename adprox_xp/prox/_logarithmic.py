@@ -51,7 +51,7 @@ class LogBarrier(Penalty):
         xp = self.xp
         logs = xp.log(xp.where((x > 0) & (self.strength > 0), x, xp.ones_like(x)))
         inside = (x > 0) | ((x == 0) & (self.strength == 0))
-        return self._zero_or_infinity(inside, x) - xp.sum(self.strength * logs)
+        return self._zero_or_infinity(inside, x) - self._over.total(self.strength * logs)
 
 
 class NegativeEntropy(Penalty):
@@ -88,7 +88,7 @@ class NegativeEntropy(Penalty):
     def _value(self, x: Array) -> Array:
         xp = self.xp
         logs = xp.log(clamp(x / self.reference, tiny(x), None))
-        return xp.sum(self.strength * x * logs) + self._zero_or_infinity(x >= 0, x)
+        return self._over.total(self.strength * x * logs) + self._zero_or_infinity(x >= 0, x)
 
 
 def _bend_from(room: Array, weight: Array) -> Bend:

@@ -125,7 +125,7 @@ class SCAD(_OfModuli):
     def _value(self, x: Array) -> Array:
         xp = self.xp
         size = xp.minimum(xp.abs(x), self.gamma * self.strength)
-        bend = xp.sum(_excess(size, self.strength) ** 2 / (2 * self.gamma - 2))
+        bend = self._over.total(_excess(size, self.strength) ** 2 / (2 * self.gamma - 2))
         return self._weighted_sum(self.strength, size) - bend
 
 

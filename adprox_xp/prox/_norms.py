@@ -8,25 +8,25 @@ from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
 from .._backend.primitives.segments import Groups, Slices
 from .._inputs import checks
-from ._base import Penalty
+from .._inputs.problems import Problems
 from ._bends import Bend, of_group_threshold, shaped, signs_of
-from ._lines import check_axis_fits, checked_axis
+from ._lines import AlongAxis, check_axis_fits, checked_axis
 from ._moduli import clip_moduli, kept_share, scaled
 
 
-class _OfSlices(Penalty):
+class _OfSlices(AlongAxis):
     _takes_complex = True
 
     def __init__(self, strength: Any = 1.0, axis: int | None = None) -> None:
         self.strength = checks.parameter("strength", strength, 0.0, infinite=True)
         self.axis = checked_axis(axis)
 
-    @property
-    def _joint(self) -> bool:  # type: ignore[override]
-        return self.axis is None
-
     def _parts_with_steps(self) -> Groups | None:
         return None if self.axis is None else self._groups
+
+    def _in_batch(self, name: str, x: Any, problems: Problems, without: int | None = None) -> Any:
+        keeps_axis = self.strength.ndim == x.ndim
+        return super()._in_batch(name, x, problems, None if keeps_axis else self.axis)
 
     def _prepare(self, x: Array) -> None:
         """Leaves `strength` in a form that broadcasts to a reduction that keeps its axes."""

@@ -10,6 +10,7 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Array, clamp
 from .._backend.primitives import lines
+from .._backend.primitives.vectors import Shrink
 from .._inputs import checks
 from ._balls import Radial, per_line
 from ._bends import Bend, along_face
@@ -34,6 +35,9 @@ class Simplex(Radial):
     def _nearest(self, v: Array) -> Array:
         return onto_simplex(v, self.radius)
 
+    def _as_budget(self) -> Shrink:
+        return Shrink(lower=0.0)
+
     def _normal_part(self, v: Array) -> Bend:
         free = self.xp.astype(self._nearest(v) > 0, v.dtype)
         return lambda stack: stack - along_face(free, stack)
@@ -51,6 +55,8 @@ class BoxSum(LineSet):
     >>> BoxSum(0, 0.5, 1).prox([2, 0.2, 0.1])
     array([0.5, 0.3, 0.2])
     """
+
+    _per_line = ("total",)
 
     def __init__(self, lower: Any, upper: Any, total: Any, axis: int | None = None) -> None:
         self.lower, self.upper = checked_bounds(lower, upper)
@@ -79,6 +85,13 @@ class BoxSum(LineSet):
                     f"BoxSum is empty: {self._length} entries between lower and upper cannot sum "
                     f"to total, which is {checks.describe(given[2])}. Widen the bounds."
                 )
+
+    def _as_budget(self) -> Shrink:
+        lower, upper = (
+            self._restored(bound, bound) if getattr(bound, "ndim", 0) else bound
+            for bound in (self.lower, self.upper)
+        )
+        return Shrink(lower=lower, upper=upper)
 
     def _nearest(self, v: Array) -> Array:
         v = self._shifted(v)
@@ -126,22 +139,26 @@ class BoxSum(LineSet):
 
 class _Plane(LineSet):
     _takes_complex = True
+    _per_line = ("b",)
 
-    def __init__(self, a: Any, b: float) -> None:
+    def __init__(self, a: Any, b: Any, axis: int | None = None) -> None:
         self.a = checks.as_floating("a", a)
         checks.finite("a", self.a)
         if not arrays.holds(arrays.namespace(self.a).any(self.a != 0)):
             raise ValueError("a is 0 in every entry; give a normal vector that is not.")
-        self.b = checks.number("b", b, -math.inf)
+        self.axis = checked_axis(axis)
+        self.b = (checks.number if axis is None else checks.parameter)("b", b, -math.inf)
 
     def _prepare(self, x: Array) -> None:
         super()._prepare(x)
         checks.real_where_x_is(f"{type(self).__name__}'s a", self.a, x)
         self._fit("a", x)
         xp = self.xp
-        a = arrays.flat(xp.broadcast_to(xp.astype(self.a, x.dtype, copy=False), x.shape))
+        a = self._lines(xp.broadcast_to(xp.astype(self.a, x.dtype, copy=False), x.shape))
         norm = lines.norms(a)
-        self._normal, self._offset = a / norm, self.b / norm
+        if self.axis is not None and not arrays.holds(norm > 0):
+            raise ValueError("a is 0 along a whole line; give each a normal vector that is not.")
+        self._normal, self._offset = a / norm, per_line(self, "b", x) / norm
 
     def _excess(self, x: Array) -> Array:
         return lines.dots(self._normal, x) - self._offset
@@ -167,6 +184,7 @@ class Hyperplane(_Plane):
     """⟨a, x⟩ = b.
 
     `a` broadcasts to x. For complex x the product is Re Σ āᵢxᵢ; `Affine` takes complex equations.
+    With `axis`, each line along it lies in a plane, with one b or with its own.
 
     >>> Hyperplane([1, 1], 1).prox([3, 0])
     array([ 2., -1.])
@@ -182,7 +200,8 @@ class Hyperplane(_Plane):
 class HalfSpace(_Plane):
     """⟨a, x⟩ ≤ b.
 
-    `a` broadcasts to x. For complex x the product is Re Σ āᵢxᵢ.
+    `a` broadcasts to x. For complex x the product is Re Σ āᵢxᵢ. With `axis`, each line along it
+    lies in a half-space, with one b or with its own.
 
     >>> HalfSpace([1, 1], 1).prox([3, 0])
     array([ 2., -1.])

@@ -11,9 +11,10 @@ from .._backend import arrays
 from .._backend.arrays import Array, Scalar
 from .._backend.primitives.factors import adjoint, symmetric_part
 from .._inputs import checks
+from .._inputs.problems import Problems
 from ._affine import dense
 from ._base import Penalty
-from ._bends import Bend
+from ._bends import Bend, shaped
 
 
 class Quadratic(Penalty):
@@ -57,25 +58,32 @@ class Quadratic(Penalty):
     def _prepare(self, x: Array) -> None:
         if self._factored[0] is not self.Q or self._factored[1] is not self.c:
             self._factor()
-        if arrays.size(x) != len(self._values):
+        if math.prod(self._over.shape(x)) != len(self._values):
             raise ValueError(
                 f"Quadratic's Q has {len(self._values)} rows, but x has shape {tuple(x.shape)}; "
                 "give Q a row for each entry of x."
             )
         checks.real_where_x_is("Quadratic's Q or c", self._slope, x)
-        self._values = arrays.from_host(self._values, x, arrays.real_dtype(x))
+        self._values = self._over.beside(arrays.from_host(self._values, x, arrays.real_dtype(x)))
         self._vectors = arrays.from_host(self._vectors, x)
-        self._slope = arrays.from_host(self._slope, x)
+        self._slope = self._over.beside(arrays.from_host(self._slope, x))
         self._inverse = adjoint(self._vectors)
 
+    def _for_each(self, x: Array, problems: Problems) -> Quadratic:
+        problems.check_fits_one(self, "rows in Q", self.Q.shape[0], x)
+        return self._shared()
+
     def _prox(self, v: Array, step: Scalar) -> Array:
-        y = (self._inverse @ arrays.flat(v) - step * self._slope) / (1 + step * self._values)
-        return self.xp.reshape(self._vectors @ y, v.shape)
+        y = self._inverse @ self._over.vectors(v) - step * self._slope
+        return self.xp.reshape(self._vectors @ (y / (1 + step * self._values)), v.shape)
 
     def _bend(self, v: Array, step: Scalar) -> Bend:
         shares = step * self._values / (1 + step * self._values)
+        if self._over.is_batch:
+            vectors = self._over.vectors(v)
+            return shaped(lambda stack: self._vectors @ (shares * (self._inverse @ stack)), vectors)
         return lambda rows: ((rows @ self._vectors) * shares) @ self._inverse
 
     def _value(self, x: Array) -> Array:
-        y = self._inverse @ arrays.flat(x)
-        return arrays.inner(0.5 * self._values * y + self._slope, y)
+        y = self._inverse @ self._over.vectors(x)
+        return self._over.inner(0.5 * self._values * y + self._slope, y)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
 from .._backend.primitives import lines, sequences
 from .._inputs import checks
+from .._inputs.problems import Problems
 from ._bends import Bend, of_runs, signs_of
 from ._lines import Lines, LineSet, checked_axis
 from ._moduli import resized
@@ -60,7 +62,10 @@ class TotalVariation1D(Lines):
 
     def _value(self, x: Array) -> Array:
         x = self._lines(x)
-        return self._weighted_sum(self.strength, self.xp.abs(x[..., 1:] - x[..., :-1]))
+        jumps = self.xp.abs(x[..., 1:] - x[..., :-1])
+        return self._weighted_sum(
+            self.strength, self._restored(jumps, x) if self._over.is_batch else jumps
+        )
 
 
 class Slope(Lines):
@@ -86,22 +91,32 @@ class Slope(Lines):
 
     def _prepare(self, x: Array) -> None:
         super()._prepare(x)
-        if self.weights.shape[0] != self._length:
+        length = math.prod(self._over.shape(x))
+        if self.weights.shape[0] != length:
             raise ValueError(
                 f"Slope has {self.weights.shape[0]} weights, but x has shape {tuple(x.shape)}; "
                 "give a weight for each entry."
             )
-        self._fit("weights", x, (self._length,))
+        self._fit("weights", x, (length,))
+
+    def _for_each(self, x: Array, problems: Problems) -> Slope:
+        problems.check_fits_one(self, "weights", self.weights.shape[0], x)
+        return self._shared()
+
+    def _lines(self, x: Array) -> Array:
+        return self._over.stacked(self._over.vectors(x))
 
     def _prox(self, v: Array, step: Scalar) -> Array:
-        xp, flat = self.xp, arrays.flat(v)
-        sizes = xp.abs(flat)
+        xp, flat = self.xp, self._lines(v)
+        sizes, step = xp.abs(flat), step[:, None] if getattr(step, "ndim", 0) else step
         order = xp.argsort(-sizes, stable=False)
-        pooled = sequences.isotonic(xp.take(sizes, order) - step * self.weights, increasing=False)
-        shrunk = lines.unsorted(clamp(pooled, 0.0, None), order)
-        return self._restored(resized(flat, sizes, shrunk), v)
+        cut = lines.in_order(sizes, order) - step * self.weights
+        shrunk = lines.unsorted(clamp(sequences.isotonic(cut, increasing=False), 0.0, None), order)
+        return self._restored(self._over.unstacked(resized(flat, sizes, shrunk)), v)
 
-    def _bend(self, v: Array, step: Scalar) -> Bend:
+    def _bend(self, v: Array, step: Scalar) -> Bend | None:
+        if self._over.is_batch:
+            return None
         xp, x = self.xp, arrays.flat(self._prox(v, step))
         order = xp.argsort(abs(x), stable=False)
         ranks, signs = xp.argsort(order, stable=False), signs_of(x)
@@ -115,4 +130,5 @@ class Slope(Lines):
 
     def _value(self, x: Array) -> Array:
         xp = self.xp
-        return xp.sum(self.weights * xp.sort(xp.abs(arrays.flat(x)), descending=True, stable=False))
+        sizes = xp.sort(xp.abs(self._lines(x)), descending=True, stable=False)
+        return xp.sum(self.weights * sizes, axis=-1)

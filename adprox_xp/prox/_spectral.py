@@ -13,10 +13,12 @@ from .._backend.primitives import lines, subspaces
 from .._backend.primitives.factors import adjoint, symmetric_part
 from .._backend.primitives.spectra import shrink_singular_values
 from .._inputs import checks
+from .._inputs.problems import Problems
 from ._base import Constraint, Penalty
 from ._bends import Bend, of_eigenvalues, of_singular_values
 from ._moduli import epsilon
 from ._separable import checked_bounds
+from ._stacks import Stack
 from ._thresholds import cap_sum
 
 
@@ -47,6 +49,20 @@ class _Spectral(Penalty):
             )
         # The relative error of a factorization and a product, with room to spare.
         self._slack = 16 * (2 + math.sqrt(max(x.shape))) * epsilon(x)
+
+    def _for_each(self, x: Array, problems: Problems) -> Penalty:
+        if len(problems.own_shape(x)) != 2:
+            why = "It acts on a matrix; give x0 three axes, with a matrix for each problem"
+            raise problems.coupling(self, why)
+        return Stack(self)
+
+    def _images(self, values: Array, step: Scalar) -> Array:
+        """The prox, on the last axis of eigenvalues if g is `_square`, or else singular values."""
+        raise NotImplementedError
+
+    def _of_values(self, values: Array) -> Array:
+        """The terms of g, for these. A set has none."""
+        raise NotImplementedError
 
     def _svd(self, x: Array) -> tuple[Array, Array, Array]:
         return tuple(self.xp.linalg.svd(screened(x)[0], full_matrices=False))
@@ -106,15 +122,19 @@ class Nuclear(_LowRank):
         if kept := self._leading(v, lambda values: (int(sum(values > float(cut))), float(cut))):
             x = kept._replace(values=kept.values - cut).dense()
         else:
-            x = shrink_singular_values(
-                v, lambda sizes: clamp(sizes - cut, 0.0, None), lambda *_: cut
-            )
+            x = shrink_singular_values(v, lambda sizes: self._images(sizes, step), lambda *_: cut)
         x *= flag
         return x
 
+    def _images(self, values: Array, step: Scalar) -> Array:
+        return clamp(values - step * self.strength, 0.0, None)
+
+    def _of_values(self, values: Array) -> Array:
+        return self.xp.where(values == 0, values, self.strength * values)
+
     def _bend(self, v: Array, step: Scalar) -> Bend:
         svd = self._svd(v)
-        return of_singular_values(svd, clamp(svd[1] - step * self.strength, 0.0, None), 0.0)
+        return of_singular_values(svd, self._images(svd[1], step), 0.0)
 
     def _value(self, x: Array) -> Array:
         return self._weighted_sum(self.strength, self._singular_values(x))
@@ -139,10 +159,16 @@ class LogDet(_Spectral):
     def _prox(self, v: Array, step: Scalar) -> Array:
         xp, (v, flag) = self.xp, screened(v)
         values, vectors = xp.linalg.eigh(symmetric_part(v))
-        values = self._roots(values, flag * step**0.5 * self.strength**0.5)
+        return symmetric_part((vectors * (flag * self._images(values, step))) @ adjoint(vectors))
+
+    def _images(self, values: Array, step: Scalar) -> Array:
+        xp = self.xp
+        values = self._roots(values, xp.zeros_like(values) + step**0.5 * self.strength**0.5)
         # An eigenvalue below the rounding of the product could come out negative.
-        values = xp.maximum(values, self._slack / 8 * xp.max(values))
-        return symmetric_part((vectors * values) @ adjoint(vectors))
+        return xp.maximum(values, self._slack / 8 * xp.max(values, axis=-1, keepdims=True))
+
+    def _of_values(self, values: Array) -> Array:
+        return self.xp.where(values > 0, -self.strength * self.xp.log(values), math.inf)
 
     def _roots(self, values: Array, root: Array) -> Array:
         """The positive root of x² − λx − root², with no cancellation for λ < 0."""
@@ -186,9 +212,12 @@ class SpectralBox(_MatrixSet):
         xp, (v, flag) = self.xp, screened(v)
         v = symmetric_part(v)
         values, vectors = xp.linalg.eigh(v)
-        clipped = flag * clamp(values, self.lower, self.upper)
+        clipped = flag * self._images(values, 1.0)
         x = symmetric_part((vectors * clipped) @ adjoint(vectors))
         return xp.where(xp.all(clipped == values), v, x)
+
+    def _images(self, values: Array, step: Scalar) -> Array:
+        return clamp(values, self.lower, self.upper)
 
     def _bend(self, v: Array, step: Scalar) -> Bend:
         values, vectors = self.xp.linalg.eigh(symmetric_part(screened(v)[0]))
@@ -238,6 +267,9 @@ class NuclearBall(_LowRank, Constraint):
         x = shrink_singular_values(v, shrink, threshold)
         return flag * xp.where(totals[-1] <= self.radius, v, x)
 
+    def _images(self, values: Array, step: Scalar) -> Array:
+        return cap_sum(values, self.radius)
+
     def _cut(self, values: np.ndarray) -> tuple[int, float]:
         """Inside the ball as far as these show, all are kept, and there must be more."""
         shrunk = cap_sum(values, float(self.radius))
@@ -278,6 +310,9 @@ class Rank(_LowRank, Constraint):
         left, values, right = self.xp.linalg.svd(v, full_matrices=False)
         return (left[:, : self.rank] * (flag * values[: self.rank])) @ right[: self.rank, :]
 
+    def _images(self, values: Array, step: Scalar) -> Array:
+        return self.xp.where(lines.ranks(values) <= self.rank, values, 0.0)
+
     def _contains(self, x: Array) -> Array:
         if self.rank >= min(x.shape):
             return self.xp.isfinite(x)
@@ -304,6 +339,9 @@ class Orthogonal(_MatrixSet):
         v, flag = screened(v)
         left, _, right = self.xp.linalg.svd(v, full_matrices=False)
         return (flag * left) @ right
+
+    def _images(self, values: Array, step: Scalar) -> Array:
+        return self.xp.ones_like(values)
 
     def _contains(self, x: Array) -> Array:
         return self.xp.abs(self._singular_values(x) - 1) <= self._slack

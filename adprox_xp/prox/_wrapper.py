@@ -7,8 +7,9 @@ import math
 from typing import Any
 
 from .._backend import arrays
-from .._backend.arrays import Array, Scalar, safe_norm
+from .._backend.arrays import Array, Scalar
 from .._inputs import checks, trees
+from .._inputs.problems import Problems
 from ._base import Penalty
 from ._blocks import _Joined
 from ._function import as_penalty
@@ -21,6 +22,8 @@ class Wrapper(Penalty):
         self.g = g = as_penalty("g", g)
         self.convex, self._has_value, self._joint = g.convex, g._has_value, g._joint
         self._takes_complex = g._takes_complex or g._takes_trees
+        if g._over.is_batch:
+            self._over = g._over
 
     def _bound(self, x: Any) -> Any:
         if trees.is_tree(x) and not self._takes_trees and self._needs_structure():
@@ -28,6 +31,11 @@ class Wrapper(Penalty):
             flat.g = _Flattened(self.g, x)
             return _Joined(flat)._bound(x)
         return super()._bound(x)
+
+    def _batched(self, x: Any, problems: Problems) -> Penalty:
+        if trees.is_tree(x) and not self._takes_trees and self._needs_structure():
+            raise problems.coupling(self, "It joins the parts of x0; apply it to each of them")
+        return super()._batched(x, problems)
 
     def _needs_structure(self) -> bool:
         g = self.g
@@ -49,7 +57,7 @@ class Wrapper(Penalty):
         inside = g._prox(y, float(xp.finfo(y.dtype).max) ** -0.75)
         zero = xp.zeros_like(slack)
         here, there = zero + g._value(y), zero + g._value(inside)
-        return xp.where((here == math.inf) & (safe_norm(inside - y) <= slack), there, here)
+        return xp.where((here == math.inf) & (self._over.norm(inside - y) <= slack), there, here)
 
 
 def point(name: str, value: Any) -> Any:

@@ -177,6 +177,7 @@ def sources(monkeypatch):
     for real, index in (("float32", "int32"), ("float64", "int64")):
         yield launch.typed("sparse", ("Entry", real), ("Place", index), ("Real", real))
         yield launch.typed("brackets", ("Real", real), ("Bits", index))
+        yield launch.typed("faces", ("Real", real))
 
 
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_90", "sm_120"])

@@ -150,7 +150,7 @@ class TestThreads:
             lambda c: losses.LeastSquares(c(A), z[1:]),
             lambda c: losses.LeastSquares(c(z), z),
             lambda c: losses.LeastSquares(c(A), z, c(w - 0.6)),
-            lambda c: losses.LeastSquares(c(A), z, np.c_[w, w]),
+            lambda c: losses.LeastSquares(c(A), z, np.c_[w, w])(np.zeros(8)),
             lambda c: losses.LeastSquares(c(A), z)(np.zeros(9)),
             lambda c: losses.LeastSquares(c(A), np.c_[z, z])(np.zeros(8)),
             lambda c: losses.Logistic(c(A), c(mixed)),

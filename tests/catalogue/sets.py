@@ -179,6 +179,20 @@ SETS = [
     Entry("HalfSpace-sum", lambda s: prox.HalfSpace(2, 0), lambda cp, x: [cp.sum(x) <= 0]),
     Entry("Hyperplane", lambda s: prox.Hyperplane(2, s), lambda cp, x: [cp.sum(x) == 0.5]),
     Entry(
+        "Hyperplane-lines",
+        lambda s: prox.Hyperplane([1, 2, 0, -1], s * np.array([1.0, 0, -2]), axis=1),
+        lambda cp, x: [x @ np.array([1, 2, 0, -1]) == np.array([1.0, 0, -2])],
+        shape=MATRIX,
+        one_entry=False,
+    ),
+    Entry(
+        "HalfSpace-lines",
+        lambda s: prox.HalfSpace([[1], [2], [-1]], s, axis=0),
+        lambda cp, x: [np.array([1, 2, -1]) @ x <= 1],
+        shape=MATRIX,
+        one_entry=False,
+    ),
+    Entry(
         "Hyperplane-complex",
         lambda s: prox.Hyperplane(Z[0], s),
         lambda cp, x: [product(cp, Z[0], x) == 1],

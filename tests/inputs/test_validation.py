@@ -26,7 +26,7 @@ REFUSED = [
     ("b contains NaN", lambda: losses.LeastSquares(A, b * np.inf)),
     (r"b has shape \(2,\)", lambda: losses.LeastSquares(A, x0)),
     ("weights must be at least 0", lambda: losses.LeastSquares(A, b, -b)),
-    ("weights has shape", lambda: losses.LeastSquares(A, b, A)),
+    ("weights has shape", lambda: losses.LeastSquares(A, b, A)(x0)),
     ("y must hold two classes", lambda: losses.Logistic(A, [0, 1, 2])),
     ("y must hold two classes", lambda: losses.Logistic(A, [0, 1, -1])),
     ("strength must be at least 0; got -1", lambda: prox.L1(-1)),

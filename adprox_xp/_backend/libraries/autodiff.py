@@ -23,9 +23,17 @@ def unrecorded(x: Array) -> AbstractContextManager[Any]:
 
 
 def value_and_grad(f: Function, leaves: list[Array]) -> tuple[Array, list[Array]]:
-    """For a complex leaf the gradient is ∂f/∂Re + i·∂f/∂Im, the direction of steepest ascent."""
+    """f's values, and the gradient of their sum.
+
+    For a complex leaf the gradient is ∂f/∂Re + i·∂f/∂Im, the direction of steepest ascent.
+    """
     if arrays.library(leaves[0]) == "jax":
-        value, grads = sys.modules["jax"].value_and_grad(f)(leaves)
+        jax = sys.modules["jax"]
+
+        def summed(leaves: list[Array]) -> tuple[Array, Array]:
+            return jax.numpy.sum(jax.numpy.asarray(value := f(leaves))), value
+
+        (_, value), grads = jax.value_and_grad(summed, has_aux=True)(leaves)
         return value, [grad.conj() if arrays.is_complex(grad) else grad for grad in grads]
     torch = sys.modules["torch"]
     with torch.inference_mode(False), torch.enable_grad():
@@ -35,7 +43,8 @@ def value_and_grad(f: Function, leaves: list[Array]) -> tuple[Array, list[Array]
         if getattr(value, "requires_grad", False):
             # Unlike `backward`, this leaves every `.grad` alone. The graph is kept only so that
             # any part of it that the caller built beforehand survives; ours goes with `value`.
-            grads = torch.autograd.grad(value, inputs, allow_unused=True, retain_graph=True)
+            total = value.sum() if value.ndim else value
+            grads = torch.autograd.grad(total, inputs, allow_unused=True, retain_graph=True)
     if all(grad is None for grad in grads):
         raise TypeError(
             "PyTorch finds no path from x to the value of f. Write f in torch operations, with no "

@@ -13,8 +13,18 @@ from .base import Costs, Matrix
 from .cuda_sparse import FORMATS, CudaSparse
 from .dense import Dense
 from .sparse import Sparse, TorchSparse
+from .stack import Stack
 
-__all__ = ["Costs", "CudaSparse", "Dense", "Sparse", "TorchSparse", "as_matrix", "is_sparse"]
+__all__ = [
+    "Costs",
+    "CudaSparse",
+    "Dense",
+    "Sparse",
+    "Stack",
+    "TorchSparse",
+    "as_matrix",
+    "is_sparse",
+]
 
 
 def _kind(A: Any) -> type[Matrix]:

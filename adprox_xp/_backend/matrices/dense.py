@@ -207,7 +207,7 @@ def _weighted_square(entry: Array, weight: Any, mean: Any) -> Array:
 def unless_constant(spreads: Array, means: Array, weights: Array) -> Array:
     """With its sum of squares for a column that is constant up to rounding."""
     xp = arrays.namespace(spreads)
-    squares = means * means * xp.sum(weights)
+    squares = means * means * xp.sum(weights, axis=0)
     return xp.where(spreads <= (100 * xp.finfo(spreads.dtype).eps) ** 2 * squares, squares, spreads)
 
 

@@ -18,9 +18,14 @@ def largest(scores: Array, count: int) -> Array:
     return xp.sort(xp.argsort(scores)[-count:])
 
 
+def compiles_shapes(like: Array) -> bool:
+    """JAX compiles every operation anew for each shape."""
+    return bool(compat.is_jax_array(like))
+
+
 def steady_size(size: int, like: Array) -> int:
-    """JAX compiles every operation anew for each shape, so it gets powers of two."""
-    return 1 << (size - 1).bit_length() if compat.is_jax_array(like) else size
+    """A power of two, where that saves compilations."""
+    return 1 << (size - 1).bit_length() if compiles_shapes(like) else size
 
 
 def take_rows(x: Array, index: Array) -> Array:
@@ -50,3 +55,20 @@ def scatter_rows(rows: Array, index: Array, length: int) -> Array:
 def where_few(flags: Array) -> np.ndarray | None:
     """The positions of the true flags, if there are some and a shape may depend on them."""
     return flags.nonzero()[0] if arrays.is_host(flags) and flags.any() else None
+
+
+def places_of(index: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each of `length` positions is in `index`; and where, or else 0."""
+    is_present, places = np.zeros(length, bool), np.zeros(length, np.intp)
+    is_present[index], places[index] = True, np.arange(len(index))
+    return is_present, places
+
+
+def put_rows(x: Array, index: np.ndarray, rows: Array) -> Array:
+    """An array of our own with these rows replaced: in place, where the library allows it."""
+    if arrays.is_mutable(x):
+        x[arrays.placed(index, x)] = rows
+        return x
+    is_present, places = places_of(index, x.shape[0])
+    is_present = arrays.placed(is_present[:, None], x)
+    return arrays.namespace(x).where(is_present, arrays.take(rows, places, 0), x)

@@ -104,17 +104,21 @@ def bracket(v: Array, lower: Any, upper: Any, total: Any) -> tuple[Array, Array]
     return left, right
 
 
+def in_order(values: Array, order: Array) -> Array:
+    xp = arrays.namespace(values)
+    return xp.take(values, order) if order.ndim == 1 else xp.take_along_axis(values, order, axis=-1)
+
+
 def unsorted(values: Array, order: Array) -> Array:
-    """The vector x for which x[order] is `values`."""
-    if arrays.is_host(values):
+    """The x for which `in_order(x, order)` is `values`."""
+    if arrays.is_host(values) and values.ndim == 1:
         x = np.empty_like(values)
         x[order] = values
         return x
-    xp = arrays.namespace(values)
-    return xp.take(values, xp.argsort(order, stable=False))
+    return in_order(values, arrays.namespace(values).argsort(order, stable=False))
 
 
 def surely_longer(x: Array, length: Array) -> bool:
     """Whether a vector is at least so long, where that shows for free. Its head often tells."""
-    heads = (x.shape[0] // 64, x.shape[0]) if arrays.is_host(x) else ()
+    heads = (x.shape[0] // 64, x.shape[0]) if arrays.is_host(x) and x.ndim == 1 else ()
     return any(surely(length <= norms(x[:n])) for n in heads)

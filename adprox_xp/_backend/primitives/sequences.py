@@ -24,7 +24,7 @@ def isotonic(v: Array, increasing: bool) -> Array:
 
 
 def total_variation(v: Array, cut: Scalar) -> Array:
-    """argmin over x of cut·Σ|xᵢ₊₁ − xᵢ| + ½‖x − v‖²."""
+    """argmin over x of cut·Σ|xᵢ₊₁ − xᵢ| + ½‖x − v‖², with one cut or one for each line."""
     return _on_host(_total_variation, v, cut)
 
 
@@ -38,8 +38,9 @@ def _on_host(function: Callable[..., np.ndarray], v: Array, *scalars: Scalar) ->
         values = arrays.to_host(values)
         rows = np.ascontiguousarray(values, dtype=float).reshape(-1, values.shape[-1])
         finite = np.all(np.isfinite(rows), axis=1, keepdims=True)
+        each = (np.full(values.shape[:-1], arrays.to_host(n), float).ravel() for n in numbers)
         with arrays.quiet():
-            x = function(rows if finite.all() else np.where(finite, rows, 0), *map(float, numbers))
+            x = function(rows if finite.all() else np.where(finite, rows, 0), *each)
         x[~finite[:, 0]] = np.nan
         return x.reshape(values.shape).astype(values.dtype, copy=False)
 
@@ -60,17 +61,17 @@ def _isotonic(rows: np.ndarray, increasing: bool) -> np.ndarray:
     return x
 
 
-def _total_variation(rows: np.ndarray, cut: float) -> np.ndarray:
+def _total_variation(rows: np.ndarray, cuts: np.ndarray) -> np.ndarray:
     x = rows.copy()
-    if cut > 0:
+    if (cuts > 0).any():
         kernels = cpu_kernels("sequences", SAVING * rows.size) if rows.size >= KERNEL_SIZE else None
         n = rows.shape[1]
         run = kernels.denoise if kernels else denoise
-        run(x, cut, np.empty((2 * n + 1, 3)), np.empty(n))
+        run(x, cuts, np.empty((2 * n + 1, 3)), np.empty(n))
     return x
 
 
-def denoise(rows: np.ndarray, cut: float, knots: np.ndarray, ceilings: np.ndarray) -> None:
+def denoise(rows: np.ndarray, cuts: np.ndarray, knots: np.ndarray, ceilings: np.ndarray) -> None:
     """Total-variation denoising of each row in place, by dynamic programming in linear time.
 
     The least cost of the first k entries, as a function of the last of them, has the increasing
@@ -80,7 +81,10 @@ def denoise(rows: np.ndarray, cut: float, knots: np.ndarray, ceilings: np.ndarra
     Going back, xₖ is xₖ₊₁ clipped to the interval on which |dₖ| ≤ cut.
     """
     n = rows.shape[1]
-    for x in rows:
+    for i in range(len(rows)):
+        x, cut = rows[i], cuts[i]
+        if not cut > 0:
+            continue
         # From some cut on the answer is the mean, and a larger one would only swamp the data.
         mean = x[0] + (x - x[0]).sum() / n
         running = enough = 0.0

@@ -16,7 +16,7 @@ from ..._backend.scalars import minimum
 MOST_PAIRS = 10
 MOST_PAIRS_IF_SMALL = 20
 SMALL_BYTES = 1 << 14  # where Python's overhead hides the cost of more pairs
-MOST_PAIRS_IF_LEAN = 8  # under a transformation, where a whole batch may pay for each
+MOST_PAIRS_IF_LEAN = 8  # in a batch or under a transformation, where every problem pays for each
 BUDGET_BYTES = 1 << 29
 
 
@@ -25,6 +25,7 @@ def capacity(x: Array, bits: int, is_lean: bool = False) -> int:
     size = x.shape[-1] * bits // 8
     most = MOST_PAIRS_IF_SMALL if size <= SMALL_BYTES else MOST_PAIRS
     most = MOST_PAIRS_IF_LEAN if is_lean else most
+    most = min(most, x.shape[-1] + 1) if is_lean and x.ndim > 1 else most
     return max(1, min(most, BUDGET_BYTES // (2 * size) - 1))
 
 
@@ -64,6 +65,8 @@ class Secants(NamedTuple):
 
     def detached(self) -> Secants | None:
         """With rows of its own; None if the run that it came from has since overwritten them."""
+        if self.rows.ndim > 2:  # a batch's, which is kept only when its run is over
+            return self._replace(rows=arrays.copy(self.rows))
         names = ("stamp", "inverse", "yy", "sy", "products")
         small = {name: arrays.to_host(getattr(self, name)).astype(float) for name in names}
         if small["stamp"][0] > self.kept:

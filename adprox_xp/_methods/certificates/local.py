@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._backend import arrays, rows
 from ..._backend.arrays import Array, Scalar
@@ -186,17 +186,13 @@ class Local:
         ]
 
     @cached_property
-    def _bend_of_g(self) -> Any:
+    def _held(self) -> Callable[[Array], Array]:
         assert self.g is not None
-        return self.g.bend(self.problem.vectors.forward(self.x, self.slope, self.step), self.step)
+        return self.g.held(self.problem.vectors.forward(self.x, self.slope, self.step), self.step)
 
     def prepare(self) -> None:
         """Make the parts now. Under `jax.jit` they must not be born inside a loop."""
-        _ = self._hessian, self._bends, self.g and self._bend_of_g
-
-    def _held(self, v: Array) -> Array:
-        reshape = self.problem.xp.reshape
-        return reshape(self._bend_of_g(reshape(v, (1, -1))), v.shape)
+        _ = self._hessian, self._bends, self.g and self._held
 
     def product(self, v: Array) -> Array:
         """M·v."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..._backend import arrays
+from ..._backend import arrays, rows
 from ..._backend.arrays import Array, Flag
 from ..._backend.scalars import positive_or
 from ..._problem import Problem
@@ -21,7 +21,7 @@ def separates(problem: Problem, x: Array) -> Flag:
     structure, is_free = loss_structure(problem.f), True
     assert structure is not None
     if problem.g is not None or problem.h is not None:
-        far = x * (problem.huge**0.4 / positive_or(arrays.norm(x), 1.0))
+        far = x * (problem.huge**0.4 / positive_or(rows.norm(x), 1.0))
         terms = () if problem.h is None else problem.h.terms
         costs = arrays.read([problem.penalty(far), *(term.strict_value(far) for term in terms)])
         is_free = sum(map(abs, costs)) == 0

@@ -19,7 +19,7 @@ from ..._backend.arrays import Array
 from ..._backend.costs import machine_for
 from ..._backend.primitives import indexing
 from ..._backend.primitives.vectors import Shrink
-from ..._backend.reductions import WHOLE, Batch, Whole
+from ..._backend.reductions import EACH, WHOLE, Whole
 from ..._problem import Problem
 from ...losses._structure import Model, loss_structure
 from ...prox._moduli import is_zero
@@ -113,7 +113,7 @@ class Tracker:
         self, x: Array, z: Array, strengths: np.ndarray, index: Any
     ) -> tuple[Survey, Surveyor]:
         surveyor, w = copy.copy(self.surveyor), x[:-1, :] if self.surveyor.intercept else x
-        surveyor.g = self._g(arrays.from_host(strengths, x), w, Batch())
+        surveyor.g = self._g(arrays.from_host(strengths, x), w, EACH)
         surveyor.has_gap = True
         return surveyor.survey(x, index, None, arrays.by_columns(z)), surveyor
 

@@ -12,7 +12,7 @@ from ..._backend.arrays import Array, Flag, Scalar
 from ..._backend.costs import machine_for
 from ..._backend.fusion import fused
 from ..._backend.matrices import Costs, CudaSparse, Sparse
-from ..._backend.reductions import Batch
+from ..._backend.reductions import EACH
 from ..._backend.scalars import maybe, surely
 from ...prox._structure import PenaltyStructure
 from .._linear import LinearModel
@@ -74,7 +74,7 @@ class Model(LossStructure):
         for name in ("target", "weights", "_counted"):
             if (column := getattr(loss, name)) is not None:
                 setattr(loss, name, column[:, None])
-        loss._over, loss._fusable = Batch(), False
+        loss._over, loss._fusable = EACH, False
         loss._map = loss._map._replace(adjoint=lambda y: arrays.by_columns(matrix.adjoint(y)))
         batch = Model(loss)
         batch.dual = self.dual
@@ -98,10 +98,12 @@ class Model(LossStructure):
     def _typical_curvature(self, z: Array, bends: Array) -> Array:
         """Where ℓ is saturated, a share of that of a parabola with its slope and width."""
         loss, xp = self.loss, self.xp
-        slopes = xp.sum(abs(loss._outer(z, False, True)[1]))
+        total = loss._over.total
+        slopes = total(abs(loss._outer(z, False, True)[1]))
         target = xp.zeros_like(z) + loss.target
-        widths = xp.sum(loss._weighted(abs(z) + abs(xp.where(xp.isfinite(target), target, 0.0))))
-        return xp.maximum(xp.mean(bends), FLOOR * slopes / widths)
+        widths = total(loss._weighted(abs(z) + abs(xp.where(xp.isfinite(target), target, 0.0))))
+        mean = total(bends) / math.prod(loss._over.shape(bends))
+        return xp.maximum(mean, FLOOR * slopes / widths)
 
     def balanced(self, x: Array, free: bool) -> tuple[LossStructure, Array | None, Array | None]:
         # Scaling would change which minimizer an underdetermined problem ends at.
@@ -198,7 +200,7 @@ class Model(LossStructure):
         """How many rows are not on the right side."""
         loss, xp = self.loss, self.xp
         wrong = xp.astype(~(loss._margins(self.predictions(x)) > 0), loss._dtype)
-        return arrays.read([xp.sum(loss._weighted(wrong))])[0]
+        return arrays.read([loss._over.total(loss._weighted(wrong))])[0]
 
     def has_gap(self, g: PenaltyStructure) -> Flag:
         if not (self._is_real and self.model._has_dual and maybe((weight := g.least_weight()) > 0)):

@@ -41,6 +41,10 @@ def penalty_structure(
     if ridge is not None:
         return None
     core, factor = unscaled(g)
+    if type(core) in (MCP, SCAD) and over == g._over:
+        return concave(g, core, factor, w)
+    if g._over.is_batch:
+        return _of_batch(g, core, w)
     if type(core) in (GroupL1, SparseGroup) and w.ndim == 1:
         core_: Any = core
         l1 = factor * getattr(core, "l1", 0.0)
@@ -53,8 +57,6 @@ def penalty_structure(
         radius = core.radius  # type: ignore[attr-defined]
         if not getattr(radius, "ndim", 0) and maybe((radius > 0) & (radius < math.inf)):
             return Budget(radius, type(core) is L1Ball, w)
-    if type(core) in (MCP, SCAD) and over is WHOLE:
-        return concave(g, core, factor, w)
     if (
         isinstance(g, Function)
         and g.convex
@@ -66,10 +68,19 @@ def penalty_structure(
     return structure
 
 
+def _of_batch(g: Any, core: Any, w: Array) -> PenaltyStructure:
+    """Only what gives each problem a duality gap is of use."""
+    if w.ndim == 2 and type(core) in (L1Ball, Simplex):
+        radius = core.radius[..., 0] if getattr(core.radius, "ndim", 0) else core.radius
+        if arrays.holds((radius > 0) & (radius < math.inf)):
+            return Budget(radius, type(core) is L1Ball, w, over=g._over)
+    return PenaltyStructure(g, w)
+
+
 def convexified(g: Any, x: Array, intercept: bool) -> Any:
     """A bound convex penalty with the same subgradients at x, if one is known; otherwise g."""
     if g is None or g.convex or trees.is_tree(x) or arrays.is_complex(x) or not x.ndim:
         return g
-    if not isinstance(structure := penalty_structure(g, x, intercept, None, WHOLE), Concave):
+    if not isinstance(structure := penalty_structure(g, x, intercept, None, g._over), Concave):
         return g
     return structure.tangent(x[:-1, ...] if intercept else x).penalty_for(x, intercept)

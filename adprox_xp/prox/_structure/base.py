@@ -102,7 +102,7 @@ class _AsBound(Penalty):
     """A bound penalty, which must not be bound again."""
 
     def __init__(self, g: Penalty) -> None:
-        self.g = g
+        self.g, self._over = g, g._over
 
     def _bound(self, x: Any) -> Any:
         return self.g

@@ -8,6 +8,7 @@ from typing import Any
 from ..._backend import arrays
 from ..._backend.arrays import Array, Scalar, clamp
 from ..._backend.primitives import indexing
+from ..._backend.reductions import WHOLE, Whole
 from .._base import Constraint
 from .._bends import Bend, signs_of
 from .._moduli import resized
@@ -56,9 +57,11 @@ class Budget(PenaltyStructure):
 
     selects = rescales = has_bend = True
 
-    def __init__(self, radius: float, is_ball: bool, like: Array, prices: Any = None) -> None:
+    def __init__(
+        self, radius: Any, is_ball: bool, like: Array, prices: Any = None, over: Whole = WHOLE
+    ) -> None:
         super().__init__(_Within(radius, prices, is_ball, arrays.namespace(like)), like)
-        self.radius, self.is_ball = radius, is_ball
+        self.radius, self.is_ball, self.over = radius, is_ball, over
 
     def restricted(self, index: Array) -> Budget:
         return Budget(self.radius, self.is_ball, indexing.take_rows(self.like, index))

@@ -50,7 +50,8 @@ class Concave(Entrywise):
     relief: Relief
 
     def __init__(self, relief: Relief, like: Array, whole: Any = None) -> None:
-        super().__init__(Shrink(relief.most), like, WHOLE, is_cone=True)
+        over = WHOLE if whole is None else whole._over
+        super().__init__(Shrink(relief.most), like, over, is_cone=True)
         self.relief, self.whole, self.selects = relief, whole, True
 
     def value(self, w: Array) -> Any:
@@ -59,7 +60,7 @@ class Concave(Entrywise):
     def tangent(self, w: Array) -> Entrywise:
         """The weighted L1 norm that has the same subgradients at w."""
         weights = self.relief.most - abs(self.relief.slopes(w))
-        return Entrywise(Shrink(weights), w, WHOLE, is_cone=True)
+        return Entrywise(Shrink(weights), w, self.over, is_cone=True)
 
     def restricted(self, index: Array) -> Concave:
         relief = Relief(*(self._rows_of(part, index) for part in self.relief))

@@ -1,0 +1,1 @@
+"""Newton's steps for a batch of small problems, each on the entries that it leaves free."""

@@ -1,0 +1,1 @@
+"""A run of many problems at once. Start reading at `run.py`."""

@@ -1,0 +1,156 @@
+"""The stages of `auto` in a batch: which one each problem is due for, and how to enter it."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend import rows
+from ..._backend.arrays import Array, Flag
+from ..._backend.scalars import divide, negate, positive_or, where
+from ..._methods.active_set.method import Prospect
+from ..._methods.certificates.decrement import metric_at
+from ..._methods.certificates.ruling import ESCALATE, NOTHING, RESTART
+from ..._methods.changes import MOST_STAGES, is_new_metric
+from ..._methods.choice import Choice, Course
+from ..._methods.judge import Judge
+from ..._methods.pace import FIRST_SLOW, Pace, reviewed
+from ..._methods.stages import Ledger, Review, Stage
+from ..._methods.standing import Standing
+from ..._methods.stopping import CONVERGED, NON_FINITE, RUNNING
+from ..start import with_start
+from .cohort import Cohort
+from .table import Entries
+
+MOST_NEWTON_STAGES = 3  # the second starts from a new gradient, and the third after other steps
+PRICE = FIRST_SLOW  # of Newton's steps, in iterations: a batch's first-order ones are dear too
+
+
+class Plan(NamedTuple):
+    is_first: bool
+    is_active_set: bool
+    is_wide: bool
+
+
+class Findings(NamedTuple):
+    """On the host, for each row of a cohort."""
+
+    status: np.ndarray
+    remedy: np.ndarray
+    verdict: np.ndarray  # before it was judged
+    wants_newton: np.ndarray
+    has_new_metric: np.ndarray
+    k: np.ndarray  # in all stages
+
+
+class Ladder:
+    def __init__(self, choice: Choice, prospect: Prospect | None, count: int) -> None:
+        self.adapts, self.prospect = bool(choice.adapts), prospect if choice.adapts else None
+        self.can_widen = self.adapts and choice.can_widen
+        is_first = self.prospect is not None and self.prospect.is_first
+        self.stages = np.zeros(count, int)  # that each has left
+        self.newtons = np.full(count, int(is_first))  # that it has begun, or is due for
+        self.is_active_set = np.full(count, is_first)
+        self.is_wide = np.full(count, is_first and self.can_widen)
+
+    def place(self, cohort: Cohort) -> None:
+        """For one that an earlier run began."""
+        stage, index = cohort.course.ledger.stage, cohort.members[cohort.is_live]
+        self.stages[index], self.newtons[index] = stage.number, stage.is_active_set
+        self.is_active_set[index], self.is_wide[index] = stage.is_active_set, stage.is_wide
+
+    def following(self, is_waiting: np.ndarray) -> tuple[Plan, np.ndarray]:
+        """Of those that have had the fewest stages, and all that are due for the same."""
+        first = np.argmin(np.where(is_waiting, self.stages, math.inf))
+        parts = (self.stages == 0, self.is_active_set, self.is_wide)
+        plan = Plan(*(bool(part[first]) for part in parts))
+        for part, wanted in zip(parts, plan, strict=True):
+            is_waiting = is_waiting & (part == wanted)
+        return plan, is_waiting
+
+    def entered(self, choice: Choice, plan: Plan, entries: Entries, earlier: Array) -> Course:
+        problem, x = choice.problem, entries.x
+        at = Standing(problem, x)
+        if plan.is_first:
+            ledger, x = choice.opening(x, measures=not plan.is_active_set)
+            stage, at = ledger.stage, Standing(problem, x)
+        else:
+            start_objective = math.inf if entries.start is None else entries.start_objective
+            ledger, stage = (
+                Ledger(Stage(), entries.start_norm, None, start_objective),
+                Stage(number=1),
+            )
+            if not plan.is_active_set or (self.prospect and self.prospect.needs_metric):
+                guess = positive_or(divide(1.0, positive_or(entries.step, 1.0)), 1.0)
+                at = Standing(problem, x, entries.grad, entries.objective, guess)
+                at = at.within(choice.widest if plan.is_wide else problem)
+                stage = stage._replace(metric=at.run(metric_at))
+        review = Review() if Judge(choice).reviews else Review(math.inf)
+        if plan.is_active_set:
+            assert self.prospect is not None
+            review = Review(self.prospect.iterations)
+        stage = stage._replace(is_wide=plan.is_wide, is_active_set=plan.is_active_set)
+        form = choice.form(ledger := ledger._replace(stage=stage, review=review))
+        state = form.start(at)
+        state = state._replace(watch=state.watch.saying(NON_FINITE, negate(state.point.ok)))
+        return Course(form, state, with_start(form, ledger, state), earlier)
+
+    def judged(self, cohort: Cohort) -> tuple[Cohort, Findings]:
+        """For a cohort whose live rows have each proposed an ending, or are due for a review."""
+        course, is_live = cohort.course, rows.flags(cohort.is_live, cohort.x)
+        form, state, ledger, _ = course
+        verdict, pace = state.watch.verdict, Pace()
+        is_asked = is_live
+        if form.stage.is_active_set:  # where these steps give up, others take over
+            state = form.refreshed(state)
+            is_asked = is_live & ((verdict == CONVERGED) | (verdict == NON_FINITE))
+        elif Judge(cohort.choice).reviews:
+            later, pace = reviewed(course, PRICE if self.prospect else math.inf)
+            may_change = rows.flags(self.newtons[cohort.members] < MOST_NEWTON_STAGES, cohort.x)
+            pace = pace._replace(wants_newton=pace.wants_newton & may_change)
+            is_review = is_live & (verdict == RUNNING)
+            review, pace = where(is_review, (later.ledger.review, pace), (ledger.review, Pace()))
+            ledger = ledger._replace(review=review)
+        state = state._replace(watch=state.watch.saying(RUNNING, negate(is_asked)))
+        course = course._replace(state=state, ledger=ledger)
+        with form.working.flow.only(is_live):
+            ruling, watch, at = Judge(cohort.choice).judged(course, pace)
+        is_new: Flag = False
+        if (
+            self.adapts
+            and at is not None
+            and ruling.metric is not None
+            and not form.stage.is_active_set
+        ):
+            at, old = at.on(form.working), form.stage.metric
+            is_new = ruling.has_metric & at.run(is_new_metric, old, True, ruling.metric)
+        ending = ruling.ending
+        wanted = (ending.status, ending.remedy, verdict, pace.wants_newton, is_new, course.k)
+        findings = Findings(*(part.astype(int) for part in rows.on_host(wanted, cohort.x)))
+        course = course._replace(state=state._replace(watch=watch))
+        return cohort._replace(course=course), findings
+
+    def promoted(self, cohort: Cohort, found: Findings, may_move: np.ndarray) -> np.ndarray:
+        """Which rows change their stage. Each is then due for its next."""
+        index, is_open = cohort.members, found.status == RUNNING
+        may_move = may_move & self.adapts & (self.stages[index] < MOST_STAGES)
+        has_newton = (self.prospect is not None) & (self.newtons[index] < MOST_NEWTON_STAGES)
+        if cohort.course.form.stage.is_active_set:
+            moves = may_move & (is_open | (found.remedy != NOTHING))
+            to_newton = is_open & (found.verdict == CONVERGED) & (self.newtons[index] == 1)
+            widens = to_newton
+        else:
+            is_stuck = found.remedy == ESCALATE
+            is_slow = is_open & (found.wants_newton > 0)
+            to_newton = has_newton & (is_stuck | is_slow | (found.remedy == RESTART))
+            is_rescaled = (is_stuck | is_open) & (found.has_new_metric > 0)
+            widens = to_newton | (is_stuck & ~is_rescaled & ~self.is_wide[index] & self.can_widen)
+            moves = may_move & (to_newton | is_rescaled | widens)
+        moving = index[moves]
+        self.stages[moving] += 1
+        self.newtons[moving] += to_newton[moves]
+        self.is_active_set[moving] = to_newton[moves]
+        self.is_wide[moving] |= widens[moves] & self.can_widen
+        return moves

@@ -1,0 +1,251 @@
+"""The loop of a batch.
+
+Problems that are due for the same stage go through it as a cohort. Now and then, those that have
+stopped are judged together, and leave for the table: for good, or to wait for their next stage.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from ..._backend import arrays, rows
+from ..._backend.arrays import Array
+from ..._backend.primitives import indexing
+from ..._backend.scalars import columns_like, where
+from ..._methods.active_set.method import prospect_for
+from ..._methods.certificates.ruling import RESTART
+from ..._methods.choice import Choice
+from ..._methods.form import Recipe
+from ..._methods.stopping import CONVERGED, NON_FINITE, RUNNING, STALLED
+from ..._problem.batch import Batch
+from ..._result import Result, State, Status
+from ..driver import LONGEST_STRIDE, Options, Watched, history_of
+from ..progress import progress_bar
+from ..report import gap_of, last_point
+from ..snapshot import Snapshot
+from . import resuming
+from .cohort import Cohort, kept
+from .ladder import Ladder, Plan
+from .memory import part_size
+from .table import Entries, Table
+
+
+class BatchRun(Watched):
+    def __init__(
+        self, batch: Batch, recipe: Recipe, x: Array, options: Options, started: float
+    ) -> None:
+        super().__init__(options, batch.counts, started)
+        self.batch, self.recipe = batch, recipe
+        self.whole = Choice(batch.whole, recipe, x, options.tol is not None)
+        self.ladder = Ladder(self.whole, prospect_for(batch.whole, x), batch.count)
+        self.table = Table(x)
+        self.cohort: Cohort | None = None  # the one at work, or the last that a limit stopped
+        self.limit: Status | None = None
+        self.k = 0  # iterations of all the cohorts
+        self.saved: Snapshot | None = None
+        self.rows: list[tuple[Any, ...]] = []
+        self.exits = ExitStack()
+        self.bar = self.exits.enter_context(progress_bar(batch.count, "Problems", options.progress))
+
+    def _choice(self, index: np.ndarray) -> Choice:
+        if len(index) == self.batch.count:
+            return self.whole
+        like = arrays.stand_in(self.batch.x[: len(index), :])
+        return Choice(self.batch.of(index), self.recipe, like, self.options.tol is not None)
+
+    def _solve(self, x: Array, snapshot: Snapshot | None) -> Result:
+        table, self.saved = self.table, snapshot
+        self.batch.rest_at(x)
+        if snapshot is not None:
+            self.k = snapshot.k
+            if (cohort := resuming.continued(snapshot, table, self._choice)) is not None:
+                self.ladder.place(cohort)
+                self._finish(cohort)
+        while (is_waiting := table.status == RUNNING).any():
+            self._finish(self._begun(*self.ladder.following(is_waiting)))
+        return self._result(table)
+
+    def _begun(self, plan: Plan, is_due: np.ndarray) -> Cohort:
+        table, x = self.table, self.batch.x
+        settings = plan.is_active_set, self.recipe.is_auto, self.batch.is_called_whole
+        most = part_size(self.whole.problem, x, *settings)
+        # Parts of one size have the least overhead, and share their compilations.
+        due = np.flatnonzero(is_due)
+        due = due[: math.ceil(len(due) / math.ceil(len(due) / most))]
+        mask = indexing.places_of(due, len(is_due))[0]
+        index = kept(mask, x, most)
+        choice = self._choice(index)
+        with columns_like(like := arrays.widened(x[:1, :1]) if plan.is_wide else x):
+            spent = table.nit[index]
+            earlier = arrays.from_host(spent[:, None], like) if spent.any() else 0
+            course = self.ladder.entered(choice, plan, table.of(index), earlier)
+            ledger = course.ledger
+            cohort = Cohort(
+                index, mask[index], choice, course._replace(ledger=ledger._replace(start=None))
+            )
+            if not plan.is_first:
+                return cohort
+            objective = None if ledger.start is None else ledger.start_objective
+            first = Entries(
+                start=ledger.start, start_norm=ledger.start_norm, start_objective=objective
+            )
+            table.put(cohort, cohort.is_live, first)
+            return cohort if self.saved is None else resuming.proposing(self.saved, cohort)
+
+    def _finish(self, cohort: Cohort) -> None:
+        """Until all its problems have left, or a limit is reached."""
+        options, stopped = self.options, self.cohort
+        stride = 1 if options.on_host() else LONGEST_STRIDE
+        with columns_like(cohort.x):
+            while True:
+                self.cohort = cohort
+                if (following := self._settled(cohort)) is None:
+                    self.cohort = stopped
+                    return
+                self.cohort = cohort = following
+                has_moved = False
+                for cohort in () if self.limit else following.iterations(options.max_iter, stride):
+                    self.cohort, has_moved = cohort, True
+                    self.k += 1
+                    if stride == 1 and self._observed(cohort):
+                        break
+                if not (has_moved or self._due(cohort).any()):
+                    break
+            self._record(self.table, cohort, cohort.is_live, self.limit or Status.MAX_ITER)
+            self.bar.update(int(cohort.is_live.sum()))
+
+    def _due(self, cohort: Cohort) -> np.ndarray:
+        """Which rows need the judge."""
+        _, state, ledger, _ = cohort.course
+        is_due = (state.watch.verdict != RUNNING) | (state.point.k >= ledger.review.k)
+        return cohort.is_live & (rows.on_host([is_due], cohort.x)[0] > 0)
+
+    def _settled(self, cohort: Cohort) -> Cohort | None:
+        """Without the problems that end, or change their stage; None if that is all of them."""
+        if not (is_due := self._due(cohort)).any():
+            return cohort
+        part, found = self.ladder.judged(cohort.only(is_due, self._choice))
+        may_move = part.is_live & (found.k < self.options.max_iter) & (self.limit is None)
+        moves = self.ladder.promoted(part, found, may_move)
+        status = np.where(moves, RUNNING, found.status)
+        if part.course.form.stage.is_active_set:  # none stays in such a stage
+            ended = self.limit or np.where(
+                found.k < self.options.max_iter, STALLED, Status.MAX_ITER
+            )
+            status = np.where(moves | (status != RUNNING), status, ended)
+        leaves = part.is_live & (moves | (status != RUNNING))
+        if leaves.any():
+            self._record(self.table, part, leaves, status)
+            self.bar.update(int((leaves & ~moves).sum()))
+            self._restart(part, moves & (found.remedy == RESTART))
+        if self.rows:  # the evidence is part of this iteration's cost
+            self.rows[-1] = (*self.rows[-1][:2], *self._costs())
+        stays = cohort.is_live & ~np.isin(cohort.members, part.members[leaves], assume_unique=True)
+        if not stays.any():
+            return None
+        if (part.is_live & ~leaves).any():
+            cohort = cohort.updated(part)
+        return cohort.only(stays, self._choice)
+
+    def _restart(self, cohort: Cohort, mask: np.ndarray) -> None:
+        """For problems that went uphill or ran away, back to x⁰."""
+        if mask.any() and (entries := self.table.of(cohort.members)).start is not None:
+            grad = cohort.choice.problem.evaluate(entries.start, False)[1]
+            self.table.put(cohort, mask, Entries(entries.start, grad, entries.start_objective))
+
+    def _record(self, table: Table, cohort: Cohort, mask: np.ndarray, status: Any) -> None:
+        """A status of RUNNING is that of a problem which will go on."""
+        course, status = cohort.course, np.broadcast_to(status, mask.shape)
+        if course.form.stage.is_active_set and not (status == CONVERGED).any():
+            course = course._replace(state=course.form.refreshed(course.state))
+        whole, point = last_point(course), course.state.point
+        gap = gap_of(course, whole) if (status[mask] != RUNNING).any() else None
+        step = where(point.k > 0, point.step, 0.0)
+        table.put(
+            cohort,
+            mask,
+            Entries(whole.x, whole.grad, whole.objective, whole.norms.residual, step, gap),
+        )
+        is_finite = True if whole.objective is None else whole.objective < math.inf
+        k, is_finite = rows.on_host([course.k, is_finite], cohort.x)
+        # Rounding x to the caller's precision may have left f's domain.
+        failed = STALLED if course.form.stage.is_wide else NON_FINITE
+        status = np.where((status == CONVERGED) & (is_finite == 0), failed, status)
+        table.status[cohort.members[mask]], table.nit[cohort.members[mask]] = status[mask], k[mask]
+
+    # What the caller sees.
+
+    def _observed(self, cohort: Cohort) -> bool:
+        """After an iteration: whether it has reached a limit."""
+        options, point = self.options, cohort.course.state.point
+        if options.history:
+            scalars = (
+                math.nan if point.objective is None else point.objective,
+                point.norms.residual,
+                point.step,
+            )
+            columns = arrays.namespace(point.x).stack(
+                [rows.column(s, point.x)[:, 0] for s in scalars]
+            )
+            self.rows.append((cohort[:2], columns, *self._costs()))
+        if options.checkpoint is not None and options.checkpoint.is_due():
+            started = time.perf_counter()
+            options.checkpoint.save(self._snapshot(self._now(RUNNING)), started)
+        self.limit = self._limit(lambda: self._state(self._now(RUNNING), is_final=False))
+        return self.limit is not None
+
+    def _now(self, status: int) -> Table:
+        """With the cohort that is at work."""
+        table, cohort = self.table.copy(), self.cohort
+        if (
+            cohort is not None
+            and (is_open := cohort.is_live & (table.status[cohort.members] == RUNNING)).any()
+        ):
+            self._record(table, cohort, is_open, status)
+        return table
+
+    def _snapshot(self, table: Table, has_cohort: bool = True) -> Snapshot:
+        return resuming.snapshot_of(
+            self.k, table, self.cohort if has_cohort else None, self.recipe.tol
+        )
+
+    def _state(self, table: Table, is_final: bool) -> State:
+        state = table.state(self.batch, self.k)
+        # A cohort that goes on overwrites parts of its earlier states.
+        vars(state)["_snapshot"] = self._snapshot(table, is_final)
+        return state
+
+    def _history(self) -> dict[str, np.ndarray] | None:
+        """A problem that is not at work keeps its last entries, which are NaN before its first."""
+        if not self.options.history:
+            return None
+        now, every = np.full((3, self.batch.count), math.nan), []
+        for (index, is_live), columns, *costs in self.rows:
+            now = now.copy()
+            now[:, index[is_live]] = arrays.to_host(columns)[:, is_live]
+            every.append((*now, *costs))
+        history = history_of(every)
+        for name in ("fun", "residual", "step"):
+            history[name] = history[name].reshape(-1, self.batch.count)
+        return history
+
+    def _result(self, table: Table) -> Result:
+        has_objective = self.whole.problem.has_objective
+        return table.result(self.batch, self._state(table, True), has_objective, self._history())
+
+    def _interrupted(self) -> Result:
+        with columns_like(self.batch.x if self.cohort is None else self.cohort.x):
+            table = self._now(Status.INTERRUPTED)
+        table.status[table.status == RUNNING] = Status.INTERRUPTED
+        return self._result(table)
+
+    def _close(self, result: Result | None) -> None:
+        self.exits.close()
+
+    def _warning(self, result: Result) -> str | None:
+        return result.message if any(map(self._is_failure, np.unique(self.table.status))) else None

@@ -1,0 +1,55 @@
+"""A spectral penalty on each matrix of a batch, by one factorization of the whole stack."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from .._backend.arrays import Array, Scalar
+from .._backend.primitives.factors import adjoint, symmetric_part
+from .._backend.reductions import EACH
+from ._base import Constraint, Penalty
+
+
+class Stack(Penalty):
+    """x has the shape (rows, columns, problems). A matrix that is not finite gives NaN."""
+
+    _over = EACH
+    _takes_complex = True
+
+    def __init__(self, g: Any) -> None:
+        self.g, self.convex = g, g.convex
+
+    def _prepare(self, x: Array) -> None:
+        self.g = self.g._bound(x[..., 0])
+
+    def _screened(self, x: Array) -> tuple[Array, Array]:
+        """The stack, with zeros for the matrices that a factorization might raise on."""
+        is_finite = EACH.all(self.xp.isfinite(x))
+        return EACH.stacked(self.xp.where(is_finite, x, self.xp.zeros_like(x))), is_finite
+
+    def _prox(self, v: Array, step: Scalar) -> Array:
+        xp, (stack, is_finite) = self.xp, self._screened(v)
+        if self.g._square:
+            values, left = xp.linalg.eigh(symmetric_part(stack))
+            right = adjoint(left)
+        else:
+            left, values, right = xp.linalg.svd(stack, full_matrices=False)
+        images = self.g._images(values, step[:, None] if getattr(step, "ndim", 0) else step)
+        x = (left * images[:, None, :]) @ right
+        x = EACH.unstacked(symmetric_part(x) if self.g._square else x)
+        return xp.where(is_finite, x, math.nan)
+
+    def _value(self, x: Array) -> Array:
+        xp, g, slack = self.xp, self.g, self.g._slack * EACH.norm(x)
+        if isinstance(g, Constraint):
+            return self._zero_or_infinity(EACH.norm(self._prox(x, 1.0) - x) <= slack, x)
+        stack, is_inside = self._screened(x)
+        if g._square:
+            symmetric = symmetric_part(stack)
+            is_inside = is_inside & (EACH.norm(EACH.unstacked(stack - symmetric)) <= slack)
+        values = xp.linalg.eigvalsh(symmetric) if g._square else xp.linalg.svdvals(stack)
+        return xp.where(is_inside, xp.sum(g._of_values(values), axis=-1), math.inf)
+
+    def _value_at_prox(self, x: Array) -> Any:
+        return 0.0 if isinstance(self.g, Constraint) else self._value(x)
