@@ -10,7 +10,7 @@ from .._backend import arrays
 from .._backend.arrays import Array, Scalar
 from .._backend.devices import where_its_data_is
 from .._backend.fusion import fused
-from .._backend.primitives.segments import Groups, Singles
+from .._backend.primitives.segments import Groups, Segments, Singles
 from .._backend.primitives.vectors import Shrink
 from .._backend.reductions import WHOLE, Whole
 from .._inputs import checks, trees
@@ -156,6 +156,8 @@ class Stretched(Penalty):
         self._over = g._over
         self.scales = scales if groups is None else groups.spread(scales)
         self.squares = scales * scales
+        if g._over.is_batch and isinstance(groups, Segments):  # beside a step for each problem
+            self.squares = g.xp.reshape(self.squares, (-1, groups.shape[-1]))
         self._is_entrywise = isinstance(groups, Singles)
 
     def _bound(self, x: Any) -> Any:

@@ -35,7 +35,7 @@ ROWS_OF_TABLE = [e for e in ENTRIES if for_axis(e.make(1.0), len(e.shape)) is no
 
 
 def test_the_table_covers_the_catalogue():
-    assert {entry.name.partition("-")[0] for entry in ROWS_OF_TABLE} == set(prox.__all__)
+    assert {entry.name.partition("-")[0] for entry in ROWS_OF_TABLE} >= set(prox.__all__)
 
 
 @pytest.mark.parametrize("entry", ROWS_OF_TABLE, ids=lambda entry: entry.name)

@@ -235,8 +235,7 @@ class BatchRun(Watched):
         return history
 
     def _result(self, table: Table) -> Result:
-        has_objective = self.whole.problem.has_objective
-        return table.result(self.batch, self._state(table, True), has_objective, self._history())
+        return table.result(self.batch, self._state(table, True), self._history())
 
     def _interrupted(self) -> Result:
         with columns_like(self.batch.x if self.cohort is None else self.cohort.x):

@@ -18,6 +18,8 @@ from ..._result import Result, State, Status
 from ..messages import of_batch
 from .cohort import Cohort
 
+ENDED_AS_THEY_ARE = (Status.CONVERGED, Status.INTERRUPTED)
+
 
 class Entries(NamedTuple):
     """On x's device, with a row for each problem. To be put in a table, any may be left out."""
@@ -72,43 +74,29 @@ class Table:
 
         self.entries = Entries(*map(written, Entries._fields, self.entries, new))
 
-    def vector(self, name: str) -> Array:
-        """NaN for the problems that have yet to begin."""
-        column = getattr(self.entries, name)
-        return rows.column(math.nan, self.entries.x)[:, 0] if column is None else column[:, 0]
-
     def state(self, batch: Batch, k: int) -> State:
         x, grad = self.entries[:2]
         grad = x * math.nan if grad is None else grad
-        step, residual = self.vector("step"), self.vector("residual")
+        step, residual = _vector(self.entries.step, x), _vector(self.entries.residual, x)
         return State(k, batch.unpack(x), batch.unpack(grad), step, residual)
 
-    def result(self, batch: Batch, state: State, has_objective: bool, history: Any) -> Result:
-        entries, x = self.entries, state.x
-        if entries.start is not None:
-            has_failed = ~np.isin(self.status, (Status.CONVERGED, Status.INTERRUPTED))
-            if has_failed.any():
-                is_worse = ~(entries.objective <= entries.start_objective)
-                is_worse = (
-                    is_worse
-                    & rows.flags(has_failed, entries.x)
-                    & (entries.start_objective < math.inf)
-                )
-                first = entries.start, entries.start_objective, math.inf
-                now = entries.x, entries.objective, entries.gap
-                best, objective, gap = where(is_worse, first, now)
-                entries = entries._replace(
-                    objective=objective, gap=None if entries.gap is None else gap
-                )
-                x = batch.unpack(best)
+    def _no_worse(self) -> Entries:
+        """With its start for a problem that failed above it, as `auto` promises."""
+        entries, has_failed = self.entries, ~np.isin(self.status, ENDED_AS_THEY_ARE)
+        if entries.start is None or not has_failed.any():
+            return entries
+        is_worse = ~(entries.objective <= entries.start_objective)
+        is_worse &= (entries.start_objective < math.inf) & rows.flags(has_failed, entries.x)
+        gap = None if entries.gap is None else math.inf
+        first = entries._replace(x=entries.start, objective=entries.start_objective, gap=gap)
+        return where(is_worse, first, entries)
+
+    def result(self, batch: Batch, state: State, history: Any) -> Result:
+        entries, (nfev, njev, nprox) = self._no_worse(), batch.counts.tally()
         status = arrays.placed(self.status, entries.x)
-        nfev, njev, nprox = batch.counts.tally()
-        objective = (
-            self.vector("objective") if entries.objective is None else entries.objective[:, 0]
-        )
         return Result(
-            x=x,
-            fun=objective if has_objective else None,
+            x=state.x if entries is self.entries else batch.unpack(entries.x),
+            fun=_vector(entries.objective, entries.x) if batch.whole.has_objective else None,
             success=status == int(Status.CONVERGED),
             status=status,
             message=of_batch(self.status),
@@ -121,3 +109,8 @@ class Table:
             history=history,
             state=state,
         )
+
+
+def _vector(column: Array | None, like: Array) -> Array:
+    """NaN for the problems that have yet to begin."""
+    return (rows.column(math.nan, like) if column is None else column)[:, 0]
