@@ -167,7 +167,7 @@ def is_mutable(x: Array) -> bool:
 
 
 def by_rows(x: Array) -> Array:
-    """In C's order on the host, where NumPy leaves the BLAS out of products of other stacks."""
+    """In C's order on the host. NumPy is slow on mixed orders, and on stacks in any other."""
     return np.ascontiguousarray(x) if is_host(x) else x
 
 

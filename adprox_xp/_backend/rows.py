@@ -14,10 +14,13 @@ from . import arrays
 from .arrays import Array, Flag, Scalar
 
 SHORT = 1 << 14  # entries of vectors that cost less to copy than a kernel for each does to run
+SHORT_ROW = 24  # entries of rows that NumPy reduces sooner column by column, even after a copy
 
 
 def _reduced(name: str, v: Array) -> Array:
     reduce = getattr(arrays.namespace(v), name)
+    if type(v) is np.ndarray and v.ndim == 2 and v.shape[1] <= SHORT_ROW:
+        v = np.asfortranarray(v)
     return reduce(v) if v.ndim < 2 else reduce(v, axis=-1, keepdims=True)
 
 

@@ -107,7 +107,7 @@ class Stored(LinearMap):
 
     def _batched(self, x: Array, problems: Problems) -> LinearMap:
         stored = self._copy()
-        stored._is_of_batch = True
+        stored._is_of_batch = problems.over.is_batch
         return stored
 
     def _matrix(self) -> Any:
@@ -157,10 +157,11 @@ class Stacked(Stored):
     def _batched(self, x: Array, problems: Problems) -> LinearMap:
         if problems.axis(x.ndim) != 0 or self.A.shape[0] not in (1, problems.total):
             raise self.refusal()
-        if self.A.shape[0] == 1:
-            return Stored(self.name, self.A[0, ...], None, checked=True)._batched(x, problems)
+        stack = problems.taken(self.A, 0)
+        if self.A.shape[0] == 1 or not problems.over.is_batch:
+            return Stored(self.name, stack[0, ...], None, checked=True)._batched(x, problems)
         stored: Any = super()._batched(x, problems)
-        stored.A = problems.taken(self.A, 0)
+        stored.A = stack
         return stored
 
 
@@ -176,7 +177,7 @@ class _OfWholeBatch(LinearMap):
         shape = list(whole.out_shape)
         del shape[problems.axis(len(shape))]
         apply, adjoint = problems.through(whole.apply), problems.through(whole.adjoint)
-        return BoundMap(apply, adjoint, (*shape, problems.count))
+        return BoundMap(apply, adjoint, (*shape, *[problems.count] * problems.over.is_batch))
 
 
 class Functions(LinearMap):

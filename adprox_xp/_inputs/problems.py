@@ -1,7 +1,8 @@
 """The problems of a batch: from the caller's layout to the solver's, and back.
 
 The caller counts them along any axis. Inside, they are along the last axis of x and of every
-parameter, where a number for each problem broadcasts by itself.
+parameter, where a number for each problem broadcasts by itself. One problem that is taken out
+`alone` has no such axis, and is like any that was never in a batch.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from .._backend import arrays
 from .._backend.arrays import Array
 from .._backend.libraries.pytrees import Node
 from .._backend.primitives import indexing
+from .._backend.reductions import EACH, WHOLE, Whole
 from . import checks, trees
 
 Shape = tuple[int, ...]
@@ -28,6 +30,7 @@ class Problems(Node):
     index: Array = None  # of those, on x's device
     places: Array = None  # for each problem of the batch: where it is among them, or else 0
     is_present: Array = None
+    over: Whole = EACH
 
     def __init__(self, batch_axis: Any, start: Any) -> None:
         """`start` is the whole of x0."""
@@ -61,9 +64,16 @@ class Problems(Node):
         some.places, some.is_present = (arrays.placed(p, like) for p in (places, is_present))
         return some
 
-    def alone(self) -> Problems:
-        """These problems, as a batch with no others."""
-        return Problems(self.batch_axis, self.part(self.start))
+    def alone(self, number: int) -> Problems:
+        one = copy.copy(self.only(np.array([number])))
+        one.over = WHOLE
+        return one
+
+    def without_others(self) -> Problems:
+        """These problems, as a whole batch."""
+        every = Problems(self.batch_axis, self.part(self.start))
+        every.over = self.over
+        return every
 
     # Shapes.
 
@@ -118,7 +128,11 @@ class Problems(Node):
         return trees.map_leaves(lambda leaf: self.taken(leaf, self.axis(leaf.ndim)), x)
 
     def moved(self, array: Array, axis: int) -> Array:
-        return arrays.namespace(array).moveaxis(self.taken(array, axis), axis, -1)
+        return self.last(arrays.namespace(array).moveaxis(self.taken(array, axis), axis, -1))
+
+    def last(self, array: Array) -> Array:
+        """From one with these problems along its last axis."""
+        return array if self.over.is_batch else array[..., 0]
 
     def inward(self, x: Any) -> Any:
         return trees.map_leaves(lambda leaf: self.moved(leaf, self.axis(leaf.ndim)), x)
@@ -127,6 +141,7 @@ class Problems(Node):
         """In the caller's layout, with every problem. By default, the others repeat the first."""
 
         def whole(leaf: Array, other: Array = None) -> Array:
+            leaf = leaf if self.over.is_batch else leaf[..., None]
             xp, axis = arrays.namespace(leaf), self.axis(leaf.ndim)
             if self.index is None:
                 return xp.moveaxis(leaf, -1, axis)
@@ -184,7 +199,7 @@ class Problems(Node):
                 f"{name} has shape {given}, which may be shared or hold a part for each problem; "
                 f"broadcast it to the shape {wanted[0]}."
             )
-        return values[..., None] if readings[0] is None else self.moved(values, readings[0])
+        return self.over.beside(values) if readings[0] is None else self.moved(values, readings[0])
 
     def values(self, name: str, values: Any, like: Array) -> Array:
         """What a user's function gave for the whole batch, as a number for each of these."""
@@ -198,7 +213,7 @@ class Problems(Node):
             )
         xp, array = arrays.namespace(like), arrays.uploaded(arrays.detach(array), like)
         array = xp.astype(xp.reshape(array, (self.total,)), arrays.real_dtype(like), copy=False)
-        return self.taken(array, 0)
+        return self.moved(array, 0)
 
     def check_apart(self, term: Any, name: str, function: Any, x: Array) -> None:
         """For a linear function of the caller's x: no problem may reach into its neighbours."""

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from .._backend import arrays
 from .._backend.arrays import Array, Namespace
 from .._backend.libraries.pytrees import Node, may_keep
-from .._backend.reductions import EACH, WHOLE
+from .._backend.reductions import WHOLE
 from . import checks, trees
 from .problems import Problems
 
@@ -54,7 +54,7 @@ class Term(Node):
 
     def _for_each(self, x: Any, problems: Problems) -> Any:
         """`_batched`, for an x that suits the term. By default, its arrays broadcast against x."""
-        term = self._shared()
+        term = self._shared(problems)
         for name, value in vars(self).items():
             if isinstance(value, Term) and name[0] != "_":
                 setattr(term, name, value._batched(x, problems))
@@ -62,10 +62,10 @@ class Term(Node):
                 setattr(term, name, self._in_batch(name, x, problems))
         return term
 
-    def _shared(self: T) -> T:
+    def _shared(self: T, problems: Problems) -> T:
         """A copy for a batch, in which every problem has this term as it is."""
         term = copy.copy(self)
-        term._over = EACH
+        term._over = problems.over
         return term
 
     def _in_batch(self, name: str, x: Any, problems: Problems, without: int | None = None) -> Any:

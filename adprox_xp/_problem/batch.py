@@ -38,14 +38,20 @@ class Batch:
 
     def of(self, index: np.ndarray | None = None) -> Problem:
         """Those at these increasing positions; by default, all."""
-        problems = self.problems if index is None else self.problems.only(index)
+        return self._bound(self.problems if index is None else self.problems.only(index))
+
+    def alone(self, number: int) -> Problem:
+        """One, with a vector for x."""
+        return self._bound(self.problems.alone(number))
+
+    def _bound(self, problems: Problems) -> Problem:
         start, f, g = problems.start, self.sources.f, self.sources.g
         f = f._batched(start, problems)
         if g is not None:
             rows = problems.own_shape(start)[0] - 1 if f.intercept else None
             g = g._batched(start if rows is None else problems.with_rows(start, rows), problems)
         inner = problems.inward(start)
-        x = space_of(inner, is_batch=True).pack(inner)
+        x = space_of(inner, problems.over.is_batch).pack(inner)
         return bind(replace(self.sources, f=f, g=g), inner, x, self.counts)
 
     def rest_at(self, x: Array) -> None:

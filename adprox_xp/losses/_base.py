@@ -89,11 +89,13 @@ class Loss(Term):
             self._objection = self._objection or str(error)
 
     def _batched(self, x: Any, problems: Problems) -> Any:
-        self._shared()._check_variable(x)
-        return self._for_each(x, problems)
+        f = self._shared(problems)
+        f._objection, f._is_stack = None, False
+        f._check_variable(x)
+        return f._for_each(x, problems)
 
     def _check_variable(self, x: Any) -> None:
-        if self._objection and not self._over.is_batch:
+        if self._objection:
             raise ValueError(self._objection)
         if any(map(blocks.is_dask, trees.leaves(x))):
             raise TypeError(

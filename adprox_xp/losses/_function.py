@@ -8,7 +8,6 @@ from typing import Any
 
 from .._backend import arrays
 from .._backend.libraries import autodiff
-from .._backend.reductions import EACH
 from .._inputs import checks, trees
 from .._inputs.problems import Problems
 from .._inputs.space import first_array, space_of
@@ -44,7 +43,9 @@ class Function(Loss):
     def _for_each(self, x: Any, problems: Problems) -> Loss:
         if problems.index is None or not self._has_subsets:
             return _ForBatch(self.f, self.jac, problems)
-        return _ForBatch(self.f.subset(arrays.copy(problems.index)), self.jac, problems.alone())
+        return _ForBatch(
+            self.f.subset(arrays.copy(problems.index)), self.jac, problems.without_others()
+        )
 
     @property
     def _has_subsets(self) -> bool:
@@ -102,11 +103,9 @@ class Function(Loss):
 class _ForBatch(Function):
     """The user's f sees the whole batch, in the user's layout. Problems at rest are at x0."""
 
-    _over = EACH
-
     def __init__(self, f: Any, jac: Any, problems: Problems) -> None:
         super().__init__(f, jac)
-        self.problems = problems
+        self.problems, self._over = problems, problems.over
 
     def _prepare(self, x: Any) -> None:
         super()._prepare(self.problems.start)

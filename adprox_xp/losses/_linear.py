@@ -185,7 +185,7 @@ class LinearModel(Loss):
                 "A is a Dask array, which a batch cannot take; pass A.compute(), or solve the "
                 "problems one at a time."
             )
-        own, model = problems.own_shape(x), self._shared()
+        own, model = problems.own_shape(x), self._shared(problems)
         is_matrix, (samples, features) = isinstance(self.A, maps.Stored), self.A.shape or (0, 0)
         if not own or (is_matrix and (len(own) > 2 or own[0] != features + self.intercept)):
             rows = f" {features + self.intercept}" if features else " some"
@@ -199,21 +199,22 @@ class LinearModel(Loss):
         if is_matrix or model.A is self.A:
             shape = (samples, *own[1:])
         else:
-            shape = model.A._bind(problems.inward(w), check=False).out_shape[:-1]
+            shape = model.A._bind(problems.inward(w), check=False).out_shape
+            shape = shape[:-1] if problems.over.is_batch else shape
         model.target = self._for_problems(self._target_name, self.target, axis, problems, [shape])
         if self.weights is not None:
             shapes = [shape[:1], shape] if self._weighs_entries else [shape[:1]]
             weights = self._for_problems("weights", self.weights, axis, problems, shapes)
-            outputs = (1,) * (len(shape) + 1 - weights.ndim)
-            wanted = (*weights.shape[:-1], *outputs, weights.shape[-1])
-            model.weights = arrays.namespace(weights).reshape(weights, wanted)
+            is_by_rows = len(problems.over.shape(weights)) < len(shape)
+            outputs = (None,) * (len(shape) - 1) * is_by_rows
+            model.weights = weights[(slice(None), *outputs, ...)]
         return model
 
     def _for_problems(
         self, name: str, values: Array, axis: int, problems: Problems, shapes: list[Shape]
     ) -> Array:
         is_square = tuple(values.shape[:2]) == (problems.total,) * 2 and problems.total > 1
-        if is_square and axis == 0 and isinstance(self.A, maps.Stored) and not self._is_stack:
+        if is_square and axis == 0 and type(self.A) is maps.Stored:
             raise ValueError(
                 f"{name} has shape {tuple(values.shape)}, so its rows or its columns may be the "
                 "problems. For rows, pass A[None] as A; for columns, pass batch_axis=1."

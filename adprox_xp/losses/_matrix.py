@@ -171,9 +171,9 @@ class GaussianLikelihood(Loss):
         return self.S
 
     def _for_each(self, x: Array, problems: Problems) -> GaussianLikelihood:
-        own, f = problems.own_shape(x), self._shared()
-        if self._is_stack and problems.axis(x.ndim) != 0:
-            raise ValueError(self._objection)
+        own, f = problems.own_shape(x), self._shared(problems)
+        if self.S.ndim == 3 and problems.axis(x.ndim) != 0:
+            raise maps.Stacked("S", self.S).refusal()
         f.S = problems.data("S", self.S, 0, [own])
         return f
 

@@ -40,7 +40,7 @@ class Sum(Loss):
 
     def _for_each(self, x: Any, problems: Problems) -> Sum:
         w = problems.with_rows(x, problems.own_shape(x)[0] - 1) if self.intercept else x
-        f = self._shared()
+        f = self._shared(problems)
         f.terms = [term._batched(w if term._is_penalty else x, problems) for term in self.terms]
         return f
 

@@ -67,7 +67,7 @@ class Affine(Constraint):
 
     def _for_each(self, x: Array, problems: Problems) -> Affine:
         problems.check_fits_one(self, "columns in A", self.A.shape[1], x)
-        return self._shared()
+        return self._shared(problems)
 
     def _row_part(self, v: Array) -> Array:
         return self._columns @ (self._rows @ v)

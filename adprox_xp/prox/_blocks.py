@@ -102,7 +102,7 @@ class Blocks(Penalty):
             )
         pairs = zip(trees.keys(self.parts), pieces, strict=True)
         parts = [self.parts[key]._batched(piece, problems) for key, piece in pairs]
-        return Blocks(trees.rebuild(self.parts, parts), self.sizes)._shared()
+        return Blocks(trees.rebuild(self.parts, parts), self.sizes)._shared(problems)
 
     def _prepare(self, x: Any) -> None:
         self._check_against(x)

@@ -57,7 +57,7 @@ class Compose(Wrapper):
         return self._remembered("matrix", lambda: _defect(*_products(Q), Q[:, 0]))
 
     def _for_each(self, x: Array, problems: Problems) -> Compose:
-        g, (rows, *_) = self._shared(), problems.own_shape(x) or (1,)
+        g, (rows, *_) = self._shared(problems), problems.own_shape(x) or (1,)
         g.g = self.g._batched(x, problems)
         if isinstance(self.Q, tuple):
             forward, adjoint = self.Q

@@ -8,7 +8,6 @@ from typing import Any
 from .._backend import arrays
 from .._backend.arrays import Scalar
 from .._backend.fusion import unfused
-from .._backend.reductions import EACH
 from .._inputs import checks, trees
 from .._inputs.problems import Problems
 from .._inputs.space import first_array, space_of
@@ -34,7 +33,7 @@ class Function(Penalty):
         if problems.index is None or not hasattr(self.g, "subset"):
             return _ForBatch(self.g, problems, x)
         x = problems.part(x)
-        return _ForBatch(self.g.subset(arrays.copy(problems.index)), problems.alone(), x)
+        return _ForBatch(self.g.subset(arrays.copy(problems.index)), problems.without_others(), x)
 
     def _prox(self, v: Any, step: Scalar) -> Any:
         return unfused(self._own_prox, first_array(v))(v, step)
@@ -56,19 +55,18 @@ class Function(Penalty):
 class _ForBatch(Function):
     """The user's g always sees the whole batch, in the user's layout."""
 
-    _over = EACH
-
     def __init__(self, g: Any, problems: Problems, like: Any) -> None:
         super().__init__(g)
-        self.problems, self.like = problems, like
+        self.problems, self.like, self._over = problems, like, problems.over
 
     def _prepare(self, x: Any) -> None:
         super()._prepare(self.like)
 
     def _own_prox(self, v: Any, step: Scalar) -> Any:
         def steps(leaf: Any) -> Any:
-            each = self.xp.zeros(leaf.shape[-1], dtype=real, device=arrays.device(leaf)) + step
-            return self.xp.reshape(each, (1,) * (leaf.ndim - 1) + (-1,))
+            shape = (1,) * len(self._over.shape(leaf)) + (self.problems.count,)
+            zeros = self.xp.zeros(shape, dtype=real, device=arrays.device(leaf))
+            return self.problems.last(zeros) + step
 
         outward, real = self.problems.outward, arrays.real_dtype(first_array(v))
         x = super()._own_prox(outward(v), outward(trees.map_leaves(steps, v)))

@@ -57,8 +57,8 @@ class _OfGroups(Penalty):
         if problems.index is not None:
             index = arrays.to_host(problems.index)
             table, labels = table[:, index], labels[..., index]
-        g = self._shared()
-        g.groups = labels * problems.count + np.arange(problems.count)
+        g = self._shared(problems)
+        g.groups = problems.last(labels * problems.count + np.arange(problems.count))
         if self._weighs_each:
             g.strength = arrays.take(self.strength, table.ravel(), 0)
         return g

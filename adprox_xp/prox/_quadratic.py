@@ -71,7 +71,7 @@ class Quadratic(Penalty):
 
     def _for_each(self, x: Array, problems: Problems) -> Quadratic:
         problems.check_fits_one(self, "rows in Q", self.Q.shape[0], x)
-        return self._shared()
+        return self._shared(problems)
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         y = self._inverse @ self._over.vectors(v) - step * self._slope

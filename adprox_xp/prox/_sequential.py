@@ -101,7 +101,7 @@ class Slope(Lines):
 
     def _for_each(self, x: Array, problems: Problems) -> Slope:
         problems.check_fits_one(self, "weights", self.weights.shape[0], x)
-        return self._shared()
+        return self._shared(problems)
 
     def _lines(self, x: Array) -> Array:
         return self._over.stacked(self._over.vectors(x))

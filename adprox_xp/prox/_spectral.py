@@ -54,7 +54,7 @@ class _Spectral(Penalty):
         if len(problems.own_shape(x)) != 2:
             why = "It acts on a matrix; give x0 three axes, with a matrix for each problem"
             raise problems.coupling(self, why)
-        return Stack(self)
+        return Stack(self) if problems.over.is_batch else self
 
     def _images(self, values: Array, step: Scalar) -> Array:
         """The prox, on the last axis of eigenvalues if g is `_square`, or else singular values."""

@@ -289,3 +289,24 @@ def test_under_jit(method):
     result = jax.jit(solve)(A, b)
     assert host(result.status).tolist() == [0, 0, Status.NON_FINITE, 0, 0, 0, 0]
     np.testing.assert_allclose(np.delete(result.x, 2, 0), np.delete(SOLUTIONS, 2, 0), atol=3e-3)
+
+
+@pytest.mark.parametrize("is_own", [False, True])
+@pytest.mark.parametrize("backend", ["numpy", "torch", "cupy"], indirect=True)
+def test_stubborn_problems_are_finished_alone(on64, is_own):
+    """A ball's prox cannot take the columns' scales, so first-order steps crawl."""
+    stack, b = A[:3] * np.geomspace(1e-3, 1e3, SIZE), B[:3]
+    loss = losses.LeastSquares(on64(stack), on64(b))
+    f, options = (loss.value_and_grad, {"jac": True}) if is_own else (loss, {})
+    result = minimize(
+        f, on64(X0[:3]), prox.L2Ball(1, axis=1), batch_axis=0, history=True, **options
+    )
+    assert host(result.success).all() and host(result.nit).max() < 1000
+    np.testing.assert_allclose(result.history["fun"][-1], host(result.fun), 1e-9)
+    for own, target, value in zip(stack, b, host(result.fun), strict=True):
+        # On the sphere, x is a ridge solution.
+        def ridge(strength, own=own, target=target):
+            return np.linalg.solve(own.T @ own + strength * np.eye(SIZE), own.T @ target)
+
+        x = ridge(need("scipy.optimize").brentq(lambda s: np.linalg.norm(ridge(s)) - 1, 0, 1e6))
+        assert value == pytest.approx(0.5 * np.sum((own @ x - target) ** 2), rel=1e-8)

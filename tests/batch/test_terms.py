@@ -55,6 +55,10 @@ def test_a_prox_and_a_value_with_a_step_for_each(entry):
                 for rows, points in ((x, expected), (batch.x, v))[: 1 + (index is not some)]:
                     values = np.broadcast_to(problem.penalty(rows), (len(index), 1))[:, 0]
                     np.testing.assert_allclose(values, [alone(p) for p in points[index]], 0, 1e-9)
+    one = batch.alone(3)
+    with np.errstate(all="ignore"):
+        x = one.space.unpack(one.prox(np.array(batch.x[3]), float(steps[3])))
+    np.testing.assert_allclose(x, expected[3], atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -117,6 +121,8 @@ def test_a_model_with_weights_and_a_strength_for_each(name, layout):
     result = minimize(f, x0, prox.ElasticNet(strengths, 0.1), batch_axis=axis)
     agrees(result, singles)
     assert result.x.shape == x0.shape
+    one = Batch(f, x0, prox.ElasticNet(strengths, 0.1), None, None, None, axis).alone(2)
+    assert one.objective(singles[2].x.ravel()) == pytest.approx(singles[2].fun, rel=1e-12)
     if result.gap is not None:
         assert (result.fun - result.gap <= [single.fun + 1e-12 for single in singles]).all()
 

@@ -69,7 +69,7 @@ class Rounds:
         return None if bounds is None else cls(problem, problem.packed(bounds), True)
 
     def begun(self, model: Model, x: Array, grad: Array) -> Guess:
-        return fused(self._begun, x)(self.g, model, x, grad)
+        return fused(self._begun, x)(self.g, model, *map(arrays.by_rows, (x, grad)))
 
     def _begun(self, g: Shrink, model: Model, x: Array, grad: Array) -> Guess:
         floor = self.rounding * rows.largest(abs(grad) / model.scales)
@@ -167,7 +167,7 @@ def _product(model: Model, v: Array) -> Array:
     if model.matrices.shape[0] == 1:
         image = v @ model.matrices[0, ...]
     else:
-        image = rows.applied(model.matrices, arrays.by_rows(v))
+        image = rows.applied(model.matrices, v)
     return (
         image + model.diagonal * v if arrays.is_array(model.diagonal) or model.diagonal else image
     )

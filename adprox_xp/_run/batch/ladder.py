@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend import rows
+from ..._backend import arrays, rows
 from ..._backend.arrays import Array, Flag
 from ..._backend.scalars import divide, negate, positive_or, where
-from ..._methods.active_set.method import Prospect
+from ..._methods.active_set.method import prospect_for
 from ..._methods.certificates.decrement import metric_at
 from ..._methods.certificates.ruling import ESCALATE, NOTHING, RESTART
 from ..._methods.changes import MOST_STAGES, is_new_metric
@@ -19,12 +19,18 @@ from ..._methods.judge import Judge
 from ..._methods.pace import FIRST_SLOW, Pace, reviewed
 from ..._methods.stages import Ledger, Review, Stage
 from ..._methods.standing import Standing
-from ..._methods.stopping import CONVERGED, NON_FINITE, RUNNING
+from ..._methods.stopping import CONVERGED, NON_FINITE, RUNNING, STALLED
+from ..._problem.batch import Batch
 from ..start import with_start
 from .cohort import Cohort
 from .table import Entries
 
 MOST_NEWTON_STAGES = 3  # the second starts from a new gradient, and the third after other steps
+# A problem that is still slow is solved alone, with every method of `auto`: after so many
+# iterations for each live row, which a solve costs about as much as, or at the latest after these.
+PRICE_ALONE, MOST_PATIENCE = 32, 1024
+# If the user's f is called for the whole batch, so many entries of x may be evaluated in vain.
+MOST_WASTE = 1 << 20
 PRICE = FIRST_SLOW  # of Newton's steps, in iterations: a batch's first-order ones are dear too
 
 
@@ -40,13 +46,19 @@ class Findings(NamedTuple):
     status: np.ndarray
     remedy: np.ndarray
     verdict: np.ndarray  # before it was judged
+    is_slow: np.ndarray
     wants_newton: np.ndarray
     has_new_metric: np.ndarray
     k: np.ndarray  # in all stages
 
 
 class Ladder:
-    def __init__(self, choice: Choice, prospect: Prospect | None, count: int) -> None:
+    def __init__(self, choice: Choice, batch: Batch, max_iter: int) -> None:
+        prospect, count = prospect_for(batch.whole, batch.x), batch.count
+        self.patience = min(MOST_PATIENCE, max_iter // 4)
+        # How many more may be solved alone.
+        self.room = MOST_WASTE // arrays.size(batch.x) if batch.is_called_whole else count
+        self.is_alone = np.zeros(count, bool)
         self.adapts, self.prospect = bool(choice.adapts), prospect if choice.adapts else None
         self.can_widen = self.adapts and choice.can_widen
         is_first = self.prospect is not None and self.prospect.is_first
@@ -127,13 +139,31 @@ class Ladder:
             at, old = at.on(form.working), form.stage.metric
             is_new = ruling.has_metric & at.run(is_new_metric, old, True, ruling.metric)
         ending = ruling.ending
-        wanted = (ending.status, ending.remedy, verdict, pace.wants_newton, is_new, course.k)
+        wanted = (
+            ending.status,
+            ending.remedy,
+            verdict,
+            pace.is_slow,
+            pace.wants_newton,
+            is_new,
+            course.k,
+        )
         findings = Findings(*(part.astype(int) for part in rows.on_host(wanted, cohort.x)))
         course = course._replace(state=state._replace(watch=watch))
         return cohort._replace(course=course), findings
 
     def promoted(self, cohort: Cohort, found: Findings, may_move: np.ndarray) -> np.ndarray:
         """Which rows change their stage. Each is then due for its next."""
+        moves = self._promoted(cohort, found, may_move)
+        patience = min(PRICE_ALONE * np.count_nonzero(cohort.is_live), self.patience)
+        is_slow = (found.status == RUNNING) & (found.is_slow > 0) & (found.k >= patience)
+        leaves = may_move & self.adapts & ~moves & (is_slow | (found.status == STALLED))
+        leaves &= np.cumsum(leaves) <= self.room
+        self.room -= int(np.count_nonzero(leaves))
+        self.is_alone[cohort.members[leaves]] = True
+        return moves | leaves
+
+    def _promoted(self, cohort: Cohort, found: Findings, may_move: np.ndarray) -> np.ndarray:
         index, is_open = cohort.members, found.status == RUNNING
         may_move = may_move & self.adapts & (self.stages[index] < MOST_STAGES)
         has_newton = (self.prospect is not None) & (self.newtons[index] < MOST_NEWTON_STAGES)

@@ -65,7 +65,7 @@ def continued(
         first = Entries(start_norm=ledger.start_norm)
         if choice.recipe.is_auto and now.objective is not None:  # x⁰ is now where it resumes
             first = first._replace(start=now.x, start_objective=now.objective)
-        table.put(cohort, is_live, first)
+        table.put(index, is_live, first)
         ledger = ledger._replace(start_objective=math.inf)
         return cohort._replace(course=cohort.course._replace(ledger=ledger))
 

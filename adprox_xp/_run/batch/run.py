@@ -17,14 +17,13 @@ from ..._backend import arrays, rows
 from ..._backend.arrays import Array
 from ..._backend.primitives import indexing
 from ..._backend.scalars import columns_like, where
-from ..._methods.active_set.method import prospect_for
 from ..._methods.certificates.ruling import RESTART
 from ..._methods.choice import Choice
 from ..._methods.form import Recipe
 from ..._methods.stopping import CONVERGED, NON_FINITE, RUNNING, STALLED
 from ..._problem.batch import Batch
 from ..._result import Result, State, Status
-from ..driver import LONGEST_STRIDE, Options, Watched, history_of
+from ..driver import LONGEST_STRIDE, Options, Run, Watched, history_of, unwarned
 from ..progress import progress_bar
 from ..report import gap_of, last_point
 from ..snapshot import Snapshot
@@ -42,7 +41,7 @@ class BatchRun(Watched):
         super().__init__(options, batch.counts, started)
         self.batch, self.recipe = batch, recipe
         self.whole = Choice(batch.whole, recipe, x, options.tol is not None)
-        self.ladder = Ladder(self.whole, prospect_for(batch.whole, x), batch.count)
+        self.ladder = Ladder(self.whole, batch, options.max_iter)
         self.table = Table(x)
         self.cohort: Cohort | None = None  # the one at work, or the last that a limit stopped
         self.limit: Status | None = None
@@ -66,8 +65,10 @@ class BatchRun(Watched):
             if (cohort := resuming.continued(snapshot, table, self._choice)) is not None:
                 self.ladder.place(cohort)
                 self._finish(cohort)
-        while (is_waiting := table.status == RUNNING).any():
+        while (is_waiting := (table.status == RUNNING) & ~self.ladder.is_alone).any():
             self._finish(self._begun(*self.ladder.following(is_waiting)))
+        for number in np.flatnonzero(table.status == RUNNING).tolist():
+            self._finish_alone(number)
         return self._result(table)
 
     def _begun(self, plan: Plan, is_due: np.ndarray) -> Cohort:
@@ -94,7 +95,7 @@ class BatchRun(Watched):
             first = Entries(
                 start=ledger.start, start_norm=ledger.start_norm, start_objective=objective
             )
-            table.put(cohort, cohort.is_live, first)
+            table.put(cohort.members, cohort.is_live, first)
             return cohort if self.saved is None else resuming.proposing(self.saved, cohort)
 
     def _finish(self, cohort: Cohort) -> None:
@@ -111,13 +112,34 @@ class BatchRun(Watched):
                 has_moved = False
                 for cohort in () if self.limit else following.iterations(options.max_iter, stride):
                     self.cohort, has_moved = cohort, True
-                    self.k += 1
-                    if stride == 1 and self._observed(cohort):
+                    point = cohort.course.state.point
+                    seen = Entries(point.x, None, point.objective, point.norms.residual, point.step)
+                    if self._observed(cohort.members, cohort.is_live, seen):
                         break
                 if not (has_moved or self._due(cohort).any()):
                     break
             self._record(self.table, cohort, cohort.is_live, self.limit or Status.MAX_ITER)
             self.bar.update(int(cohort.is_live.sum()))
+
+    def _finish_alone(self, number: int) -> None:
+        """To its observers, all of this is one iteration."""
+        table, options, index = self.table, self.options, np.array([number])
+        if self.limit is not None:
+            table.status[number] = self.limit
+            return
+        problem, x = self.batch.alone(number), table.of(index).x
+        left = options.max_iter - int(table.nit[number])
+        quiet = Options(options.tol, left, options.max_time, None, history=False, progress=False)
+        choice = Choice(problem, self.recipe, x[0, :], options.tol is not None)
+        with unwarned():
+            result = Run(choice, quiet, self.started).solve(x[0, :], None)
+        state, pack = result.state, problem.space.pack
+        vectors = pack(result.x)[None, :], pack(state.grad)[None, :]
+        entries = Entries(*vectors, result.fun, result.residual, state.step, result.gap)
+        table.put(index, np.array([True]), entries)
+        table.status[number], table.nit[number] = result.status, table.nit[number] + result.nit
+        self.bar.update()
+        self._observed(index, np.array([True]), entries)
 
     def _due(self, cohort: Cohort) -> np.ndarray:
         """Which rows need the judge."""
@@ -156,7 +178,9 @@ class BatchRun(Watched):
         """For problems that went uphill or ran away, back to x⁰."""
         if mask.any() and (entries := self.table.of(cohort.members)).start is not None:
             grad = cohort.choice.problem.evaluate(entries.start, False)[1]
-            self.table.put(cohort, mask, Entries(entries.start, grad, entries.start_objective))
+            self.table.put(
+                cohort.members, mask, Entries(entries.start, grad, entries.start_objective)
+            )
 
     def _record(self, table: Table, cohort: Cohort, mask: np.ndarray, status: Any) -> None:
         """A status of RUNNING is that of a problem which will go on."""
@@ -167,7 +191,7 @@ class BatchRun(Watched):
         gap = gap_of(course, whole) if (status[mask] != RUNNING).any() else None
         step = where(point.k > 0, point.step, 0.0)
         table.put(
-            cohort,
+            cohort.members,
             mask,
             Entries(whole.x, whole.grad, whole.objective, whole.norms.residual, step, gap),
         )
@@ -180,19 +204,14 @@ class BatchRun(Watched):
 
     # What the caller sees.
 
-    def _observed(self, cohort: Cohort) -> bool:
+    def _observed(self, members: np.ndarray, is_live: np.ndarray, seen: Entries) -> bool:
         """After an iteration: whether it has reached a limit."""
-        options, point = self.options, cohort.course.state.point
+        options, self.k = self.options, self.k + 1
         if options.history:
-            scalars = (
-                math.nan if point.objective is None else point.objective,
-                point.norms.residual,
-                point.step,
-            )
-            columns = arrays.namespace(point.x).stack(
-                [rows.column(s, point.x)[:, 0] for s in scalars]
-            )
-            self.rows.append((cohort[:2], columns, *self._costs()))
+            objective = math.nan if seen.objective is None else seen.objective
+            columns = [rows.column(s, seen.x)[:, 0] for s in (objective, seen.residual, seen.step)]
+            stack = arrays.namespace(seen.x).stack(columns)  # which stays on its device for now
+            self.rows.append(((members, is_live), stack, *self._costs()))
         if options.checkpoint is not None and options.checkpoint.is_due():
             started = time.perf_counter()
             options.checkpoint.save(self._snapshot(self._now(RUNNING)), started)

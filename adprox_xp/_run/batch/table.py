@@ -16,7 +16,6 @@ from ..._methods.stopping import RUNNING
 from ..._problem.batch import Batch
 from ..._result import Result, State, Status
 from ..messages import of_batch
-from .cohort import Cohort
 
 ENDED_AS_THEY_ARE = (Status.CONVERGED, Status.INTERRUPTED)
 
@@ -52,15 +51,16 @@ class Table:
         """Copies, since the table changes in place."""
         return Entries(*(e if e is None else arrays.take(e, index, 0) for e in self.entries))
 
-    def put(self, cohort: Cohort, mask: np.ndarray, new: Entries) -> None:
-        like, index = self.entries.x, cohort.members
+    def put(self, index: np.ndarray, mask: np.ndarray, new: Entries) -> None:
+        """`new` has a row for each of these problems, and `mask` says which to take."""
+        like = self.entries.x
         xp, is_put = arrays.namespace(like), rows.flags(mask, like)
 
         def written(name: str, old: Array, values: Any) -> Array:
             if values is None:
                 return old
             if getattr(values, "shape", ())[:1] != (len(index),):
-                values = rows.column(values, cohort.x)
+                values = rows.column(values, like[: len(index), :])
             if old is None:
                 shape, blank = (
                     (like.shape[0], values.shape[1]),
