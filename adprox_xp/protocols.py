@@ -18,6 +18,7 @@ __all__ = [
     "HasCurvatures",
     "HasDualityGap",
     "HasHessian",
+    "HasSubsets",
     "HasValue",
     "HasValueAndGrad",
     "Loss",
@@ -82,6 +83,14 @@ class Restrictable(Protocol):
         `index` is a sorted integer array on x's device. For g, this declares a sum over the rows
         of x that is least at 0.
         """
+
+
+@runtime_checkable
+class HasSubsets(Protocol):
+    """In a batch, the term is then no longer called for the problems that have finished."""
+
+    def subset(self, index: Any, /) -> Any:
+        """The term for those problems alone. `index` is a sorted integer array on x's device."""
 
 
 # What a loss may offer.

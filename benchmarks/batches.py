@@ -6,6 +6,7 @@ import argparse
 import math
 import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -217,17 +218,50 @@ def timed(name: str, race: Race) -> float:
     return ratio
 
 
-def main(arguments: list[str] | None = None) -> None:
+def draw(path: Path) -> None:
+    """A generated scene of three materials, in 100 noisy bands, and their shares as unmixed."""
+    from matplotlib.figure import Figure
+    from scipy.ndimage import gaussian_filter
+
+    rng, side = np.random.default_rng(1), 128
+    fields = gaussian_filter(rng.standard_normal((3, side, side)), (0, 7, 7))
+    shares = np.exp(4 * fields / fields.std())
+    shares, A = shares / shares.sum(axis=0), spectra(100, 3, rng)
+    pixels = A @ shares.reshape(3, -1) + 0.03 * rng.standard_normal((100, side * side))
+    f, x0 = losses.LeastSquares(A, pixels), np.zeros((3, side * side))
+    found = ax.minimize(f, x0, prox.Simplex(axis=0), batch_axis=1).x.reshape(shares.shape)
+
+    figure = Figure(figsize=(8.4, 2.4), layout="constrained")
+    panels, band = figure.subplots(1, 4), pixels[50].reshape(side, side)
+    panels[0].plot(pixels[:, 0], ".", color="0.6", markersize=3)
+    for spectrum, colour in zip(A.T, ("red", "green", "blue"), strict=True):
+        panels[0].plot(spectrum, color=colour)
+    panels[0].set(xlabel="band", ylabel="reflectance")
+    for panel, image in zip(
+        panels[1:], (band, found.T.swapaxes(0, 1), shares.T.swapaxes(0, 1)), strict=True
+    ):
+        panel.imshow(image.clip(0, 1), cmap="gray")
+        panel.set_axis_off()
+    titles = ("3 materials, 1 pixel", "one band", "unmixed shares", "true shares")
+    for panel, title in zip(panels, titles, strict=True):
+        panel.set_title(title, fontsize=10)
+    figure.savefig(path, dpi=90)
+
+
+def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=RACES, nargs="+", default=list(RACES))
-    parser.add_argument("--share", type=float, default=1.0, help="of the number of problems")
-    options = parser.parse_args(arguments)
+    parser.add_argument("--quick", action="store_true", help="20 problems, to see that it runs")
+    parser.add_argument("--out", type=Path, help="a folder for the picture of an unmixed image")
+    options = parser.parse_args()
+    if options.out:
+        draw(options.out / "unmixing.png")
     print(machine())
     header("Work", "Ours, ms", "Peers, ms", "Ratio")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         ratios = [
-            timed(name, make(math.ceil(options.share * count), np.random.default_rng(0)))
+            timed(name, make(20 if options.quick else count, np.random.default_rng(0)))
             for name, (make, count) in RACES.items()
             if name in options.only
         ]

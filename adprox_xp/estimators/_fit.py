@@ -19,6 +19,7 @@ from .._inputs import checks
 from .._run import path
 from .._run.api import minimize
 from .._run.driver import unwarned
+from .._run.messages import MESSAGES
 from ._input import Data, SomeRows
 
 
@@ -125,6 +126,26 @@ class Model:
         gap = math.nan if result.gap is None else result.gap / self.unit
         failure = None if result.success or asked_for else result.message
         return Fit(self._centred(result.x), result.nit, gap, failure)
+
+    def solve_each(self, g: Any, x: Array, progress: bool = False) -> list[Fit]:
+        """`solve`, for a loss of which each column of x is a problem of its own."""
+        _, tol, max_iter = self.options
+        with unwarned():
+            result = minimize(
+                self.loss, x, g, tol=tol, max_iter=max_iter, progress=progress, batch_axis=1
+            )
+        statuses, nits = arrays.to_host(result.status), arrays.to_host(result.nit)
+        gaps = np.full(len(nits), math.inf) if result.gap is None else arrays.to_host(result.gap)
+        fits = []
+        for k, (status, nit, gap) in enumerate(
+            zip(statuses, nits.tolist(), gaps.tolist(), strict=True)
+        ):
+            is_asked_for = tol == 0 and status == _result.Status.MAX_ITER
+            failure = None if not status or is_asked_for else MESSAGES[status]
+            fits.append(
+                Fit(result.x[:, k], nit, gap / self.unit if gap < math.inf else math.nan, failure)
+            )
+        return fits
 
     def follow(
         self, penalty_at: Callable[[float], Any], strengths: np.ndarray, x: Array, at: float

@@ -54,13 +54,22 @@ class Family:
 
     def at(self, strength: float) -> Penalty:
         """At ∞, all that is penalized is held at 0."""
-        l1: Any = strength if strength == math.inf else strength * self.l1_ratio
-        l2: Any = 0.0 if strength == math.inf else strength - l1
-        if self.weights is not None:
-            ordinary = (self.weights > 0) & (self.weights < math.inf)
+        if strength == math.inf:
+            return self._with(strength, 0.0, self.weights)
+        return self._with(l1 := strength * self.l1_ratio, strength - l1, self.weights)
+
+    def for_columns(self, strengths: Any) -> Penalty:
+        """For a batch of vectors, with one finite strength for all or one for each."""
+        is_by_rows = self.weights is not None and self.labels is None
+        weights = self.weights[:, None] if is_by_rows else self.weights
+        return self._with(l1 := strengths * self.l1_ratio, strengths - l1, weights)
+
+    def _with(self, l1: Any, l2: Any, weights: Any) -> Penalty:
+        if weights is not None:
+            ordinary = (weights > 0) & (weights < math.inf)
             with arrays.quiet():
-                l1 = np.where(ordinary, l1 * self.weights, self.weights)
-                l2 = l2 and np.where(ordinary, l2 * self.weights, 0.0)
+                l1 = np.where(ordinary, l1 * weights, weights)
+                l2 = np.where(ordinary, l2 * weights, 0.0) if np.any(l2) else 0.0
         g: Penalty
         if self.joint or self.labels is not None:
             g = prox.L21(l1, axis=1) if self.joint else prox.GroupL1(l1, self.labels)

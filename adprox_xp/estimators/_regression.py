@@ -7,12 +7,30 @@ from typing import Any
 import numpy as np
 
 from .._backend import arrays
+from .._backend.libraries import blocks
+from .._backend.primitives import faces
 from .._inputs import checks
+from .._methods.active_set.method import SMALL_IF_CONSTANT, SMALL_IF_SHARED
 from ._base import Regressor
 from ._fit import Options, report, squares
-from ._input import read
+from ._input import Data, read
 from ._paths import enet_path, lasso_path
 from ._penalties import Family, group_labels
+
+# As timed: from so many targets a batch beats their working sets, if it can take Newton's steps
+# from the start, and if it cannot.
+FEW_TARGETS, FEATURES_OF_TARGET, MANY_TARGETS = 4, 100, 128
+
+
+def _suits_a_batch(data: Data, family: Family) -> bool:
+    features, targets = data.X.shape[1], data.y.shape[1]
+    is_small = features < (SMALL_IF_SHARED if faces.runs_on_host(data.y) else SMALL_IF_CONSTANT)
+    least = (
+        max(FEW_TARGETS, features // FEATURES_OF_TARGET)
+        if is_small and family.labels is None
+        else MANY_TARGETS
+    )
+    return targets >= least and not blocks.is_dask(data.X)
 
 
 class _LeastSquares(Regressor):
@@ -25,16 +43,22 @@ class _LeastSquares(Regressor):
         """Fit on X's device, and return self. `check_input` has no effect."""
         data, options = read(self, X, y, sample_weight, multi_output=True), Options.of(self)
         model = squares(data, options)
-        g = self._family(model.shape[:1]).at(checks.number("alpha", self.alpha) * model.unit)
-        start = self._start(model)
+        family, strength = (
+            self._family(model.shape[:1]),
+            checks.number("alpha", self.alpha) * model.unit,
+        )
+        start, g = self._start(model), family.at(strength)
         if data.y.ndim == 1:
             fits = [model.solve(g, start, self.progress)]
             self._store(model, fits[0].x)
         else:
             with arrays.on_device(start):
-                columns = (arrays.copy(data.y[:, k]) for k in range(data.y.shape[1]))
-                models = (squares(data._replace(y=y), options) for y in columns)
-                fits = [m.solve(g, start[:, k], self.progress) for k, m in enumerate(models)]
+                if _suits_a_batch(data, family):
+                    fits = model.solve_each(family.for_columns(strength), start, self.progress)
+                else:
+                    columns = (arrays.copy(data.y[:, k]) for k in range(data.y.shape[1]))
+                    models = (squares(data._replace(y=y), options) for y in columns)
+                    fits = [m.solve(g, start[:, k], self.progress) for k, m in enumerate(models)]
                 self._store(model, model.xp.stack([fit.x for fit in fits], axis=1))
         self.n_iter_: Any = [fit.n_iter for fit in fits]
         self.dual_gap_: Any = np.array([fit.gap for fit in fits])

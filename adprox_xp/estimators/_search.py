@@ -9,16 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 from sklearn.model_selection import check_cv
 
-from .._backend import arrays
+from .._backend import arrays, matrices
 from .._backend.arrays import Array
+from .._backend.libraries import blocks
 from .._backend.primitives import samples
 from .._inputs import checks
-from ._fit import Fit, Model, Options
+from .._methods.active_set.method import SMALL
+from ._fit import Fit, Model, Options, logistic
 from ._input import Data, on_host
 from ._penalties import Family, ratio
 
 Fold = tuple[np.ndarray, np.ndarray]
 LEAST_ALPHA = 1e-15  # the whole grid, if 0 is the solution at every strength
+# As timed, in multiplications: a row's exponentials, and a Newton step up to which a batch that
+# starts cold beats the overhead of a path.
+COST_OF_ROW, MOST_COST = 600, 5e5
 
 
 def top(model: Model, family: Family) -> tuple[float, Fit]:
@@ -72,6 +77,7 @@ def search(
 ) -> Found:
     """Follow and score each family's path on each fold. `tests` is `data` as weighted to score."""
     found = Found(np.empty((len(folds), len(grids), len(grids[0]))), [], [])
+    together = _in_one_batch(data, options, folds, families, grids)
     for i, (train, test) in enumerate(folds):
         training, held_out = data.to_fit(train), (tests or data).rows(test)
         if not (training.total and held_out.total):
@@ -79,7 +85,11 @@ def search(
         model = make_model(training, options)
         found.paths.append([])
         for j, (family, grid) in enumerate(zip(families, grids, strict=True)):
-            fits = follow(model, family, grid, bar)
+            if together is None:
+                fits = follow(model, family, grid, bar)
+            else:
+                fits = together[j][i * len(grid) : (i + 1) * len(grid)]
+                bar.update(len(grid))
             path = stacked(fits)
             with arrays.on_device(path):
                 found.scores[i, j] = score(model, path, held_out)
@@ -88,6 +98,34 @@ def search(
                 found.paths[i].append(path)
         del model, training, held_out  # before the next fold's are made
     return found
+
+
+def _in_one_batch(
+    data: Data,
+    options: Options,
+    folds: Sequence[Fold],
+    families: Sequence[Family],
+    grids: Sequence[np.ndarray],
+) -> list[list[Fit]] | None:
+    """Each family's fits, by fold and then by alpha; None where paths are quicker.
+
+    A fold is a weight for each row. Least squares gains nothing, since its paths share factors.
+    """
+    (rows, features), X = data.X.shape, data.X
+    is_small = features < SMALL and rows * (features**2 + COST_OF_ROW) <= MOST_COST
+    is_dense = arrays.is_array(X) and not (blocks.is_dask(X) or matrices.is_sparse(X))
+    if data.classes is None or len(data.classes) != 2 or not (is_small and is_dense):
+        return None
+    times = np.stack([np.bincount(train, minlength=rows) for train, _ in folds], axis=1)
+    with arrays.on_device(data.y):
+        weights = arrays.from_host(np.repeat(times, len(grids[0]), axis=1), data.y)
+        weights = weights if data.weights is None else weights * data.weights[:, None]
+        start = logistic(data, options).start()[:, None]
+        start = arrays.namespace(start).broadcast_to(start, (start.shape[0], weights.shape[1]))
+    model = logistic(data._replace(weights=weights), options)
+    strengths = (np.tile(grid, len(folds)) for grid in grids)
+    pairs = zip(families, strengths, strict=True)
+    return [model.solve_each(family.for_columns(each), start) for family, each in pairs]
 
 
 def folds_of(cv: Any, data: Data, groups: Any) -> list[Fold]:

@@ -226,3 +226,48 @@ def test_a_path_asks_less_of_the_device_than_its_solves(cp, kind):
             x = ax.minimize(f, x, strength * g).x
     at_most(f"a path, {kind}", together.operations / apart.operations, 1)
     at_most("its reads", together.reads / apart.reads, 1)
+
+
+def batch_of(kind, cp, count):
+    rng = np.random.default_rng(0)
+    A = np.tile(rng.standard_normal((8, 30, 12), np.float32) + 2, (count // 8, 1, 1))
+    b = np.tile(rng.standard_normal((8, 30), np.float32), (count // 8, 1))
+    A, b, x0 = map(cp.asarray, (A, b, np.full((count, 12), 3, np.float32)))
+    f = losses.Logistic(A, b > 0) if kind == "logistic" else losses.LeastSquares(A, b)
+    g = prox.L2Ball(0.3, axis=1) if kind == "accelerated" else prox.L1(1.0)
+    x0 = 0 * x0 if kind == "squares" else x0
+    return f, x0, g, "adproxgd" if kind == "paper" else "auto"
+
+
+@pytest.mark.filterwarnings("ignore::adprox_xp.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("kind", "limit"),
+    [("paper", 220), ("accelerated", 600), ("squares", 80), ("logistic", 200)],
+)
+def test_an_iteration_of_a_batch_of_any_size(cp, kind, limit):
+    def counted(count, iterations):
+        *terms, method = batch_of(kind, cp, count)
+        with counting() as counts:
+            result = ax.minimize(*terms, method=method, batch_axis=0, max_iter=iterations)
+        assert (host(result.nit) == iterations).all()
+        return np.array([counts.operations, counts.reads])
+
+    first = {"accelerated": 5, "squares": 1}.get(kind, 2)
+    counted(16, first + 1)  # a kernel that has run is compiled
+    (few, reads), (many, _) = (counted(n, first + 1) - counted(n, first) for n in (16, 1024))
+    assert reads == 1 and few == many
+    at_most(f"an iteration of a batch, {kind}", few, limit)
+
+
+def test_a_batch_that_is_too_large_for_the_device_goes_through_in_parts(cp):
+    rng, pool = np.random.default_rng(0), cp.get_default_memory_pool()
+    A, X = rng.random((20, 16)), rng.random((16, 3000))
+    f, x0 = losses.LeastSquares(cp.asarray(A), cp.asarray(A @ X)), cp.zeros(X.shape)
+    pool.free_all_blocks()
+    pool.set_limit(pool.total_bytes() + 20 * X.nbytes)
+    try:
+        result = ax.minimize(f, x0, prox.NonNegative(), batch_axis=1)
+    finally:
+        pool.set_limit(0)
+    assert host(result.success).all() and result.state.k > 2 * host(result.nit).max()
+    np.testing.assert_allclose(host(result.x), X, atol=1e-8)

@@ -50,3 +50,9 @@ def test_every_kind_is_built_and_solved():
         case = kind.build(Source(None, 2 * QUICK))
         ours = case.objective(case.solvers["adprox_xp"](1e-8))
         assert set(kind.peers) < set(case.solvers) and np.isfinite(ours).all()
+
+
+def test_batches(tmp_path):
+    need("sklearn"), need("matplotlib")
+    output = run_benchmark("batches", "--out", str(tmp_path), "--only", "unmixing", "sparse codes")
+    assert "SciPy's nnls" in output and (tmp_path / "unmixing.png").exists()

@@ -294,3 +294,36 @@ def test_a_missing_scikit_learn_is_explained():
     script = "import sys; sys.modules['sklearn'] = None; import adprox_xp.estimators"
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "[sklearn] extra" in done.stderr
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"positive": True}, {"penalty_weights": [0, 1, 2, np.inf, 1]}, {"l1_ratio": 0.0}],
+    ids=str,
+)
+def test_many_targets_are_one_batch(options, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((40, 5)) * [1, 100, 0.01, 1, 1] + 20
+    Y, weights = rng.standard_normal((40, 9)) + X[:, :1], rng.random(40)
+    singles = [est.ElasticNet(0.05, **options).fit(X, y, weights) for y in Y.T]
+    monkeypatch.delattr(est._fit.Model, "solve")
+    model = est.ElasticNet(0.05, **options).fit(X, Y, weights)
+    np.testing.assert_allclose(model.coef_, [single.coef_ for single in singles], atol=1e-5)
+    np.testing.assert_allclose(model.intercept_, [single.intercept_ for single in singles], 1e-5)
+    assert len(model.n_iter_) == len(model.dual_gap_) == 9
+
+
+def test_a_small_logistic_search_is_one_batch(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((90, 4)) * [1, 100, 0.1, 1]
+    y, options = (
+        X[:, 0] + rng.logistic(size=90) > 0,
+        {"l1_ratios": [0, 1], "use_legacy_attributes": False},
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(est._search, "MOST_COST", 0)
+        paths = est.LogisticRegressionCV(**options).fit(X, y)
+    monkeypatch.delattr(est._search, "follow")
+    batch = est.LogisticRegressionCV(**options).fit(X, y)
+    np.testing.assert_allclose(batch.coefs_paths_, paths.coefs_paths_, atol=1e-4)
+    assert batch.C_ == paths.C_

@@ -11,6 +11,7 @@ import numpy as np
 from .. import arrays
 from ..arrays import Array
 from ..optional import cpu_kernels, cuda_kernels
+from . import factors
 
 SAVING = 5e-7  # seconds for each entry of the batch's vectors
 
@@ -40,6 +41,13 @@ def solve(matrices: Array, diagonals: Array, free: Array, sides: Sequence[Array]
     given = map(arrays.to_host, (matrices, diagonals, free, _side_by_side(sides)))
     solved = (kernels.solve if kernels else by_sizes)(*given)
     return [arrays.uploaded(part, like) for part in solved]
+
+
+def solve_shared(matrix: Array, diagonal: Array, side: Array) -> Array:
+    """`solve`, where every row has this system and every entry is free."""
+    xp = arrays.namespace(side)
+    matrix = matrix + arrays.identity(diagonal) * diagonal
+    return xp.where(factors.cholesky(matrix)[1], factors.solve(matrix, side.T).T, math.nan)
 
 
 def _side_by_side(sides: Sequence[Array]) -> Array:
@@ -89,15 +97,15 @@ def by_sizes(matrices: Array, diagonals: Array, free: Array, sides: Array) -> Ar
 
 def _by_cholesky(blocks: Array, sides: Array) -> Array:
     try:
-        factors = np.linalg.cholesky(blocks)
+        lower = np.linalg.cholesky(blocks)
     except np.linalg.LinAlgError:  # which does not say for which of them
         everywhere = np.ones(sides.shape[1:], bool)
         return np.stack(portable(blocks, np.zeros_like(sides[0]), everywhere, list(sides)))
     # NumPy has no triangular solve, and its general one would factor them again.
     for i in range(sides.shape[-1]):
-        sides[..., i] -= np.einsum("bj,sbj->sb", factors[:, i, :i], sides[..., :i])
-        sides[..., i] /= factors[:, i, i]
+        sides[..., i] -= np.einsum("bj,sbj->sb", lower[:, i, :i], sides[..., :i])
+        sides[..., i] /= lower[:, i, i]
     for i in reversed(range(sides.shape[-1])):
-        sides[..., i] /= factors[:, i, i]
-        sides[..., :i] -= factors[:, i, :i] * sides[..., i : i + 1]
+        sides[..., i] /= lower[:, i, i]
+        sides[..., :i] -= lower[:, i, :i] * sides[..., i : i + 1]
     return sides

@@ -6,7 +6,7 @@ import math
 from typing import Any, NamedTuple
 
 from ..._backend import arrays, rows
-from ..._backend.arrays import Array, Scalar
+from ..._backend.arrays import Array, Flag, Scalar
 from ..._backend.flow import repeat
 from ..._backend.primitives import faces
 from ..._backend.primitives.factors import symmetric_part
@@ -20,10 +20,10 @@ from ..standing import Standing
 from ..stopping import CONVERGED, STALLED, Watch
 from .rounds import Guess, Model, Rounds
 
-# Entries of x, up to which these steps are quicker than first-order ones from the start, and once
-# those are slow.
-FIRST_IF_CONSTANT, FIRST, AT_ALL_IF_WRITTEN, AT_ALL = 256, 64, 512, 64
-FIRST_IF_ALL_COST = 64  # where a system takes as long for a few free entries as for all
+# Entries of x up to which these steps are quicker than first-order ones: from the start, and once
+# those are slow. More pay if the Hessian is constant and a system costs only what is free in it;
+# and more still with one Hessian for all, and no factor to hold for each.
+SMALL, SMALL_IF_CONSTANT, SMALL_IF_SHARED, SMALL_IF_SLOW = 64, 256, 2048, 512
 MOST_MODELS = 50  # and for a quadratic, twice the entries more
 ROUNDS_OF_MODEL = 4
 JITTER = 2.0  # times eps·√n
@@ -62,16 +62,17 @@ def hessians_of(problem: Problem) -> Hessians | None:
 def prospect_for(problem: Problem, x: Array) -> Prospect | None:
     if Rounds.of(problem) is None:
         return None
-    hessians, size = hessians_of(problem), problem.space.size
-    if size > (AT_ALL if hessians is None else AT_ALL_IF_WRITTEN):
-        return None
+    hessians, size, small = hessians_of(problem), problem.space.size, SMALL
     is_constant = hessians is not None and hessians.is_constant
-    most = FIRST_IF_CONSTANT if is_constant else FIRST
+    if hessians is not None and is_constant and faces.skips_held_entries(x):
+        is_shared = hessians.is_shared and faces.runs_on_host(x)
+        small = SMALL_IF_SHARED if is_shared else SMALL_IF_CONSTANT
+    if size > (SMALL if hessians is None else max(small, SMALL_IF_SLOW)):
+        return None
     return Prospect(
-        is_first=hessians is not None
-        and size <= (most if faces.skips_held_entries(x) else FIRST_IF_ALL_COST),
+        is_first=hessians is not None and size <= small,
         needs_metric=hessians is None,
-        iterations=MOST_MODELS + 2 * size * is_constant,
+        iterations=MOST_MODELS + 2 * min(size, SMALL_IF_CONSTANT) * is_constant,
     )
 
 
@@ -99,6 +100,9 @@ class ActiveSet:
     def _on_same_model(self, state: State) -> State:
         (point, watch, damping, model, old), rounds = state, self.rounds
         assert model is not None and old is not None and point.objective is not None
+        is_stuck = self._is_large(model, old)
+        if is_stuck is not False:
+            old = old._replace(free=old.free & ~is_stuck)
         guess = rounds.following(model, old._replace(fall=0.0), damping)
         damping = where(guess.is_definite, damping, RAISED * damping)
         watch = watch.saying(CONVERGED, guess.worst <= rounds.noise(model, guess))
@@ -108,8 +112,14 @@ class ActiveSet:
             objective=point.objective - guess.fall,
             norms=point.norms._replace(residual=sqrt(rows.square(guess.q))),
         )
-        is_stuck = damping > MOST_JITTER * self.problem.eps
+        is_stuck |= damping > MOST_JITTER * self.problem.eps
         return State(point, watch.saying(STALLED, is_stuck), damping, model, guess)
+
+    def _is_large(self, model: Model, guess: Guess) -> Flag:
+        """Whether a row's own system has grown past what its size would have been allowed."""
+        if guess.x.shape[1] <= SMALL_IF_SLOW or self.rounds.has_one_system(model):
+            return False
+        return rows.total(self.problem.xp.astype(guess.free, guess.x.dtype)) > SMALL_IF_CONSTANT
 
     def _on_new_model(self, state: State) -> State:
         (old, watch, damping, _, _), rounds = state, self.rounds

@@ -21,6 +21,7 @@ from ..._problem import Problem
 # Of the worst violation, for an entry to be freed with it. Freeing all takes more rounds where
 # columns are alike, and far larger systems.
 ENTERING = 0.5
+LONG, CROWD = 256, 64.0  # in so long a vector, more than so many get a higher bar
 ROUNDING = 8.0  # units in the last place of a slope, for each entry that adds to it
 
 
@@ -53,7 +54,9 @@ class Rounds:
             is_rigid = g.l2 == math.inf
             self.ridge = _unless(is_rigid, 0.0, g.l2)
             self.g = self.g._replace(l1=_unless(is_rigid, math.inf, g.l1))
-        self.is_smooth = not (g.is_bounded or arrays.is_array(self.g.l1) or self.g.l1)
+        if arrays.is_array(ridge := self.ridge) and arrays.is_proved(ridge == ridge[:1, :]):
+            self.ridge = ridge[:1, :]
+        self.is_smooth = not g.is_bounded and arrays.is_proved(self.g.l1 == 0)
         self.rounding = ROUNDING * problem.f_eps * problem.space.size**0.5
 
     @classmethod
@@ -96,7 +99,11 @@ class Rounds:
         q = g.least_subgradient(x, slope)
         pulls = abs(q) / model.scales
         violations = xp.where(inside, 0.0, pulls)
-        bar = clamp(ENTERING * rows.largest(violations), floor, None)
+        bar = ENTERING * (worst := rows.largest(violations))
+        if x.shape[1] > LONG:
+            count = clamp(rows.total(xp.astype(violations > bar, x.dtype)), CROWD, None)
+            bar = worst - (worst - bar) * CROWD / count
+        bar = clamp(bar, floor, None)
         entering = where(frees, violations > bar, kept & (q != 0))
         return Guess(x, slope, q, inside | entering, rows.largest(pulls), floor)
 
@@ -111,11 +118,17 @@ class Rounds:
         between = 0.5 * (clamp(rising, least, most) + clamp(falling, least, most))
         return xp.where(count > 0, rows.total(xp.where(inside, slope, 0.0)) / count, between)
 
+    def has_one_system(self, model: Model) -> bool:
+        return self.is_smooth and model.scales.shape[0] == 1
+
     def following(self, model: Model, guess: Guess, jitter: Scalar) -> Guess:
         """`jitter` is added to the system's diagonal, as a share of it, for columns that repeat."""
         diagonals = model.diagonal + jitter * model.scales * model.scales
         sides = [guess.q, self.xp.ones_like(guess.q)] if self.is_budget else [guess.q]
-        solved = faces.solve(model.matrices, diagonals, guess.free, sides)
+        if self.has_one_system(model) and diagonals.shape[0] == 1:
+            solved = [faces.solve_shared(model.matrices[0, ...], diagonals[0, :], guess.q)]
+        else:
+            solved = faces.solve(model.matrices, diagonals, guess.free, sides)
         return fused(self._following, guess.x)(self.g, model, guess, solved)
 
     def _following(self, g: Shrink, model: Model, old: Guess, solved: list[Array]) -> Guess:

@@ -124,10 +124,11 @@ class BatchRun(Watched):
     def _finish_alone(self, number: int) -> None:
         """To its observers, all of this is one iteration."""
         table, options, index = self.table, self.options, np.array([number])
-        if self.limit is not None:
-            table.status[number] = self.limit
+        x, grad, objective = table.of(index)[:3]
+        if self.limit or not all(v is None or arrays.all_finite(v) for v in (grad, objective)):
+            table.status[number] = self.limit or STALLED
             return
-        problem, x = self.batch.alone(number), table.of(index).x
+        problem = self.batch.alone(number)
         left = options.max_iter - int(table.nit[number])
         quiet = Options(options.tol, left, options.max_time, None, history=False, progress=False)
         choice = Choice(problem, self.recipe, x[0, :], options.tol is not None)

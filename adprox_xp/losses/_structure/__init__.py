@@ -162,7 +162,9 @@ class Hessians:
                 stack = xp.reshape(stack, (-1, *stack.shape[-2:]))
                 stack = stack if part._symmetric else symmetric_part(stack)
             else:
-                diagonal = diagonal + factor * part._diagonal_at(x).T
+                core = part.f if isinstance(part, Leading) else part
+                is_shared = isinstance(core, Ridge) and not arrays.is_array(core.strength)
+                diagonal = diagonal + factor * part._diagonal_at(x[:, :1] if is_shared else x).T
                 continue
             stack = stack if type(factor) is float and factor == 1 else factor * stack
             total = stack if total is None else total + stack
