@@ -8,6 +8,7 @@ import operator
 import sys
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -131,11 +132,29 @@ def matching_dtype(data: Array, x: Array) -> Any:
     return complex_dtype(x) if is_complex(data) else real_dtype(x)
 
 
-def detach(x: Array) -> Array:
-    """x without PyTorch's autograd history, or JAX's demand for a sharding at each product."""
+# Whether PyTorch or JAX is meant to differentiate the work in hand. See `libraries.derivatives`.
+RECORDING = ContextVar("recording", default=False)
+# A trace of JAX's that may be ignored, since nothing in the solve depends on it.
+IDLE_TRACE: ContextVar[Any] = ContextVar("idle_trace", default=None)
+
+
+def as_data(x: Array) -> Array:
+    """x without JAX's demand for a sharding at each product."""
     if compat.is_jax_array(x) and not is_traced(x) and is_sharded(x):
         return _sharded_freely(x)
-    return x.detach() if getattr(x, "requires_grad", False) else x
+    return x
+
+
+def stopped(x: Any) -> Any:
+    """x, as a constant for PyTorch's or JAX's derivatives."""
+    if is_traced(x):
+        return sys.modules["jax"].lax.stop_gradient(x)
+    return x.detach() if compat.is_torch_array(x) else x
+
+
+def detach(x: Array) -> Array:
+    """For an array of the user's. A solve's iterations are never differentiated."""
+    return x if type(x) is np.ndarray else as_data(x if RECORDING.get() else stopped(x))
 
 
 def _sharded_freely(x: Array) -> Array:
@@ -152,8 +171,10 @@ def copy(x: Array) -> Array:
     if isinstance(x, np.ndarray):
         return np.array(x, order="C")
     if compat.is_jax_array(x):
-        return x
-    return namespace(x).asarray(detach(x), copy=True, device=device(x))
+        return detach(x)
+    if compat.is_torch_array(x):
+        return detach(x).clone()
+    return namespace(x).asarray(x, copy=True, device=device(x))
 
 
 def by_columns(x: Array) -> Array:
@@ -164,6 +185,13 @@ def by_columns(x: Array) -> Array:
 def is_mutable(x: Array) -> bool:
     """Whether x can be written to at an array of positions, which the standard does not promise."""
     return library(x) in ("numpy", "cupy", "torch")
+
+
+def contiguous(x: Array) -> Array:
+    """In C's order, as a user's code may count on."""
+    if is_host(x) or compat.is_cupy_array(x):
+        return x if x.flags.c_contiguous else x.copy(order="C")
+    return x.contiguous() if compat.is_torch_array(x) else x
 
 
 def by_rows(x: Array) -> Array:
@@ -325,8 +353,13 @@ def is_tracing(x: Array) -> bool:
     """Whether work on x is under a transformation. Other inputs may be traced even if x is not."""
     if library(x) != "jax":
         return False
+    trace = current_trace()
+    return is_traced(x) or (type(trace).__name__ != "EvalTrace" and trace is not IDLE_TRACE.get())
+
+
+def current_trace() -> Any:
     with _jax_core().take_current_trace() as trace:
-        return is_traced(x) or type(trace).__name__ != "EvalTrace"
+        return trace
 
 
 @cache
@@ -372,8 +405,8 @@ def holds(condition: Array) -> bool:
 
 
 def is_proved(condition: Array) -> bool:
-    """As `holds`, but a traced condition fails."""
-    return everywhere(condition) is True
+    """As `holds`, but a traced condition fails; and so does any that a derivative may upset."""
+    return not RECORDING.get() and everywhere(condition) is True
 
 
 def known(value: Any) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Array
 from .._backend.devices import where_its_data_is
+from .._backend.libraries import derivatives
 
 
 def describe(value: object) -> str:
@@ -93,18 +94,21 @@ def flag(name: str, value: Any) -> bool:
 def number(
     name: str, value: Any, minimum: float = 0.0, *, strict: bool = False, infinite: bool = False
 ) -> Any:
-    """A real number of at least `minimum` (above it, if `strict`), as a Python float."""
+    """A real number of at least `minimum` (above it, if `strict`).
+
+    It is a Python float, unless a derivative may be taken with respect to it.
+    """
     if not (isinstance(value, numbers.Real) or (arrays.is_array(value) and value.ndim == 0)):
         raise TypeError(f"{name} must be a real number; got {describe(value)}.")
-    if arrays.known(value) is None:
+    if arrays.known(constant := arrays.stopped(value)) is None:
         return value
-    result = float(arrays.detach(value))
+    result = float(constant)
     if not (result > minimum if strict else result >= minimum):
         bound = "greater than" if strict else "at least"
         raise ValueError(f"{name} must be {bound} {minimum:g}; got {result:g}.")
     if math.isinf(result) and not infinite:
         raise ValueError(f"{name} must be finite; got {result}.")
-    return result
+    return value if derivatives.is_live(value) else result
 
 
 def count(name: str, value: Any, minimum: int = 0) -> int:
@@ -125,7 +129,7 @@ def parameter(
     infinite: bool = False,
 ) -> Any:
     """A real scalar, as a Python float, or a real array, with every entry as in `number`."""
-    array = arrays.detach(as_array(name, value))
+    array = arrays.as_data(as_array(name, value))
     if arrays.is_complex(array):
         raise TypeError(f"{name} must be real; got dtype {array.dtype}.")
     if array.ndim == 0:
@@ -137,9 +141,8 @@ def parameter(
         raise ValueError(f"{name} contains NaN; replace those entries.")
     if not arrays.holds(array > minimum if strict else array >= minimum):
         bound = "greater than" if strict else "at least"
-        raise ValueError(
-            f"every entry of {name} must be {bound} {minimum:g}; got {float(xp.min(array)):g}."
-        )
+        least = float(arrays.stopped(xp.min(array)))
+        raise ValueError(f"every entry of {name} must be {bound} {minimum:g}; got {least:g}.")
     if not infinite:
         finite(name, array)
     return array
@@ -188,7 +191,7 @@ def adjoint_fault(
     xp = arrays.namespace(x)
     back = back if arrays.is_complex(x) or not arrays.is_complex(back) else xp.real(back)
     pairs = [(image, y), (u, xp.astype(back, u.dtype)), (image, image), (back, back)]
-    left, right, *squares = arrays.read([arrays.inner(a, b) for a, b in pairs])
+    left, right, *squares = arrays.read([arrays.stopped(arrays.inner(*pair)) for pair in pairs])
     eps = max(float(xp.finfo(a.dtype).eps) for a in (x, image, back))
     # Against a random vector, an inner product is about as large as the other vector's norm.
     if arrays.holds(abs(left - right) <= max(tol, eps**0.5) * sum(squares) ** 0.5):

@@ -13,6 +13,7 @@ import numpy as np
 from .._backend import arrays, devices, matrices
 from .._backend.arrays import Array
 from .._backend.fusion import unfused
+from .._backend.libraries import derivatives
 from .._backend.libraries.pytrees import Node
 from . import checks
 from .problems import Problems
@@ -75,13 +76,16 @@ class Stored(LinearMap):
     shape: tuple[int, ...]
     _widens = False  # whether to convert the entries as they are used, and not in a copy
     _layouts: Any = None
+    _is_cut_off = False  # whether a sparse tensor asked for a gradient, which it cannot get
     _is_of_batch = False  # whether x has an axis more, for the problems
 
     def __init__(self, name: str, A: Any, like: Array | None, checked: bool = False) -> None:
         if not matrices.is_sparse(A):
             adopt = like is not None and not arrays.is_array(A)
             A = checks.as_floating(name, A, like) if adopt else checks.as_array(name, A)
-            A = arrays.detach(A)
+            A = arrays.as_data(A)
+        elif derivatives.is_live(A):
+            self._is_cut_off = True
         check_matrix(name, A)
         self.name, self.A, self.shape = name, matrices.as_matrix(A).raw, tuple(A.shape)
         if not checked:
@@ -95,6 +99,11 @@ class Stored(LinearMap):
         checks.same_place("x0", x, self.name, self._entries)
         if x.ndim not in (1, 2, 2 + self._is_of_batch) or x.shape[0] != self.shape[1]:
             raise self._refuse_shape(x)
+        if self._is_cut_off and arrays.RECORDING.get():
+            raise TypeError(
+                f"{self.name} is sparse and requires a gradient, which is not supported; make it "
+                "dense, or detach it."
+            )
         matrix = self._matrix()
         if self._widens and not (arrays.is_complex(x) or arrays.is_complex(self._entries)):
             matrix = matrix.widened()
@@ -138,7 +147,7 @@ class Stacked(Stored):
     def __init__(self, name: str, A: Array) -> None:
         if 0 in A.shape:
             raise ValueError(f"{name} is an empty stack, of shape {tuple(A.shape)}; fill it.")
-        self.name, self.A, self.shape = name, arrays.detach(A), tuple(A.shape[1:])
+        self.name, self.A, self.shape = name, arrays.as_data(A), tuple(A.shape[1:])
 
     def refusal(self) -> ValueError:
         return ValueError(

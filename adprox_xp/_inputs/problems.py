@@ -143,12 +143,11 @@ class Problems(Node):
         def whole(leaf: Array, other: Array = None) -> Array:
             leaf = leaf if self.over.is_batch else leaf[..., None]
             xp, axis = arrays.namespace(leaf), self.axis(leaf.ndim)
-            if self.index is None:
-                return xp.moveaxis(leaf, -1, axis)
-            leaf = arrays.take(leaf, self.places, -1)
-            if other is not None:
+            if self.index is not None:
+                leaf = arrays.take(leaf, self.places, -1)
+            if self.index is not None and other is not None:
                 leaf = xp.where(self.is_present, leaf, xp.moveaxis(other, axis, -1))
-            return xp.moveaxis(leaf, -1, axis)
+            return arrays.contiguous(xp.moveaxis(leaf, -1, axis))
 
         return trees.map_leaves(whole, x) if others is None else trees.map_leaves(whole, x, others)
 
@@ -179,6 +178,19 @@ class Problems(Node):
         checks.broadcasts(name, value, tuple(shape))
         padded = (1,) * (len(shape) - value.ndim) + tuple(value.shape)
         return self.moved(arrays.namespace(value).reshape(value, padded), axis)
+
+    def numbers(self, name: str, value: Any, x: Any) -> Any:
+        """One number, or one for each problem: in a vector, or as it would broadcast against x."""
+        if not getattr(value, "ndim", 0):
+            return value
+        ndim = next(trees.leaves(x)).ndim
+        each = tuple(self.total if i == self.axis(ndim) else 1 for i in range(ndim))
+        if tuple(value.shape) not in (each, (self.total,)):
+            raise ValueError(
+                f"{name} has shape {tuple(value.shape)}; give one number, or one for each of the "
+                f"{self.total} problems."
+            )
+        return self.moved(arrays.flat(value), 0)
 
     def data(self, name: str, values: Array, axis: int, shapes: list[Shape]) -> Array:
         """An array with one of these shapes for all problems, or for each of them along `axis`."""

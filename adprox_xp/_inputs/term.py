@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import copy
 import inspect
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from .._backend import arrays
 from .._backend.arrays import Array, Namespace
+from .._backend.libraries import derivatives
 from .._backend.libraries.pytrees import Node, may_keep
 from .._backend.reductions import WHOLE
 from . import checks, trees
 from .problems import Problems
 
 T = TypeVar("T", bound="Term")
+R = TypeVar("R")
 
 
 class Term(Node):
@@ -37,7 +40,7 @@ class Term(Node):
     def _bound(self: T, x: Any) -> T:
         leaf = next(trees.leaves(x))
         key = (type(x), leaf.dtype, arrays.device(leaf), tuple(leaf.shape))
-        cached = self.__dict__.get("_cache")
+        cached = None if arrays.RECORDING.get() else self.__dict__.get("_cache")
         if cached is not None and cached[0][0] is key[0] and cached[0] == key:
             return cached[1]
         bound = copy.copy(self)
@@ -47,6 +50,33 @@ class Term(Node):
         if leaf is x and may_keep(x) and not (self._learns or self._has_parts()):
             self.__dict__["_cache"] = (key, bound)
         return bound
+
+    def _called(self, x: Any, work: Callable[..., R], *others: Any) -> R:
+        """`work(bound, x, *others)` for a caller, who may go on to differentiate it."""
+        like = next(trees.leaves(x))
+        with arrays.on_device(like), arrays.quiet():
+            if not derivatives.any_live(self, x, others):
+                return work(self._bound(x), x, *others)
+            if arrays.library(like) not in ("jax", "torch"):
+                return work(derivatives.frozen(self)._bound(x), x, *derivatives.frozen(others))
+            with derivatives.recording():
+                return work(self._bound(x)._for_autodiff(), x, *others)
+
+    def _for_autodiff(self: T) -> T:
+        """Of a bound term: a copy whose derivatives, as PyTorch or JAX find them, are right."""
+
+        def mended(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: mended(part) for key, part in value.items()}
+            if isinstance(value, list):
+                return list(map(mended, value))
+            return (
+                value._for_autodiff() if isinstance(value, Term) and "xp" in vars(value) else value
+            )
+
+        term = copy.copy(self)
+        vars(term).update(mended(vars(term)))
+        return term
 
     def _batched(self, x: Any, problems: Problems) -> Any:
         """An unbound copy for these problems, in the solver's layout. x has the caller's shape."""

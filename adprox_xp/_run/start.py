@@ -21,9 +21,13 @@ from .snapshot import Snapshot, restored
 NOISE = 100.0  # units in the last place, by which another backend's sums may differ
 
 
+class BadStart(ValueError):
+    pass
+
+
 def checked(state: S) -> S:
     if state.point.ok is False:
-        raise ValueError(
+        raise BadStart(
             "f or its gradient is not finite at x0; start inside f's domain, and check f's data "
             "for NaN and infinity."
         )

@@ -62,17 +62,13 @@ class Loss(Term):
 
     def _checked(self, x: Any, value: bool, grad: bool) -> tuple[Array, Any]:
         x = as_variable("x", x, self._data())
-        like = first_array(x)
-        with arrays.on_device(like), arrays.quiet():
-            if self._is_stack:
-                problems = Problems(0, x)
-                f, x = self._batched(x, problems), problems.inward(x)
-                total, gradient = f._bound(x)._evaluate(x, value, grad)
-                return total, problems.outward(gradient) if grad else None
-            total, gradient = self._bound(x)._evaluate(x, value, grad)
-            if type(total) is float:
-                total = arrays.from_host(total, like, arrays.real_dtype(like))
-        return total, gradient
+        if not self._is_stack:
+            return self._called(x, _evaluated, value, grad)
+        with arrays.on_device(first_array(x)):
+            problems = Problems(0, x)
+            f, x = self._batched(x, problems), problems.inward(x)
+            total, gradient = f._called(x, _evaluated, value, grad)
+            return total, problems.outward(gradient) if grad else None
 
     def _bound(self, x: Any) -> Any:
         self._check_variable(x)
@@ -131,6 +127,13 @@ class Loss(Term):
     def _data(self) -> Array | None:
         """An array of the loss's own, whose library and precision a list or integer x adopts."""
         return None
+
+
+def _evaluated(f: Loss, x: Any, value: bool, grad: bool) -> tuple[Array, Any]:
+    (total, gradient), like = f._evaluate(x, value, grad), first_array(x)
+    if type(total) is float:
+        total = arrays.from_host(total, like, arrays.real_dtype(like))
+    return total, gradient
 
 
 def spread_over(rows: Array, x: Array) -> Array:

@@ -49,12 +49,20 @@ class Logistic(_TwoClasses):
 
     def _losses(self, z: Array) -> Array:
         margin = self.target * z
-        wrong = clamp(margin, None, 0.0)
+        # At 0, the slope that JAX gives a clamp would lose the second derivative.
+        wrong = (
+            self.xp.where(margin < 0, margin, 0.0)
+            if arrays.RECORDING.get()
+            else clamp(margin, None, 0.0)
+        )
         return self.xp.log1p(self.xp.exp(2 * wrong - margin)) - wrong
 
     def _slopes(self, z: Array) -> Array:
         # Where exp gives ∞ the slope is 0, as it should be.
-        return self.target / (-1 - self.xp.exp(self.target * z))
+        margin = self.target * z
+        if arrays.RECORDING.get():  # but its derivative would be ∞/∞
+            margin = clamp(margin, None, 0.4 * math.log(self.xp.finfo(z.dtype).max))
+        return self.target / (-1 - self.xp.exp(margin))
 
     def _curvatures(self, z: Array) -> Array:
         small = self.xp.exp(-self.xp.abs(z))

@@ -11,7 +11,7 @@ import numpy as np
 from .._backend import arrays, devices
 from .._backend.arrays import Array
 from .._backend.fusion import fused
-from .._backend.libraries import blocks
+from .._backend.libraries import blocks, derivatives
 from .._backend.links import Link
 from .._inputs import checks, maps
 from .._inputs.problems import Problems, Shape
@@ -74,7 +74,7 @@ class LinearModel(Loss):
     def _per_sample(self, name: str, values: Any) -> Array:
         A = self.A
         if not isinstance(A, RowBlocks):
-            values = arrays.detach(checks.as_floating(name, values, A._entries))
+            values = arrays.as_data(checks.as_floating(name, values, A._entries))
             if A._entries is not None:
                 checks.same_place(name, values, "A", A._entries)
             with self._unless_in_a_batch(self._may_be_of_batch(values)):
@@ -254,7 +254,9 @@ class LinearModel(Loss):
                 each = arrays.size(weights) == math.prod(shape)
                 weights = xp.reshape(weights, shape if each else (-1,) + (1,) * (len(shape) - 1))
             self.weights = weights
-            self._counted = None if arrays.holds(weights > 0) else self.weights > 0
+            # A weight of 0 has a derivative too, which needs its row's loss.
+            is_heeded = derivatives.is_live(weights) and arrays.RECORDING.get()
+            self._counted = None if is_heeded or arrays.holds(weights > 0) else self.weights > 0
         matrix = self._map.matrix
         self._fusable = matrix is not None and self._link is not None and x.ndim == 1
         if self._fusable and any(map(arrays.is_complex, (x, matrix.entries, self.target))):

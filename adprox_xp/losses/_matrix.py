@@ -11,6 +11,7 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Array
 from .._backend.fusion import fused
+from .._backend.libraries import derivatives
 from .._backend.primitives import factors, lines
 from .._backend.primitives.factors import symmetric_part
 from .._inputs import checks, maps
@@ -104,7 +105,7 @@ class MaskedLeastSquares(Loss):
         if isinstance(target, np.ma.MaskedArray):
             shown = ~np.ma.getmaskarray(target)
             target, mask = target.filled(0), shown if mask is None else shown * np.asarray(mask)
-        target = arrays.detach(checks.as_floating("target", target))
+        target = arrays.as_data(checks.as_floating("target", target))
         xp = arrays.namespace(target)
         mask = checks.parameter("mask", ~xp.isnan(target) if mask is None else mask, 0.0)
         if tuple(getattr(mask, "shape", ())) != tuple(target.shape):
@@ -113,7 +114,10 @@ class MaskedLeastSquares(Loss):
                 "give them one shape."
             )
         self.mask = checks.placed("mask", mask, target)
-        self.target = xp.where(self.mask > 0, target, xp.zeros_like(target))
+        is_kept = self.mask > 0
+        if derivatives.is_live(self.mask):  # an entry of 0 has a derivative too
+            is_kept = is_kept | xp.isfinite(target)
+        self.target = xp.where(is_kept, target, xp.zeros_like(target))
         with self._unless_in_a_batch(target.ndim > 1):
             checks.finite("target, where mask is not 0,", self.target)
 
@@ -157,7 +161,7 @@ class GaussianLikelihood(Loss):
     _is_convex = _ignores_skew = True
 
     def __init__(self, S: Any) -> None:
-        S = arrays.detach(checks.as_floating("S", S))
+        S = arrays.as_data(checks.as_floating("S", S))
         if S.ndim not in (2, 3) or S.shape[-2] != S.shape[-1]:
             raise ValueError(f"S must be a square matrix; got shape {tuple(S.shape)}.")
         self._is_stack = S.ndim == 3
@@ -210,6 +214,13 @@ class GaussianLikelihood(Loss):
             factor, definite = factors.cholesky(screened(x)[0])
             logarithm = 2 * xp.sum(xp.log(xp.abs(xp.linalg.diagonal(factor))))
             return logarithm, factors.inverse_from(factor) if inverts else None, definite
+        if arrays.RECORDING.get():  # repeated eigenvalues have no derivative
+            stack = self._over.stacked(x)
+            return (
+                xp.linalg.slogdet(stack)[1],
+                self._over.unstacked(xp.linalg.inv(stack)),
+                xp.all(xp.linalg.eigvalsh(arrays.stopped(stack)) > 0, axis=-1),
+            )
         # Libraries have no common way to tell which matrix of a stack has no Cholesky factor.
         sizes = xp.sqrt(abs(self._diagonal(x)))
         even = x / (sizes[:, None, :] * sizes)

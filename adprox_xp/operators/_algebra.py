@@ -13,6 +13,7 @@ import numpy as np
 
 from .._backend import arrays, matrices
 from .._backend.arrays import Array
+from .._backend.libraries import derivatives
 from .._inputs import checks, maps
 from .._inputs.maps import BoundMap, LinearMap
 
@@ -148,7 +149,7 @@ class Multiple(Operator):
         )
 
     def norm_bound(self) -> float | None:
-        bound, factor = self.K.norm_bound(), arrays.known(self.factor)
+        bound, factor = self.K.norm_bound(), arrays.known(arrays.stopped(self.factor))
         return None if bound is None or factor is None else abs(factor) * bound
 
     def _source(self, y: Array) -> Array:
@@ -276,7 +277,7 @@ def _is_dense(value: Any) -> bool:
 
 def _as_factor(value: Any) -> Any:
     if arrays.is_array(value) and value.ndim == 0:
-        if arrays.known(value) is None:
+        if derivatives.is_live(value):
             return value
         value = arrays.to_host(value).item()
     if not isinstance(value, numbers.Complex):

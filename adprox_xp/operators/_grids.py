@@ -197,7 +197,7 @@ class Convolution(Operator):
 
 
 def _as_data(name: str, values: Any) -> Array:
-    array = arrays.detach(checks.as_floating(name, values))
+    array = arrays.as_data(checks.as_floating(name, values))
     if array.ndim == 0 or arrays.size(array) == 0:
         raise ValueError(
             f"{name} must be an array with an axis and an entry; got the shape "
@@ -221,4 +221,4 @@ def _as_shape(value: Any) -> Shape:
 
 def _largest(values: Array) -> float | None:
     xp = arrays.namespace(values)
-    return arrays.known(arrays.read([xp.max(xp.abs(values))])[0])
+    return arrays.known(arrays.read([xp.max(xp.abs(arrays.stopped(values)))])[0])

@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from .._backend import arrays
-from .._backend.arrays import Array, clamp
+from .._backend.arrays import Array, Scalar, clamp
 from .._backend.primitives import lines
 from .._backend.primitives.vectors import Shrink
 from .._inputs import checks
@@ -14,6 +14,7 @@ from ._base import Constraint
 from ._bends import Bend, along_face, signs_of
 from ._lines import LineSet, checked_axis
 from ._moduli import epsilon, resized
+from ._nearby import At, piecewise_linear
 from ._thresholds import cap_sum
 
 
@@ -26,6 +27,15 @@ class Radial(LineSet):
     def _prepare(self, x: Array) -> None:
         super()._prepare(x)
         self.radius = per_line(self, "radius", x)
+
+
+def shared_out(signs: Array, total: Any) -> Array:
+    """How the entries with a sign, along the last axis, move with the sum of their sizes."""
+    xp = arrays.namespace(signs)
+    count = xp.sum(abs(signs), axis=-1, keepdims=True)
+    return signs * (
+        xp.where(count > 0, xp.zeros_like(count) + total, 0.0) / clamp(count, 1.0, None)
+    )
 
 
 def per_line(g: LineSet, name: str, x: Array) -> Any:
@@ -54,6 +64,14 @@ class L1Ball(Radial):
     def _nearest(self, v: Array) -> Array:
         sizes = self.xp.abs(v)
         return resized(v, sizes, cap_sum(sizes, self.radius))
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        def moved(at: At) -> Array:
+            is_outside = self._sums(abs(self._lines(at.v))) > at.g.radius
+            signs = signs_of(self._lines(at.x)) * self.xp.astype(is_outside, at.v.dtype)
+            return self._restored(shared_out(signs, self.radius), at.v)
+
+        return piecewise_linear(v, at, moved)
 
     def _normal_part(self, v: Array) -> Bend:
         outside = self.xp.astype(self._sums(abs(v)) > self.radius, v.dtype)
@@ -184,7 +202,10 @@ class SecondOrderCone(LineSet):
         norms = lines.norms(z)
         inside, one = norms <= t, xp.ones_like(t)
         height = xp.where(inside, t, clamp(0.5 * norms + 0.5 * t, 0.0, None))
-        ratio = xp.where(inside | (norms == 0), one, height / norms)
+        is_kept = inside | (norms == 0)
+        ratio = xp.where(
+            is_kept, xp.astype(inside, v.dtype), height / xp.where(is_kept, one, norms)
+        )
         return xp.concat([z * ratio, height], axis=-1)
 
     def _normal_part(self, v: Array) -> Bend:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from .._backend import arrays
@@ -18,6 +20,7 @@ from .._inputs.problems import Problems
 from .._inputs.space import as_variable, first_array
 from .._inputs.term import Term
 from ._bends import Bend, diagonal
+from ._nearby import At, near_shrink, recorded_prox
 
 
 class Algebra:
@@ -42,14 +45,11 @@ class Penalty(Term):
         """argmin over x of g(x) + ‖x − v‖²/(2·step), in the library, device and dtype of v."""
         step = checks.number("step", step, strict=True)
         v = as_variable("v", v)
-        with arrays.on_device(like := first_array(v)), arrays.quiet():
-            return fused(self._bound(v)._prox, like)(v, step)
+        return self._called(v, lambda g, v, step: fused(g._prox, first_array(v))(v, step), step)
 
     def __call__(self, x: Any) -> Array:
         """g(x), as a 0-d array on x's device."""
-        x = as_variable("x", x)
-        with arrays.on_device(like := first_array(x)), arrays.quiet():
-            return fused(self._bound(x)._value, like)(x)
+        return self._called(as_variable("x", x), lambda g, x: fused(g._value, first_array(x))(x))
 
     @where_its_data_is
     def __mul__(self, factor: Any) -> Penalty:
@@ -86,6 +86,19 @@ class Penalty(Term):
 
     def _value(self, x: Array) -> Array:
         raise NotImplementedError
+
+    def _for_autodiff(self) -> Penalty:
+        g = super()._for_autodiff()
+        vars(g)["_prox"] = partial(recorded_prox, copy.copy(g), self)
+        return g
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        """A formula for the prox near `at`, for PyTorch or JAX to differentiate.
+
+        By default that is the prox itself. A sort, a factorization or a 0/0 needs another.
+        """
+        shrink = None if trees.is_tree(v) else self._as_shrink()
+        return self._prox(v, step) if shrink is None else near_shrink(shrink, v, step, at)
 
     def _value_at_prox(self, x: Array) -> Any:
         """The value at a point that is known to be in the domain."""
@@ -125,6 +138,11 @@ class Penalty(Term):
         """Σ weights·terms, where ∞·0 = 0."""
         if isinstance(weights, float) and math.isfinite(weights):
             return weights * self._over.total(terms)
+        if arrays.RECORDING.get():  # where even a product that is not chosen spreads its NaN
+            weights = self.xp.zeros_like(terms) + weights
+            return self._over.total(
+                self.xp.where((terms == 0) & (abs(weights) == math.inf), 0.0, weights) * terms
+            )
         return self._over.total(self.xp.where(terms == 0, terms, weights * terms))
 
 

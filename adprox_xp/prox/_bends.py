@@ -13,6 +13,7 @@ from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array, clamp
+from .._backend.primitives.factors import adjoint, symmetric_part
 
 Bend = Callable[[Array], Array]
 
@@ -118,9 +119,16 @@ def of_runs(x: Array) -> Callable[[Array], Array]:
 def _divided_differences(values: Array, images: Array, slopes: Array) -> Array:
     """Between each two values, with the mean slope where they are too close to divide."""
     xp = arrays.namespace(values)
-    apart = values[:, None] - values
-    close = abs(apart) <= xp.finfo(values.dtype).eps ** 0.5 * abs(values)
-    return xp.where(close, 0.5 * (slopes[:, None] + slopes), (images[:, None] - images) / apart)
+    apart = _pairs(values, -values)
+    close = abs(apart) <= xp.finfo(values.dtype).eps ** 0.5 * abs(values[..., None, :])
+    return xp.where(close, 0.5 * _pairs(slopes, slopes), _pairs(images, -images) / apart)
+
+
+def _pairs(a: Array, b: Array) -> Array:
+    return a[..., :, None] + b[..., None, :]
+
+
+# The factors may be complex, or of a stack of matrices.
 
 
 def of_eigenvalues(values: Array, vectors: Array, images: Array, slopes: Array) -> Bend:
@@ -128,29 +136,30 @@ def of_eigenvalues(values: Array, vectors: Array, images: Array, slopes: Array) 
     weights = _divided_differences(values, images, slopes)
 
     def action(stack: Array) -> Array:
-        inner = vectors.mT @ (0.5 * (stack + stack.mT)) @ vectors
-        return stack - vectors @ (weights * inner) @ vectors.mT
+        inner = adjoint(vectors) @ symmetric_part(stack) @ vectors
+        return stack - vectors @ (weights * inner) @ adjoint(vectors)
 
     return shaped(action, vectors)
 
 
-def of_singular_values(svd: tuple[Array, Array, Array], images: Array, tied: Any) -> Bend:
-    """For a prox that lowers singular values to `images`. If `tied`, their sum stays as it is."""
+def of_singular_values(
+    svd: tuple[Array, Array, Array], images: Array, slopes: Array, tied: Any = 0.0
+) -> Bend:
+    """Likewise for singular values. If they are `tied`, the sum of the images stays as it is."""
     left, values, right = svd
     xp = arrays.namespace(values)
-    kept = xp.astype(images > 0, values.dtype)
-    symmetric = _divided_differences(values, images, kept)
-    sums = values[:, None] + values
-    skew = xp.where(sums > 0, (images[:, None] + images) / sums, 0.0)
-    ratio = xp.where(values > 0, images / values, 0.0)
-    level = xp.eye(values.shape[0], dtype=values.dtype, device=arrays.device(values)) * kept
-    share = tied / clamp(xp.sum(kept, keepdims=True), 1.0, None)
+    symmetric, sums = _divided_differences(values, images, slopes), _pairs(values, values)
+    skew = xp.where(sums > 0, _pairs(images, images) / sums, 0.5 * _pairs(slopes, slopes))
+    ratio = xp.where(values > 0, images / values, slopes)[..., None, :]
+    level = arrays.identity(xp.moveaxis(values, -1, 0)) * slopes[..., None, :]
+    share = tied / clamp(xp.sum(level, axis=(-2, -1), keepdims=True), 1.0, None)
 
     def action(stack: Array) -> Array:
-        rows, columns = left.mT @ stack, stack @ right.mT
-        inner = rows @ right.mT
-        core = 0.5 * (symmetric * (inner + inner.mT) + skew * (inner - inner.mT))
-        core = core - level * (share * xp.sum(level * inner, axis=(1, 2), keepdims=True))
+        rows, columns = adjoint(left) @ stack, stack @ adjoint(right)
+        inner = rows @ adjoint(right)
+        even = symmetric_part(inner)
+        core = symmetric * even + skew * (inner - even)
+        core = core - level * (share * xp.sum(level * even, axis=(-2, -1), keepdims=True))
         within = (left @ core + (columns - left @ inner) * ratio) @ right
         return stack - within - (left * ratio) @ (rows - inner @ right)
 

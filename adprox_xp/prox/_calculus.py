@@ -11,6 +11,8 @@ from .._backend.arrays import Array, Scalar, clamp
 from .._backend.primitives.segments import Groups
 from .._backend.primitives.vectors import Shrink
 from .._inputs import checks
+from .._inputs.problems import Problems
+from .._inputs.space import first_array
 from ._base import Algebra, Penalty
 from ._bends import Bend, blended, chained
 from ._blocks import Zero
@@ -25,15 +27,31 @@ from ._wrapper import Wrapper, point
 class Scale(Wrapper):
     """factor·g(x), for a positive number. `factor * g` is the same.
 
+    In a batch, there may be a factor for each problem.
+
     >>> (2 * L1(1)).prox([3, -1])
     array([1., 0.])
     """
 
     _takes_trees = True
 
-    def __init__(self, g: Any, factor: float) -> None:
+    def __init__(self, g: Any, factor: Any) -> None:
         super().__init__(g)
-        self.factor = checks.number("factor", factor, strict=True)
+        is_for_each = arrays.is_array(factor) and factor.ndim > 0
+        check = checks.parameter if is_for_each else checks.number
+        self.factor = check("factor", factor, 0.0, strict=True)
+
+    def _in_batch(self, name: str, x: Any, problems: Problems, without: int | None = None) -> Any:
+        return problems.numbers("a penalty's factor", self.factor, x)
+
+    def _prepare(self, x: Any) -> None:
+        super()._prepare(x)
+        if getattr(self.factor, "ndim", 0) > self._over.is_batch:
+            raise ValueError(
+                f"a penalty's factor must be one number; got {checks.describe(self.factor)}. Put "
+                "weights in its strength, or pass batch_axis for a factor for each problem."
+            )
+        self.factor = checks.placed("factor", self.factor, first_array(x))
 
     def _prox(self, v: Any, step: Scalar) -> Any:
         return self.g._prox(v, step * self.factor)
@@ -254,7 +272,7 @@ def _unknown_sum(a: Penalty, b: Penalty) -> TypeError:
 def unscaled(g: Penalty) -> tuple[Penalty, Any]:
     factor = 1.0
     while isinstance(g, Scale):
-        factor *= g.factor
+        factor = factor * g.factor
         g = g.g
     return g, factor
 

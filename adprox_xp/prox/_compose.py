@@ -51,7 +51,7 @@ class Compose(Wrapper):
         return self._checked[key][1]
 
     def _matrix_defect(self) -> float:
-        Q = self.Q
+        Q = arrays.stopped(self.Q)
         if Q.ndim != 2 or Q.shape[0] != Q.shape[1] or Q.shape[0] == 0:
             raise ValueError(f"Q must be a square matrix; got shape {tuple(Q.shape)}.")
         return self._remembered("matrix", lambda: _defect(*_products(Q), Q[:, 0]))
@@ -127,7 +127,7 @@ def _defect(forward: Map, adjoint: Map, x: Array) -> float:
     image = forward(u)
     y = arrays.random_like(image, rng)
     trips = ((adjoint(image), u), (forward(adjoint(y)), y))
-    errors = arrays.read([safe_norm(end - start) / safe_norm(start) for end, start in trips])
+    errors = arrays.read([arrays.stopped(safe_norm(a - b) / safe_norm(b)) for a, b in trips])
     if arrays.known(errors[0]) is None:
         return math.sqrt(arrays.size(x)) * epsilon(x)
     if not max(errors) <= math.sqrt(epsilon(x)):

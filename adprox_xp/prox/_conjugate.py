@@ -17,6 +17,7 @@ from ._blocks import Zero
 from ._calculus import AddLinear, Scale, Translate
 from ._groups import GroupL1
 from ._moduli import capped_share, clip_moduli, epsilon, lifted
+from ._nearby import At
 from ._norms import L2, L21, LInf
 from ._polyhedra import Simplex
 from ._separable import L1, Box, ElasticNet, NonNegative, NonNegativeL1, SquaredL2
@@ -58,6 +59,9 @@ class Conjugate(Wrapper):
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         return self._form._prox(v, step)
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        return at.with_value(v - step * self.g._prox(v / step, 1 / step))
 
     def _bend(self, v: Array, step: Scalar) -> Bend | None:
         return blended(self.g._bend(v / step, 1 / step), 1.0, -1.0)

@@ -9,11 +9,13 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
 from .._backend.primitives.segments import Groups, Segments
+from .._backend.primitives.vectors import Shrink
 from .._inputs import checks
 from .._inputs.problems import Problems
 from ._base import Penalty
 from ._bends import Bend, chained, of_group_threshold, of_threshold
 from ._moduli import shrink_groups, soft_threshold
+from ._nearby import At, near_groups, near_shrink
 
 _ADVICE = "give one label for each entry of x, such as [0, 0, 1, 1]"
 
@@ -37,7 +39,8 @@ class _OfGroups(Penalty):
         if (shape := tuple(getattr(self.strength, "shape", ()))) not in ((), (self._count,)):
             raise ValueError(
                 f"strength has shape {shape} but there are {self._count} groups; give one number, "
-                "or one for each group in the order of the sorted labels."
+                "or one for each group in the order of the sorted labels. For one for each problem "
+                "of a batch, write strengths * penalty."
             )
 
     def _prepare(self, x: Array) -> None:
@@ -96,6 +99,9 @@ class _OfGroups(Penalty):
     def _prox(self, v: Array, step: Scalar) -> Array:
         return shrink_groups(self._groups, v, self._steps(step, v) * self.strength)
 
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        return near_groups(self._groups, v, self._steps(step, v), self.strength)
+
     def _bend(self, v: Array, step: Scalar) -> Bend | None:
         return of_group_threshold(self._groups, v, self._steps(step, v) * self.strength)
 
@@ -151,6 +157,9 @@ class SparseGroup(_OfGroups):
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         return super()._prox(soft_threshold(v, self._cuts(step, v)), step)
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        return super()._near(near_shrink(Shrink(self.l1), v, step, at), step, at)
 
     def _bend(self, v: Array, step: Scalar) -> Bend | None:
         cuts = self._cuts(step, v)

@@ -7,13 +7,16 @@ from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
+from .._backend.primitives import lines
 from .._inputs import checks
 from ._base import Penalty
 from ._bends import Bend, diagonal
 from ._moduli import epsilon, lifted, tiny
+from ._nearby import At
 
 # Below this, Wright's ω(z) is eᶻ to double precision.
 _EXPONENTIAL = -40.0
+NEWTON_STEPS = 3
 
 
 class LogBarrier(Penalty):
@@ -35,7 +38,7 @@ class LogBarrier(Penalty):
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         # The positive root of x² − vx = step·strength, as a sum of positive terms.
-        xp, root = self.xp, step**0.5 * self.xp.sqrt(self.strength)
+        xp, root = self.xp, step**0.5 * self.strength**0.5
         half = xp.abs(v)
         half *= 0.5
         half += xp.hypot(half, root)
@@ -43,6 +46,12 @@ class LogBarrier(Penalty):
         x *= root
         x += clamp(v, self._floor, math.inf)  # stays in the domain if the first term underflows
         return x
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        xp, weight = self.xp, step * self.strength
+        root = lines.root(v * v + 4 * weight)
+        below = 2 * weight / xp.where(v < 0, root - v, 1.0)
+        return at.with_value(xp.where(v < 0, below, 0.5 * (v + root)))
 
     def _bend(self, v: Array, step: Scalar) -> Bend:
         return _bend_from(self._prox(v, step) ** 2, step * self.strength)
@@ -81,6 +90,15 @@ class NegativeEntropy(Penalty):
         x = safe * _wright_omega(clamp(z, _EXPONENTIAL, top))
         x = xp.where(z < _EXPONENTIAL, self.reference * xp.exp(ratio), x)
         return xp.where((z > top) | (weight == 0), clamp(v, 0.0, None), x)
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        """Newton's steps from the answer. Each doubles the number of derivatives that are right."""
+        xp, is_positive, weight = self.xp, at.x > tiny(v) ** 0.5, step * self.strength
+        x = xp.where(is_positive, at.x, 1.0)
+        for _ in range(NEWTON_STEPS):
+            excess = x - v + weight * (1 + xp.log(x / self.reference))
+            x = xp.where(is_positive, x - excess * x / (x + weight), 1.0)
+        return at.with_value(xp.where(is_positive, x, 0.0))
 
     def _bend(self, v: Array, step: Scalar) -> Bend:
         return _bend_from(self._prox(v, step), step * self.strength)

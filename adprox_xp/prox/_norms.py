@@ -12,6 +12,7 @@ from .._inputs.problems import Problems
 from ._bends import Bend, of_group_threshold, shaped, signs_of
 from ._lines import AlongAxis, check_axis_fits, checked_axis
 from ._moduli import clip_moduli, kept_share, scaled
+from ._nearby import At, near_groups, piecewise_linear
 
 
 class _OfSlices(AlongAxis):
@@ -61,6 +62,9 @@ class L2(_OfSlices):
         share = kept_share(self._groups.norms(v), step * self.strength)
         return v * share if self.axis is None else scaled(v, share)
 
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        return near_groups(self._groups, v, step, self.strength)
+
     def _bend(self, v: Array, step: Scalar) -> Bend:
         return of_group_threshold(self._groups, v, step * self.strength)
 
@@ -106,6 +110,17 @@ class LInf(_OfSlices):
         spent = xp.sum(clamp(size - level, 0.0, None), axis=axis, keepdims=True)
         level = clamp(level + (spent - budget) / clamp(above, 1.0, None), 0.0, None)
         return xp.reshape(clip_moduli(w, level), v.shape)
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        def moved(at: At) -> Array:
+            sizes, groups = abs(at.x), self._groups
+            is_top = sizes == self.xp.max(sizes, axis=self.axis, keepdims=True)
+            signs = signs_of(at.x) * self.xp.astype(is_top, sizes.dtype)
+            count = groups.sum(abs(signs))
+            strength = self.xp.where(count > 0, self.xp.zeros_like(count) + self.strength, 0.0)
+            return -step * strength * signs / clamp(count, 1.0, None)
+
+        return piecewise_linear(v, at, moved)
 
     def _bend(self, v: Array, step: Scalar) -> Bend:
         # The clipped entries move as one, unless their whole slice is 0.

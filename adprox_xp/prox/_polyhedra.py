@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._backend import arrays
-from .._backend.arrays import Array, clamp
+from .._backend.arrays import Array, Scalar, clamp
 from .._backend.primitives import lines
 from .._backend.primitives.vectors import Shrink
 from .._inputs import checks
-from ._balls import Radial, per_line
-from ._bends import Bend, along_face
+from ._balls import Radial, per_line, shared_out
+from ._bends import Bend, along_face, signs_of
 from ._lines import LineSet, checked_axis
+from ._nearby import At, piecewise_linear
 from ._separable import checked_bounds
 from ._thresholds import onto_simplex
 
@@ -34,6 +35,10 @@ class Simplex(Radial):
 
     def _nearest(self, v: Array) -> Array:
         return onto_simplex(v, self.radius)
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        moved = shared_out(signs_of(self._lines(at.x)), self.radius)
+        return piecewise_linear(v, at, lambda _: self._restored(moved, v))
 
     def _as_budget(self) -> Shrink:
         return Shrink(lower=0.0)
@@ -85,6 +90,14 @@ class BoxSum(LineSet):
                     f"BoxSum is empty: {self._length} entries between lower and upper cannot sum "
                     f"to total, which is {checks.describe(given[2])}. Widen the bounds."
                 )
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        xp, x = self.xp, self._lines(at.x)
+        is_low, is_high, zeros = x <= at.g.lower, x >= at.g.upper, xp.zeros_like(x)
+        held = xp.where(is_low, zeros + self.lower, xp.where(is_high, zeros + self.upper, zeros))
+        free = xp.astype(~(is_low | is_high), x.dtype)
+        moved = held + shared_out(free, self.total - self._sums(held))
+        return piecewise_linear(v, at, lambda _: self._restored(moved, v))
 
     def _as_budget(self) -> Shrink:
         lower, upper = (
@@ -163,6 +176,13 @@ class _Plane(LineSet):
     def _excess(self, x: Array) -> Array:
         return lines.dots(self._normal, x) - self._offset
 
+    def _binds(self, excess: Array) -> Array:
+        return excess
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        v = self._lines(v)
+        return at.with_value(self._restored(v - self._normal * self._binds(self._excess(v)), at.v))
+
     def _normal_part(self, v: Array) -> Bend:
         return lambda stack: self._normal * lines.dots(self._normal, stack)
 
@@ -213,6 +233,9 @@ class HalfSpace(_Plane):
             return arrays.copy(v)
         x = self._onto_plane(v, excess)
         return x if lines.surely(excess > 0) else self.xp.where(excess <= 0, v, x)
+
+    def _binds(self, excess: Array) -> Array:
+        return self.xp.where(excess > 0, excess, 0.0)
 
     def _normal_part(self, v: Array) -> Bend:
         across, outside = super()._normal_part(v), self._excess(v) > 0

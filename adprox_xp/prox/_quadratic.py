@@ -5,16 +5,16 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
-
 from .._backend import arrays
-from .._backend.arrays import Array, Scalar
+from .._backend.arrays import Array, Scalar, clamp
+from .._backend.libraries import derivatives
 from .._backend.primitives.factors import adjoint, symmetric_part
 from .._inputs import checks
 from .._inputs.problems import Problems
-from ._affine import dense
+from ._affine import beside, dense, is_stale, on_host_if_known
 from ._base import Penalty
 from ._bends import Bend, shaped
+from ._nearby import At
 
 
 class Quadratic(Penalty):
@@ -38,25 +38,28 @@ class Quadratic(Penalty):
 
     def _factor(self) -> None:
         self._factored = (self.Q, self.c)
-        Q = arrays.to_host(checks.as_floating("Q", self.Q))
+        named = (("Q", self.Q), ("c", 0.0 if self.c is None else self.c))
+        Q, c = on_host_if_known(*(arrays.stopped(checks.as_floating(*pair)) for pair in named))
+        xp = arrays.namespace(Q)
         if Q.ndim != 2 or Q.shape[0] != Q.shape[1] or Q.size == 0:
             raise ValueError(f"Q must be a square matrix; got shape {Q.shape}.")
-        c = np.zeros(len(Q)) if self.c is None else arrays.to_host(checks.as_floating("c", self.c))
         if c.ndim and c.size != len(Q):
             raise ValueError(f"c has shape {c.shape} but Q has {len(Q)} rows; match them.")
         checks.finite("Q", Q)
         checks.finite("c", c)
-        values, self._vectors = np.linalg.eigh(symmetric_part(Q.astype(np.result_type(Q, float))))
-        if values[0] < -16 * (2 + math.sqrt(len(Q))) * np.finfo(Q.dtype).eps * values[-1]:
+        wide = xp.astype(Q, xp.result_type(Q.dtype, arrays.default_float(Q)))
+        values, self._vectors = xp.linalg.eigh(symmetric_part(wide))
+        rounding = 16 * (2 + math.sqrt(len(Q))) * xp.finfo(Q.dtype).eps * values[-1]
+        if not arrays.holds(values[0] >= -rounding):
             raise ValueError(
                 f"Q must be positive semidefinite, but has the eigenvalue {values[0]:.3g}; move "
                 "the term into f, as losses.Quadratic."
             )
-        self._values = np.maximum(values, 0)
-        self._slope = adjoint(self._vectors) @ np.broadcast_to(c.ravel(), len(Q))
+        self._values = clamp(values, 0.0, None)
+        self._slope = adjoint(self._vectors) @ xp.broadcast_to(c.ravel(), (len(Q),))
 
     def _prepare(self, x: Array) -> None:
-        if self._factored[0] is not self.Q or self._factored[1] is not self.c:
+        if is_stale(self._factored, (self.Q, self.c)):
             self._factor()
         if math.prod(self._over.shape(x)) != len(self._values):
             raise ValueError(
@@ -64,9 +67,9 @@ class Quadratic(Penalty):
                 "give Q a row for each entry of x."
             )
         checks.real_where_x_is("Quadratic's Q or c", self._slope, x)
-        self._values = self._over.beside(arrays.from_host(self._values, x, arrays.real_dtype(x)))
-        self._vectors = arrays.from_host(self._vectors, x)
-        self._slope = self._over.beside(arrays.from_host(self._slope, x))
+        self._values = self._over.beside(beside(self._values, x, arrays.real_dtype(x)))
+        self._vectors = beside(self._vectors, x)
+        self._slope = self._over.beside(beside(self._slope, x))
         self._inverse = adjoint(self._vectors)
 
     def _for_each(self, x: Array, problems: Problems) -> Quadratic:
@@ -77,6 +80,23 @@ class Quadratic(Penalty):
         y = self._inverse @ self._over.vectors(v) - step * self._slope
         return self.xp.reshape(self._vectors @ (y / (1 + step * self._values)), v.shape)
 
+    def _data_for(self, x: Array) -> tuple[Array, Array]:
+        """Q's symmetric part and c, for a derivative with respect to them."""
+        Q, c = (
+            beside(checks.as_floating("Q and c", 0.0 if d is None else d), x)
+            for d in (self.Q, self.c)
+        )
+        return symmetric_part(Q), self._over.beside(self.xp.reshape(c, (-1,)))
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        if not derivatives.any_live(self.Q, self.c):
+            return self._prox(v, step)
+        (Q, c), over = self._data_for(v), self._over
+        steps = step[:, None, None] if getattr(step, "ndim", 0) else step
+        sides = over.stacked(over.vectors(v) - step * c)[..., None]
+        x = self.xp.linalg.solve(arrays.identity(Q) + steps * Q, sides)[..., 0]
+        return at.with_value(self.xp.reshape(over.unstacked(x), v.shape))
+
     def _bend(self, v: Array, step: Scalar) -> Bend:
         shares = step * self._values / (1 + step * self._values)
         if self._over.is_batch:
@@ -85,5 +105,8 @@ class Quadratic(Penalty):
         return lambda rows: ((rows @ self._vectors) * shares) @ self._inverse
 
     def _value(self, x: Array) -> Array:
+        if derivatives.any_live(self.Q, self.c):
+            (Q, c), x = self._data_for(x), self._over.vectors(x)
+            return self._over.inner(0.5 * (Q @ x) + c, x)
         y = self._inverse @ self._over.vectors(x)
         return self._over.inner(0.5 * self._values * y + self._slope, y)

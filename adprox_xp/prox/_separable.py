@@ -12,6 +12,7 @@ from .._inputs import checks
 from ._base import Constraint, Penalty
 from ._bends import Bend, diagonal
 from ._moduli import kept_share, soft_threshold
+from ._nearby import At
 
 
 class _Weighted(Penalty):
@@ -139,6 +140,16 @@ class Huber(Penalty):
             return v * clamp(kept_share(self.xp.abs(v), cut), share, None)
         return clamp(v * share, v - cut, v + cut)
 
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        xp, strength = self.xp, self.xp.zeros_like(abs(at.v)) + self.strength
+        is_rigid = strength == math.inf
+        weight = step * xp.where(is_rigid, 0.0, strength)
+        is_curved = abs(v) <= (1 + weight) * self.delta
+        sloped = 1 - weight * self.delta / abs(xp.where(is_curved, 1.0, v))
+        return at.with_value(
+            v * xp.where(is_rigid, 0.0, xp.where(is_curved, 1 / (1 + weight), sloped))
+        )
+
     def _bend(self, v: Array, step: Scalar) -> Bend:
         weight = self.xp.zeros_like(v) + step * self.strength
         curved = abs(v) <= (1 + weight) * self.delta
@@ -169,6 +180,12 @@ class Hinge(Penalty):
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         return self.xp.maximum(v, clamp(v + step * self.strength, -math.inf, self.margin))
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        xp, zeros = self.xp, self.xp.zeros_like(at.v)
+        is_below = at.v + at.step * at.g.strength <= at.g.margin
+        raised = v + step * xp.where(is_below, zeros + self.strength, zeros)
+        return at.with_value(xp.where(is_below | (at.v > at.g.margin), raised, zeros + self.margin))
 
     def _bend(self, v: Array, step: Scalar) -> Bend:
         return diagonal((v <= self.margin) & (v + step * self.strength > self.margin), v)

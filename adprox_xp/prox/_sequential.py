@@ -10,9 +10,10 @@ from .._backend.arrays import Array, Scalar, clamp
 from .._backend.primitives import lines, sequences
 from .._inputs import checks
 from .._inputs.problems import Problems
-from ._bends import Bend, of_runs, signs_of
+from ._bends import Bend, of_runs, shaped, signs_of
 from ._lines import Lines, LineSet, checked_axis
-from ._moduli import resized
+from ._moduli import lifted, resized
+from ._nearby import At, piecewise_linear
 
 
 class Isotonic(LineSet):
@@ -31,6 +32,9 @@ class Isotonic(LineSet):
 
     def _nearest(self, v: Array) -> Array:
         return sequences.isotonic(v, self.increasing)
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        return piecewise_linear(v, at, lambda at: self.xp.zeros_like(at.v))
 
     def _normal_part(self, v: Array) -> Bend:
         return of_runs(self._nearest(v))
@@ -56,6 +60,14 @@ class TotalVariation1D(Lines):
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         return self._restored(sequences.total_variation(self._lines(v), step * self.strength), v)
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        xp, x = self.xp, self._lines(at.x)
+        jumps, edge = signs_of(x[..., 1:] - x[..., :-1]), xp.zeros_like(x[..., :1])
+        slopes = xp.concat([edge, jumps], axis=-1) - xp.concat([jumps, edge], axis=-1)
+        strength = lifted(self.strength, v)
+        pull = step * xp.where(strength < math.inf, strength, 0.0) * self._restored(slopes, v)
+        return at.with_value(at.linear(v - pull))
 
     def _bend(self, v: Array, step: Scalar) -> Bend:
         return self._bend_of_lines(of_runs(self._lines(self._prox(v, step))), v)
@@ -114,19 +126,29 @@ class Slope(Lines):
         shrunk = lines.unsorted(clamp(sequences.isotonic(cut, increasing=False), 0.0, None), order)
         return self._restored(self._over.unstacked(resized(flat, sizes, shrunk)), v)
 
-    def _bend(self, v: Array, step: Scalar) -> Bend | None:
-        if self._over.is_batch:
-            return None
-        xp, x = self.xp, arrays.flat(self._prox(v, step))
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        def moved(at: At) -> Array:
+            flat = self._lines(at.v)
+            order = self.xp.argsort(-abs(flat), stable=False)
+            weights = lines.unsorted(self.xp.zeros_like(flat) + self.weights, order)
+            slopes = self._restored(self._over.unstacked(signs_of(flat) * weights), at.v)
+            return at.linear(-step * slopes)
+
+        return piecewise_linear(v, at, moved)
+
+    def _bend(self, v: Array, step: Scalar) -> Bend:
+        xp, over, x = self.xp, self._over, self._lines(self._prox(v, step))
         order = xp.argsort(abs(x), stable=False)
         ranks, signs = xp.argsort(order, stable=False), signs_of(x)
-        within_clusters = of_runs(xp.take(abs(x), order))
+        within_clusters = of_runs(lines.in_order(abs(x), order))
 
-        def action(rows: Array) -> Array:
-            apart = within_clusters(xp.take(signs * rows, order, axis=1))
-            return xp.where(x == 0, rows, signs * xp.take(apart, ranks, axis=1))
+        def action(stack: Array) -> Array:
+            rows = stack.mT if over.is_batch else stack
+            apart = within_clusters(lines.in_order(signs * rows, order))
+            rows = xp.where(x == 0, rows, signs * lines.in_order(apart, ranks))
+            return rows.mT if over.is_batch else rows
 
-        return action
+        return shaped(action, over.vectors(v))
 
     def _value(self, x: Array) -> Array:
         xp = self.xp

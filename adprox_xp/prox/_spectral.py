@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
 from .._backend.fusion import unfused
+from .._backend.libraries import derivatives
 from .._backend.primitives import lines, subspaces
 from .._backend.primitives.factors import adjoint, symmetric_part
 from .._backend.primitives.spectra import shrink_singular_values
@@ -17,6 +19,7 @@ from .._inputs.problems import Problems
 from ._base import Constraint, Penalty
 from ._bends import Bend, of_eigenvalues, of_singular_values
 from ._moduli import epsilon
+from ._nearby import At
 from ._separable import checked_bounds
 from ._stacks import Stack
 from ._thresholds import cap_sum
@@ -60,12 +63,48 @@ class _Spectral(Penalty):
         """The prox, on the last axis of eigenvalues if g is `_square`, or else singular values."""
         raise NotImplementedError
 
+    def _slopes(self, values: Array, images: Array, step: Scalar) -> Array:
+        """The derivative of each image in its own value."""
+        return self.xp.astype(images > 0, values.dtype)
+
+    def _tied(self, values: Array) -> Any:
+        """Whether the sum of the images is fixed."""
+        return 0.0
+
+    def _factored(self, v: Array) -> tuple[Array, Array, Array]:
+        """Of a finite matrix, or of a stack of them."""
+        if not self._square:
+            return tuple(self.xp.linalg.svd(v, full_matrices=False))
+        values, vectors = self.xp.linalg.eigh(symmetric_part(v))
+        return vectors, values, adjoint(vectors)
+
+    def _bend_from(self, factors: tuple[Array, Array, Array], step: Scalar) -> Bend:
+        left, values, _ = factors
+        images = self._images(values, step)
+        slopes = self._slopes(values, images, step)
+        if self._square:
+            return of_eigenvalues(values, left, images, slopes)
+        return of_singular_values(factors, images, slopes, self._tied(values))
+
+    def _bend(self, v: Array, step: Scalar) -> Bend | None:
+        if not self.convex:  # whose derivative is no bend, since it may exceed 1
+            return None
+        return self._bend_from(self._factored(screened(v)[0]), step)
+
+    def _formula(self, v: Array, step: Scalar, still: Any, constant: Array) -> Array:
+        """The prox to first order, round the finite `constant`. `still` is g as a constant."""
+        left, values, right = factors = still._factored(constant)
+        bend, reshape = still._bend_from(factors, arrays.stopped(step)), self.xp.reshape
+        moved = (left * self._images(values, step)[..., None, :]) @ right
+        formula = v - reshape(bend(reshape(v, (1, -1))), v.shape) + moved
+        return derivatives.first_order(formula, f"The prox of {type(self).__name__}")
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        return at.with_value(self._formula(v, step, at.g, screened(at.v)[0]))
+
     def _of_values(self, values: Array) -> Array:
         """The terms of g, for these. A set has none."""
         raise NotImplementedError
-
-    def _svd(self, x: Array) -> tuple[Array, Array, Array]:
-        return tuple(self.xp.linalg.svd(screened(x)[0], full_matrices=False))
 
     def _singular_values(self, x: Array) -> Array:
         x, flag = screened(x)
@@ -92,7 +131,9 @@ class _LowRank(_Spectral):
 
     def _prepare(self, x: Array) -> None:
         super()._prepare(x)
-        self._tracked = subspaces.Tracked() if subspaces.suits(x) else None
+        self._tracked = (
+            subspaces.Tracked() if subspaces.suits(x) and not arrays.RECORDING.get() else None
+        )
 
     def _leading(self, v: Array, cut: subspaces.Cut) -> subspaces.Triplets | None:
         return None if self._tracked is None else unfused(self._tracked.leading, v)(v, cut)
@@ -129,12 +170,11 @@ class Nuclear(_LowRank):
     def _images(self, values: Array, step: Scalar) -> Array:
         return clamp(values - step * self.strength, 0.0, None)
 
+    def _slopes(self, values: Array, images: Array, step: Scalar) -> Array:
+        return self.xp.astype(values >= step * self.strength, values.dtype)
+
     def _of_values(self, values: Array) -> Array:
         return self.xp.where(values == 0, values, self.strength * values)
-
-    def _bend(self, v: Array, step: Scalar) -> Bend:
-        svd = self._svd(v)
-        return of_singular_values(svd, self._images(svd[1], step), 0.0)
 
     def _value(self, x: Array) -> Array:
         return self._weighted_sum(self.strength, self._singular_values(x))
@@ -167,6 +207,9 @@ class LogDet(_Spectral):
         # An eigenvalue below the rounding of the product could come out negative.
         return xp.maximum(values, self._slack / 8 * xp.max(values, axis=-1, keepdims=True))
 
+    def _slopes(self, values: Array, images: Array, step: Scalar) -> Array:
+        return 1 / (1 + (step**0.5 * self.strength**0.5 / images) ** 2)
+
     def _of_values(self, values: Array) -> Array:
         return self.xp.where(values > 0, -self.strength * self.xp.log(values), math.inf)
 
@@ -175,13 +218,6 @@ class LogDet(_Spectral):
         xp, half = self.xp, 0.5 * abs(values)
         larger = half + xp.hypot(half, root)
         return xp.where(values >= 0, larger, root * (root / larger))
-
-    def _bend(self, v: Array, step: Scalar) -> Bend:
-        v, flag = screened(v)
-        values, vectors = self.xp.linalg.eigh(symmetric_part(v))
-        root = flag * step**0.5 * self.strength**0.5
-        images = self._roots(values, root)
-        return of_eigenvalues(values, vectors, images, 1 / (1 + (root / images) ** 2))
 
     def _value(self, x: Array) -> Array:
         xp, (values, _, symmetric) = self.xp, self._eigenvalues(x)
@@ -219,10 +255,8 @@ class SpectralBox(_MatrixSet):
     def _images(self, values: Array, step: Scalar) -> Array:
         return clamp(values, self.lower, self.upper)
 
-    def _bend(self, v: Array, step: Scalar) -> Bend:
-        values, vectors = self.xp.linalg.eigh(symmetric_part(screened(v)[0]))
-        clipped = clamp(values, self.lower, self.upper)
-        return of_eigenvalues(values, vectors, clipped, self.xp.astype(clipped == values, v.dtype))
+    def _slopes(self, values: Array, images: Array, step: Scalar) -> Array:
+        return self.xp.astype(images == values, values.dtype)
 
     def _contains(self, x: Array) -> Array:
         values, slack, symmetric = self._eigenvalues(x)
@@ -270,17 +304,18 @@ class NuclearBall(_LowRank, Constraint):
     def _images(self, values: Array, step: Scalar) -> Array:
         return cap_sum(values, self.radius)
 
+    def _slopes(self, values: Array, images: Array, step: Scalar) -> Array:
+        return self.xp.astype((images > 0) | (self._tied(values)[..., 0] == 0), values.dtype)
+
+    def _tied(self, values: Array) -> Array:
+        is_outside = self.xp.sum(values, axis=-1, keepdims=True) > self.radius
+        return self.xp.astype(is_outside, values.dtype)[..., None]
+
     def _cut(self, values: np.ndarray) -> tuple[int, float]:
         """Inside the ball as far as these show, all are kept, and there must be more."""
         shrunk = cap_sum(values, float(self.radius))
         count = max(1, int(np.count_nonzero(shrunk)))
         return count, float(values[0] - shrunk[0]) or float(values[-1])
-
-    def _bend(self, v: Array, step: Scalar) -> Bend:
-        svd = self._svd(v)
-        outside = self.xp.sum(svd[1]) > self.radius
-        on_the_face = of_singular_values(svd, cap_sum(svd[1], self.radius), 1.0)
-        return lambda rows: self.xp.where(outside, on_the_face(rows), 0.0)
 
     def _contains(self, x: Array) -> Array:
         return self.xp.sum(self._singular_values(x)) <= self.radius * (1 + self._slack)
@@ -311,7 +346,12 @@ class Rank(_LowRank, Constraint):
         return (left[:, : self.rank] * (flag * values[: self.rank])) @ right[: self.rank, :]
 
     def _images(self, values: Array, step: Scalar) -> Array:
-        return self.xp.where(lines.ranks(values) <= self.rank, values, 0.0)
+        return values * self._slopes(values, values, step)
+
+    def _slopes(self, values: Array, images: Array, step: Scalar) -> Array:
+        return self.xp.zeros_like(values) + self.xp.astype(
+            lines.ranks(values) <= self.rank, values.dtype
+        )
 
     def _contains(self, x: Array) -> Array:
         if self.rank >= min(x.shape):
@@ -342,6 +382,9 @@ class Orthogonal(_MatrixSet):
 
     def _images(self, values: Array, step: Scalar) -> Array:
         return self.xp.ones_like(values)
+
+    def _slopes(self, values: Array, images: Array, step: Scalar) -> Array:
+        return self.xp.zeros_like(values)
 
     def _contains(self, x: Array) -> Array:
         return self.xp.abs(self._singular_values(x) - 1) <= self._slack

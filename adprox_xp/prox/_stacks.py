@@ -6,9 +6,11 @@ import math
 from typing import Any
 
 from .._backend.arrays import Array, Scalar
-from .._backend.primitives.factors import adjoint, symmetric_part
+from .._backend.primitives.factors import symmetric_part
 from .._backend.reductions import EACH
 from ._base import Constraint, Penalty
+from ._bends import Bend, shaped
+from ._nearby import At
 
 
 class Stack(Penalty):
@@ -29,16 +31,29 @@ class Stack(Penalty):
         return EACH.stacked(self.xp.where(is_finite, x, self.xp.zeros_like(x))), is_finite
 
     def _prox(self, v: Array, step: Scalar) -> Array:
-        xp, (stack, is_finite) = self.xp, self._screened(v)
-        if self.g._square:
-            values, left = xp.linalg.eigh(symmetric_part(stack))
-            right = adjoint(left)
-        else:
-            left, values, right = xp.linalg.svd(stack, full_matrices=False)
-        images = self.g._images(values, step[:, None] if getattr(step, "ndim", 0) else step)
-        x = (left * images[:, None, :]) @ right
+        stack, is_finite = self._screened(v)
+        left, values, right = self.g._factored(stack)
+        x = (left * self.g._images(values, _column(step))[:, None, :]) @ right
         x = EACH.unstacked(symmetric_part(x) if self.g._square else x)
-        return xp.where(is_finite, x, math.nan)
+        return self.xp.where(is_finite, x, math.nan)
+
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        constant = self._screened(at.v)[0]
+        formula = self.g._formula(EACH.stacked(v), _column(step), at.g.g, constant)
+        return at.with_value(EACH.unstacked(formula))
+
+    def _bend(self, v: Array, step: Scalar) -> Bend | None:
+        if not self.convex:
+            return None
+        xp, stack = self.xp, self._screened(v)[0]
+        bend = self.g._bend_from(self.g._factored(stack), _column(step))
+
+        def action(given: Array) -> Array:
+            given = xp.moveaxis(given, -1, 1)
+            image = bend(xp.reshape(given, (given.shape[0], -1)))
+            return xp.moveaxis(xp.reshape(image, given.shape), 1, -1)
+
+        return shaped(action, v)
 
     def _value(self, x: Array) -> Array:
         xp, g, slack = self.xp, self.g, self.g._slack * EACH.norm(x)
@@ -53,3 +68,7 @@ class Stack(Penalty):
 
     def _value_at_prox(self, x: Array) -> Any:
         return 0.0 if isinstance(self.g, Constraint) else self._value(x)
+
+
+def _column(step: Scalar) -> Scalar:
+    return step[:, None] if getattr(step, "ndim", 0) else step

@@ -8,6 +8,7 @@ from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
+from .._backend.libraries import derivatives
 from .._inputs import checks, trees
 from .._inputs.problems import Problems
 from ._base import Penalty
@@ -53,6 +54,10 @@ class Wrapper(Penalty):
     def _value_near(self, y: Array, slack: Array) -> Array:
         """g(y), where rounding may have moved y out of g's domain by up to `slack`."""
         xp, g = self.xp, self.g
+        if arrays.RECORDING.get():
+            with derivatives.recording(False):
+                value = derivatives.frozen(self)._value_near(*map(arrays.stopped, (y, slack)))
+            return derivatives.with_derivative_of(value, g._value(y))
         # As the step vanishes, the prox becomes the projection onto the domain.
         inside = g._prox(y, float(xp.finfo(y.dtype).max) ** -0.75)
         zero = xp.zeros_like(slack)
@@ -62,7 +67,7 @@ class Wrapper(Penalty):
 
 def point(name: str, value: Any) -> Any:
     """A finite number or array, real or complex."""
-    array = arrays.detach(checks.as_array(name, value))
+    array = arrays.as_data(checks.as_array(name, value))
     if not arrays.is_complex(array):
         return checks.parameter(name, array)
     checks.finite(name, array)

@@ -310,3 +310,38 @@ def test_stubborn_problems_are_finished_alone(on64, is_own):
 
         x = ridge(need("scipy.optimize").brentq(lambda s: np.linalg.norm(ridge(s)) - 1, 0, 1e6))
         assert value == pytest.approx(0.5 * np.sum((own @ x - target) ** 2), rel=1e-8)
+
+
+@pytest.mark.parametrize(("offset", "start"), [(1e5, 1e5), (1e4, 1e7), (1e6, 1e3)])
+def test_a_far_start_on_uncentred_columns(offset, start):
+    rng = np.random.default_rng(0)
+    shared, b = rng.standard_normal((30, 6)) + offset, rng.standard_normal((30, 40)) + 3
+    x0 = np.full((6, 40), start)
+    result = minimize(losses.LeastSquares(shared, b), x0, prox.NonNegative(), batch_axis=1)
+    best = [0.5 * need("scipy.optimize").nnls(shared, own)[1] ** 2 for own in b.T]
+    assert result.success.all()
+    np.testing.assert_allclose(result.fun, best, 1e-8)
+
+
+def test_an_entry_that_overflows_fails_its_own_problem_alone():
+    stack = A.copy()
+    stack[1, 0, 0] = 1e160
+    f = losses.LeastSquares(stack, B, intercept=True)
+    with pytest.warns(ax.ConvergenceWarning, match="1 of 7"):
+        assert not minimize(f, np.zeros((COUNT, SIZE + 1)), prox.L1(0.5), batch_axis=0).success[1]
+
+
+def test_own_code_gets_arrays_in_cs_order_and_a_rule_must_take_columns():
+    def jac(x):
+        assert x.flags.c_contiguous
+        return x - 1
+
+    class Capped:
+        theta0 = 1.0
+
+        def next_step(self, step, theta, curvature):
+            return min(2 * step, 0.5)
+
+    assert minimize(None, np.zeros((4, 5)), prox.L1(0.1), jac=jac, batch_axis=1).success.all()
+    with pytest.raises(TypeError, match="minimum"):
+        minimize(None, np.zeros((4, 5)), jac=jac, method=Capped(), batch_axis=1)

@@ -258,3 +258,17 @@ REFUSED = [
 def test_refused(message, call):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("name", ["groups", "variation", "nuclear"])
+def test_any_penalty_times_a_strength_for_each(name):
+    g = {
+        "groups": prox.GroupL1(1, np.arange(ROWS).reshape(4, 6) // 3),
+        "variation": prox.TotalVariation1D(axis=-1),
+        "nuclear": prox.Nuclear(),
+    }[name]
+    target = Z.reshape(COUNT, 4, 6)
+    result = minimize(losses.MaskedLeastSquares(target), 0 * target, STRENGTHS * g, batch_axis=0)
+    np.testing.assert_allclose(result.x, list(map(g.prox, target, STRENGTHS)), atol=1e-5)
+    with pytest.raises(ValueError, match="factor must be one number"):
+        (STRENGTHS * g).prox(target[0])

@@ -19,7 +19,8 @@ def is_available(x: Array) -> bool:
 
 def unrecorded(x: Array) -> AbstractContextManager[Any]:
     """For a value alone, which needs no graph."""
-    return sys.modules["torch"].no_grad() if arrays.library(x) == "torch" else nullcontext()
+    is_needless = arrays.library(x) == "torch" and not arrays.RECORDING.get()
+    return sys.modules["torch"].no_grad() if is_needless else nullcontext()
 
 
 def value_and_grad(f: Function, leaves: list[Array]) -> tuple[Array, list[Array]]:
@@ -35,22 +36,26 @@ def value_and_grad(f: Function, leaves: list[Array]) -> tuple[Array, list[Array]
 
         (_, value), grads = jax.value_and_grad(summed, has_aux=True)(leaves)
         return value, [grad.conj() if arrays.is_complex(grad) else grad for grad in grads]
-    torch = sys.modules["torch"]
+    torch, is_recorded = sys.modules["torch"], arrays.RECORDING.get()
     with torch.inference_mode(False), torch.enable_grad():
-        inputs = [(x.clone() if x.is_inference() else x).detach().requires_grad_() for x in leaves]
+        inputs = [x.clone() if x.is_inference() else x for x in leaves]
+        inputs = [x.view_as(x) if is_recorded and x.requires_grad else x.detach() for x in inputs]
+        inputs = [x.requires_grad_() for x in inputs]
         value = f(inputs)
         grads = [None] * len(inputs)
         if getattr(value, "requires_grad", False):
             # Unlike `backward`, this leaves every `.grad` alone. The graph is kept only so that
             # any part of it that the caller built beforehand survives; ours goes with `value`.
             total = value.sum() if value.ndim else value
-            grads = torch.autograd.grad(total, inputs, allow_unused=True, retain_graph=True)
+            grads = torch.autograd.grad(
+                total, inputs, allow_unused=True, retain_graph=True, create_graph=is_recorded
+            )
     if all(grad is None for grad in grads):
         raise TypeError(
             "PyTorch finds no path from x to the value of f. Write f in torch operations, with no "
             "detach, item or NumPy on the way, or pass jac."
         )
     pairs = zip(leaves, grads, strict=True)
-    return value.detach(), [
+    return arrays.detach(value), [
         torch.zeros_like(x) if g is None else g.resolve_conj() for x, g in pairs
     ]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ _waiting: list[type] = []
 
 def may_keep(x: Array) -> bool:
     """Whether what is made from x now may be cached. It must not outlive a trace."""
-    return not arrays.is_tracing(x)
+    return not (arrays.RECORDING.get() or arrays.is_tracing(x))
 
 
 class Node:
@@ -47,6 +48,32 @@ def _register() -> None:
             sys.modules["jax"].tree_util.register_pytree_node(cls, _flatten, _unflatten)
 
 
+def mapped(function: Callable[[Any], Any], value: Any) -> Any:
+    """With `function` of each array in its nodes and containers. What does not change is shared."""
+    if isinstance(value, Node):
+        fields = {n: v for n, v in vars(value).items() if n not in ("_cache", "_traced")}
+        if (new := mapped(function, fields)) is fields:
+            return value
+        node = object.__new__(type(value))
+        vars(node).update(new)
+        return node
+    if isinstance(value, (dict, list, tuple)):
+        old = list(value.values() if isinstance(value, dict) else value)
+        parts = [mapped(function, part) for part in old]
+        if all(a is b for a, b in zip(old, parts, strict=True)):
+            return value
+        if isinstance(value, dict):
+            return dict(zip(value, parts, strict=True))
+        return getattr(value, "_make", type(value))(parts)
+    return function(value) if hasattr(value, "dtype") and arrays.is_array(value) else value
+
+
+def arrays_in(value: Any) -> list[Array]:
+    found: list[Array] = []
+    mapped(lambda array: found.append(array) or array, value)  # type: ignore[func-returns-value]
+    return found
+
+
 def _is_data(value: Any) -> bool:
     if isinstance(value, (list, tuple, dict)):
         parts = value.values() if isinstance(value, dict) else value
@@ -64,9 +91,8 @@ def _flatten(node: Node) -> tuple[list[Any], Any]:
     traced = vars(node).get("_traced")
     if traced is None:
         on_host = [n for n, v in fields.items() if n[0] == "_" and isinstance(v, np.ndarray)]
-        traced = [
-            n for n, v in fields.items() if _is_data(v) and n not in (*node._static, *on_host)
-        ]
+        kept = [n for n in node._static if not any(map(arrays.is_traced, arrays_in(fields.get(n))))]
+        traced = [n for n, v in fields.items() if _is_data(v) and n not in (*kept, *on_host)]
     static = _Static({name: value for name, value in fields.items() if name not in traced})
     return [fields[name] for name in traced], (type(node), tuple(traced), static)
 

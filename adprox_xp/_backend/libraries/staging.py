@@ -79,7 +79,12 @@ def run(
         given = [leaf for leaf in (*leaves, *program.consts) if isinstance(leaf, jax.Array)]
         is_small = sum(map(arrays.size, given)) < SMALL and all(map(arrays.is_free_to_read, given))
         compiled = (_compiled if traces is None else _shared)(program.jaxpr, is_small)
-        entry = compiled, program.consts, jax.tree.structure(shapes), packings[0]
+        entry = (
+            compiled,
+            list(map(arrays.stopped, program.consts)),
+            jax.tree.structure(shapes),
+            packings[0],
+        )
         if traces is None:
             _keep((terms.structure, *key), entry)
         else:

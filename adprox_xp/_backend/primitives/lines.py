@@ -43,6 +43,14 @@ def dots(a: Array, b: Array) -> Array:
     return xp.sum(products, axis=-1, keepdims=True)
 
 
+def root(squares: Array) -> Array:
+    """Their square roots, with a derivative of 0 at 0."""
+    xp = arrays.namespace(squares)
+    if not arrays.RECORDING.get():
+        return xp.sqrt(squares)
+    return xp.where(squares == 0, 0.0, xp.sqrt(xp.where(squares == 0, 1.0, squares)))
+
+
 def norms(x: Array) -> Array:
     """Euclidean norms, with no overflow or underflow in the squares."""
     xp = arrays.namespace(x)
@@ -51,9 +59,9 @@ def norms(x: Array) -> Array:
         least = x.shape[-1] * float(limits.smallest_normal) / float(limits.eps)
         if x.shape[-1] == 0 or surely((squares > least) & (squares < np.inf)):
             return xp.sqrt(squares)
-    largest = xp.max(xp.abs(x), axis=-1, keepdims=True)
+    largest = xp.max(xp.abs(arrays.stopped(x)), axis=-1, keepdims=True)
     unit = x / xp.where(largest > 0, largest, xp.ones_like(largest))
-    return largest * xp.sqrt(dots(unit, unit))
+    return largest * root(dots(unit, unit))
 
 
 def ranks(x: Array) -> Array:
@@ -106,7 +114,9 @@ def bracket(v: Array, lower: Any, upper: Any, total: Any) -> tuple[Array, Array]
 
 def in_order(values: Array, order: Array) -> Array:
     xp = arrays.namespace(values)
-    return xp.take(values, order) if order.ndim == 1 else xp.take_along_axis(values, order, axis=-1)
+    if order.ndim == 1:
+        return xp.take(values, order, axis=-1)
+    return xp.take_along_axis(values, xp.broadcast_to(order, values.shape), axis=-1)
 
 
 def unsorted(values: Array, order: Array) -> Array:

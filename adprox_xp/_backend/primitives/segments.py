@@ -11,6 +11,7 @@ import numpy as np
 from .. import arrays
 from ..arrays import Array, clamp
 from ..fusion import unfused
+from .lines import root
 from .splitting import host_kernels
 
 # A scatter adds one term at a time, which in float32 is accurate only for short groups.
@@ -157,6 +158,6 @@ def _norms(groups: Any, v: Array) -> Array:
             pass
     size = xp.abs(v)
     tiny = float(xp.finfo(size.dtype).smallest_normal)
-    units = clamp(groups.sum(size), tiny, 1 / tiny)
+    units = clamp(groups.sum(arrays.stopped(size)), tiny, 1 / tiny)
     size = size / groups.spread(units)
-    return units * xp.sqrt(groups.sum(size * size))
+    return units * root(groups.sum(size * size))

@@ -47,7 +47,9 @@ def _on_host(function: Callable[..., np.ndarray], v: Array, *scalars: Scalar) ->
     if any(map(arrays.is_traced, (v, *scalars))):
         jax = sys.modules["jax"]
         result = jax.ShapeDtypeStruct(v.shape, v.dtype)
-        return jax.pure_callback(run, result, v, *scalars, vmap_method="sequential")
+        return jax.pure_callback(
+            run, result, *map(arrays.stopped, (v, *scalars)), vmap_method="sequential"
+        )
     return arrays.from_host(run(v, *scalars), v)
 
 

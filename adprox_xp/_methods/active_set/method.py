@@ -42,6 +42,7 @@ class State(NamedTuple):
     damping: Scalar  # a share of the Hessian's diagonal
     model: Model | None = None  # these two are kept if f is quadratic
     guess: Guess | None = None
+    hidden: Scalar = 0.0  # an error in F that only a new start, from a new gradient, would show
 
 
 class Prospect(NamedTuple):
@@ -98,14 +99,20 @@ class ActiveSet:
         return self._on_new_model(state) if state.model is None else self._on_same_model(state)
 
     def _on_same_model(self, state: State) -> State:
-        (point, watch, damping, model, old), rounds = state, self.rounds
+        (point, watch, damping, model, old, _), rounds = state, self.rounds
         assert model is not None and old is not None and point.objective is not None
         is_stuck = self._is_large(model, old)
         if is_stuck is not False:
             old = old._replace(free=old.free & ~is_stuck)
         guess = rounds.following(model, old._replace(fall=0.0), damping)
         damping = where(guess.is_definite, damping, RAISED * damping)
-        watch = watch.saying(CONVERGED, guess.worst <= rounds.noise(model, guess))
+        noise = rounds.noise(model, guess)
+        is_at_rest = (guess.worst <= noise) & (guess.worst >= 0.5 * old.worst)
+        watch = watch.saying(CONVERGED, (guess.worst <= guess.floor) | is_at_rest)
+        # The slope's likely error may lie along the flattest direction that the jitter leaves.
+        share = self.problem.eps / rounds.rounding
+        hidden = maximum(guess.worst, share * guess.floor) ** 2 / self.jitter
+        hidden = where(is_at_rest | (hidden <= noise * noise), 0.0, hidden)
         point = point._replace(
             k=point.k + 1,
             x=self._original(guess.x),
@@ -113,7 +120,7 @@ class ActiveSet:
             norms=point.norms._replace(residual=sqrt(rows.square(guess.q))),
         )
         is_stuck |= damping > MOST_JITTER * self.problem.eps
-        return State(point, watch.saying(STALLED, is_stuck), damping, model, guess)
+        return State(point, watch.saying(STALLED, is_stuck), damping, model, guess, hidden)
 
     def _is_large(self, model: Model, guess: Guess) -> Flag:
         """Whether a row's own system has grown past what its size would have been allowed."""
@@ -122,7 +129,7 @@ class ActiveSet:
         return rows.total(self.problem.xp.astype(guess.free, guess.x.dtype)) > SMALL_IF_CONSTANT
 
     def _on_new_model(self, state: State) -> State:
-        (old, watch, damping, _, _), rounds = state, self.rounds
+        (old, watch, damping, *_), rounds = state, self.rounds
         model = self._model(old)
         model = model._replace(diagonal=model.diagonal + damping * model.scales * model.scales)
         first = rounds.begun(model, self._centred(old.x), self._centred_slope(old.grad))

@@ -39,7 +39,7 @@ class Guess(NamedTuple):
     q: Array  # its least subgradient, with g
     free: Array
     worst: Scalar  # the largest |q|/scales
-    floor: Scalar  # what the rounding of the first slope may add to that
+    floor: Scalar  # what the rounding of the first slope, and of each move, may add to that
     fall: Scalar = 0.0  # of the model, so far
     is_definite: Flag = True  # whether the last system was
 
@@ -80,7 +80,7 @@ class Rounds:
         return self._guess(g, model, x, slope, floor, True, False)
 
     def noise(self, model: Model, guess: Guess) -> Scalar:
-        """Below this, `worst` is rounding."""
+        """Below this, `worst` may be due to the rounding of x."""
         return guess.floor + self.rounding * rows.largest(abs(guess.x) * model.scales)
 
     def _guess(
@@ -146,7 +146,8 @@ class Rounds:
         move = new - x
         change = _product(model, move)
         fall = old.fall - self._rise(old, move, change)
-        guess = self._guess(g, model, new, old.slope + change, old.floor, frees, kept)
+        floor = old.floor + self.rounding * rows.largest(abs(move) * model.scales)
+        guess = self._guess(g, model, new, old.slope + change, floor, frees, kept)
         return guess._replace(fall=fall, is_definite=is_definite)
 
     def _rise(self, old: Guess, move: Array, change: Array) -> Scalar:

@@ -10,7 +10,7 @@ import numpy as np
 from ..._backend import arrays, rows
 from ..._backend.arrays import Array, Flag
 from ..._backend.scalars import divide, negate, positive_or, where
-from ..._methods.active_set.method import prospect_for
+from ..._methods.active_set import method as active_set
 from ..._methods.certificates.decrement import metric_at
 from ..._methods.certificates.ruling import ESCALATE, NOTHING, RESTART
 from ..._methods.changes import MOST_STAGES, is_new_metric
@@ -25,12 +25,13 @@ from ..start import with_start
 from .cohort import Cohort
 from .table import Entries
 
-MOST_NEWTON_STAGES = 3  # the second starts from a new gradient, and the third after other steps
+MOST_NEWTON_STAGES = 4  # some start from a new gradient, and the others after other steps
 # A problem that is still slow is solved alone, with every method of `auto`: after so many
 # iterations for each live row, which a solve costs about as much as, or at the latest after these.
 PRICE_ALONE, MOST_PATIENCE = 32, 1024
-# If the user's f is called for the whole batch, so many entries of x may be evaluated in vain.
-MOST_WASTE = 1 << 20
+# If the user's f is called for the whole batch, each such solve costs as much as one of all. Their
+# entries of x may add up to so many.
+MOST_WASTE = 1 << 14
 PRICE = FIRST_SLOW  # of Newton's steps, in iterations: a batch's first-order ones are dear too
 
 
@@ -46,6 +47,7 @@ class Findings(NamedTuple):
     status: np.ndarray
     remedy: np.ndarray
     verdict: np.ndarray  # before it was judged
+    is_rough: np.ndarray  # whether Newton's steps should start again, before any judgement
     is_slow: np.ndarray
     wants_newton: np.ndarray
     has_new_metric: np.ndarray
@@ -54,7 +56,7 @@ class Findings(NamedTuple):
 
 class Ladder:
     def __init__(self, choice: Choice, batch: Batch, max_iter: int) -> None:
-        prospect, count = prospect_for(batch.whole, batch.x), batch.count
+        prospect, count = active_set.prospect_for(batch.whole, batch.x), batch.count
         self.patience = min(MOST_PATIENCE, max_iter // 4)
         # How many more may be solved alone.
         self.room = MOST_WASTE // arrays.size(batch.x) if batch.is_called_whole else count
@@ -114,13 +116,17 @@ class Ladder:
         course, is_live = cohort.course, rows.flags(cohort.is_live, cohort.x)
         form, state, ledger, _ = course
         verdict, pace = state.watch.verdict, Pace()
-        is_asked = is_live
+        is_asked, is_rough = is_live, False
+        may_change = rows.flags(self.newtons[cohort.members] < MOST_NEWTON_STAGES, cohort.x)
         if form.stage.is_active_set:  # where these steps give up, others take over
             state = form.refreshed(state)
-            is_asked = is_live & ((verdict == CONVERGED) | (verdict == NON_FINITE))
+            assert isinstance(state, active_set.State) and state.point.objective is not None
+            is_rough = may_change & (state.hidden > cohort.choice.tol * abs(state.point.objective))
+            is_asked = is_live & (
+                ((verdict == CONVERGED) & negate(is_rough)) | (verdict == NON_FINITE)
+            )
         elif Judge(cohort.choice).reviews:
             later, pace = reviewed(course, PRICE if self.prospect else math.inf)
-            may_change = rows.flags(self.newtons[cohort.members] < MOST_NEWTON_STAGES, cohort.x)
             pace = pace._replace(wants_newton=pace.wants_newton & may_change)
             is_review = is_live & (verdict == RUNNING)
             review, pace = where(is_review, (later.ledger.review, pace), (ledger.review, Pace()))
@@ -143,6 +149,7 @@ class Ladder:
             ending.status,
             ending.remedy,
             verdict,
+            is_rough,
             pace.is_slow,
             pace.wants_newton,
             is_new,
@@ -169,7 +176,8 @@ class Ladder:
         has_newton = (self.prospect is not None) & (self.newtons[index] < MOST_NEWTON_STAGES)
         if cohort.course.form.stage.is_active_set:
             moves = may_move & (is_open | (found.remedy != NOTHING))
-            to_newton = is_open & (found.verdict == CONVERGED) & (self.newtons[index] == 1)
+            is_again = (found.is_rough > 0) | (self.newtons[index] == 1)
+            to_newton = is_open & (found.verdict == CONVERGED) & is_again
             widens = to_newton
         else:
             is_stuck = found.remedy == ESCALATE

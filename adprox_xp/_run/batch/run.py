@@ -6,6 +6,7 @@ stopped are judged together, and leave for the table: for good, or to wait for t
 
 from __future__ import annotations
 
+import copy
 import math
 import time
 from contextlib import ExitStack
@@ -13,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from ... import rules
 from ..._backend import arrays, rows
 from ..._backend.arrays import Array
 from ..._backend.primitives import indexing
@@ -27,6 +29,7 @@ from ..driver import LONGEST_STRIDE, Options, Run, Watched, history_of, unwarned
 from ..progress import progress_bar
 from ..report import gap_of, last_point
 from ..snapshot import Snapshot
+from ..start import BadStart
 from . import resuming
 from .cohort import Cohort, kept
 from .ladder import Ladder, Plan
@@ -40,6 +43,7 @@ class BatchRun(Watched):
     ) -> None:
         super().__init__(options, batch.counts, started)
         self.batch, self.recipe = batch, recipe
+        _check_takes_columns(recipe.rule, x)
         self.whole = Choice(batch.whole, recipe, x, options.tol is not None)
         self.ladder = Ladder(self.whole, batch, options.max_iter)
         self.table = Table(x)
@@ -124,16 +128,19 @@ class BatchRun(Watched):
     def _finish_alone(self, number: int) -> None:
         """To its observers, all of this is one iteration."""
         table, options, index = self.table, self.options, np.array([number])
-        x, grad, objective = table.of(index)[:3]
-        if self.limit or not all(v is None or arrays.all_finite(v) for v in (grad, objective)):
-            table.status[number] = self.limit or STALLED
+        if self.limit is not None:
+            table.status[number] = self.limit
             return
-        problem = self.batch.alone(number)
+        problem, x = self.batch.alone(number), table.of(index).x
         left = options.max_iter - int(table.nit[number])
         quiet = Options(options.tol, left, options.max_time, None, history=False, progress=False)
         choice = Choice(problem, self.recipe, x[0, :], options.tol is not None)
-        with unwarned():
-            result = Run(choice, quiet, self.started).solve(x[0, :], None)
+        try:
+            with unwarned():
+                result = Run(choice, quiet, self.started).solve(x[0, :], None)
+        except BadStart:
+            table.status[number] = NON_FINITE
+            return
         state, pack = result.state, problem.space.pack
         vectors = pack(result.x)[None, :], pack(state.grad)[None, :]
         entries = Entries(*vectors, result.fun, result.residual, state.step, result.gap)
@@ -268,3 +275,17 @@ class BatchRun(Watched):
 
     def _warning(self, result: Result) -> str | None:
         return result.message if any(map(self._is_failure, np.unique(self.table.status))) else None
+
+
+def _check_takes_columns(rule: rules.Rule, x: Array) -> None:
+    if type(rule).__module__ == rules.__name__:
+        return
+    ones = rows.column(1.0, x)
+    try:
+        with columns_like(x):
+            copy.copy(rule).next_step(ones, ones, ones)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            "in a batch, method's next_step gets arrays, with an entry for each problem, and it "
+            "failed on them; write it with sqrt, minimum, maximum and divide from adprox_xp.rules."
+        ) from error
