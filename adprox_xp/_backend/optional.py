@@ -24,7 +24,7 @@ COMPILING = {
     "splitting": 1.0,
     "grids": 1.0,
     "sequences": 0.8,
-    "faces": 1.5,
+    "faces": 3.0,
 }
 
 _forgone: defaultdict[str, float] = defaultdict(float)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from adprox_xp._backend.primitives import faces
+from adprox_xp._backend.primitives.vectors import Shrink
 
 from ..support import host, need
 
@@ -32,3 +33,24 @@ def test_systems_on_the_free_entries(on, is_shared, way, monkeypatch):
             expected = np.zeros(7)
             expected[free[i]] = np.linalg.solve(system, side[i, free[i]])
             np.testing.assert_allclose(ours[i], expected, atol=100 * on.eps)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_kernels_find_the_limits_that_the_portable_code_does(dtype, monkeypatch):
+    need("numba")
+    rng = np.random.default_rng(0)
+    x, slope, back, l1 = (rng.standard_normal((4, 40, 7)) * (rng.random((4, 40, 7)) < 0.6)).astype(
+        dtype
+    )
+    x, scales = x.clip(-1, 0.5), np.arange(1, 8, dtype=dtype)[None, :]
+    slope[3, 2] = np.nan
+    g, found = Shrink(abs(l1), 0.0, -1.0, np.full((1, 7), 0.5, dtype)), []
+    for switch in "01":
+        monkeypatch.setenv("ADPROX_XP_KERNELS", switch)
+        with np.errstate(all="ignore"):
+            q, violations, worst, strongest = faces.pulls(g, x, slope, scales, abs(x - 0.2) < 0.2)
+            limits = faces.crossing(g, x, q, back)
+        assert np.isnan(strongest[3])
+        found.append([np.delete(a, 3, 0) for a in (q, violations, worst, strongest, *limits)])
+    for portable, fused in zip(*found, strict=True):
+        np.testing.assert_array_equal(fused, portable, strict=True)

@@ -1,17 +1,19 @@
-"""A small symmetric system for each row of a batch, on the entries that the row leaves free."""
+"""For each row of a batch: a small system on the entries that it leaves free, and their limits."""
 
 from __future__ import annotations
 
 import math
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from .. import arrays
-from ..arrays import Array
+from .. import arrays, rows
+from ..arrays import Array, clamp
 from ..optional import cpu_kernels, cuda_kernels
 from . import factors
+from .vectors import Shrink
 
 SAVING = 5e-7  # seconds for each entry of the batch's vectors
 
@@ -41,6 +43,37 @@ def solve(matrices: Array, diagonals: Array, free: Array, sides: Sequence[Array]
     given = map(arrays.to_host, (matrices, diagonals, free, _side_by_side(sides)))
     solved = (kernels.solve if kernels else by_sizes)(*given)
     return [arrays.uploaded(part, like) for part in solved]
+
+
+def _kernels_for(x: Array) -> Any:
+    return cpu_kernels("faces", 0.0) if arrays.is_host(x) else None
+
+
+def crossing(g: Shrink, x: Array, q: Array, back: Array) -> tuple[Array, Array, Array, Array]:
+    """For the step to x − back, within `g.smooth_piece(x, q)`: its projection; the point where it
+    first meets a limit; the share of the step that leads there; and which entries would cross."""
+    if kernels := _kernels_for(x):
+        return kernels.crossing(g, x, q, back)
+    xp, wanted, (low, high) = arrays.namespace(x), x - back, g.smooth_piece(x, q)
+    reached = clamp(wanted, low, high)
+    is_hit = reached != wanted
+    shares = xp.where(is_hit, (x - reached) / back, 1.0)
+    share = rows.least(shares)
+    first = xp.where(shares <= share, reached, clamp(x - share * back, low, high))
+    return reached, first, share, is_hit
+
+
+def pulls(
+    g: Shrink, x: Array, slope: Array, scales: Array, inside: Array
+) -> tuple[Array, Array, Array, Array]:
+    """For a g with no ridge: the least subgradient q; |q|/scales where x is not `inside`, and 0
+    where it is; the largest of those; and the largest |q|/scales of all."""
+    if kernels := _kernels_for(x):
+        return kernels.pulls(g, x, slope, scales, inside)
+    q = g.least_subgradient(x, slope)
+    every = abs(q) / scales
+    violations = arrays.namespace(x).where(inside, 0.0, every)
+    return q, violations, rows.largest(violations), rows.largest(every)
 
 
 def solve_shared(matrix: Array, diagonal: Array, side: Array) -> Array:
@@ -87,11 +120,11 @@ def by_sizes(matrices: Array, diagonals: Array, free: Array, sides: Array) -> Ar
     counts, solved = free.sum(axis=1), np.zeros_like(sides)
     diagonals = np.broadcast_to(diagonals, free.shape)
     for count in np.unique(counts[counts > 0]):
-        rows = np.flatnonzero(counts == count)[:, None]
-        at, own = free[rows[:, 0]].nonzero()[1].reshape(-1, count), np.arange(count)
-        blocks = matrices[rows[..., None] % len(matrices), at[:, :, None], at[:, None, :]]
-        blocks[:, own, own] += diagonals[rows, at]
-        solved[:, rows, at] = _by_cholesky(blocks, sides[:, rows, at])
+        some = np.flatnonzero(counts == count)[:, None]
+        at, own = free[some[:, 0]].nonzero()[1].reshape(-1, count), np.arange(count)
+        blocks = matrices[some[..., None] % len(matrices), at[:, :, None], at[:, None, :]]
+        blocks[:, own, own] += diagonals[some, at]
+        solved[:, some, at] = _by_cholesky(blocks, sides[:, some, at])
     return solved
 
 

@@ -96,16 +96,14 @@ class Rounds:
             inside = inside & (x > g.lower) & (x < g.upper)
         if self.is_budget:
             slope = slope - self._level(g, x, slope, inside)
-        q = g.least_subgradient(x, slope)
-        pulls = abs(q) / model.scales
-        violations = xp.where(inside, 0.0, pulls)
-        bar = ENTERING * (worst := rows.largest(violations))
+        q, violations, worst, strongest = faces.pulls(g, x, slope, model.scales, inside)
+        bar = ENTERING * worst
         if x.shape[1] > LONG:
             count = clamp(rows.total(xp.astype(violations > bar, x.dtype)), CROWD, None)
             bar = worst - (worst - bar) * CROWD / count
         bar = clamp(bar, floor, None)
         entering = where(frees, violations > bar, kept & (q != 0))
-        return Guess(x, slope, q, inside | entering, rows.largest(pulls), floor)
+        return Guess(x, slope, q, inside | entering, strongest, floor)
 
     def _level(self, g: Shrink, x: Array, slope: Array, inside: Array) -> Array:
         """The multiplier of the sum: at a solution, the slope of every entry within its bounds."""
@@ -161,15 +159,9 @@ class Rounds:
     ) -> tuple[Array, Flag, Array]:
         """The next x, whether to free more entries there, and which to keep free if not."""
         xp, x = self.xp, old.x
-        wanted = x - back
-        low, high = g.smooth_piece(x, old.q)
-        reached = clamp(wanted, low, high)
-        is_hit = reached != wanted
-        shares = xp.where(is_hit, (x - reached) / back, 1.0)
-        share = rows.least(shares)
-        first = xp.where(shares <= share, reached, clamp(x - share * back, low, high))
+        reached, first, share, is_hit = faces.crossing(g, x, old.q, back)
         if self.is_budget:
-            reached = self.problem.projected(wanted)
+            reached = self.problem.projected(x - back)
         move = reached - x
         fall = -self._rise(old, move, _product(model, move))
         # A step that crosses nothing is kept: a projection's rounding could stir its zeros.
