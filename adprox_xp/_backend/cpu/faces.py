@@ -89,7 +89,7 @@ def _crossing(start: int, stop: int, given: Array, limits: Array, out: Array) ->
 
 
 def crossing(g: Shrink, x: Array, q: Array, back: Array) -> tuple[Array, ...]:
-    given = tuple(np.require(v, x.dtype, "CW") for v in (x, q, back))
+    given = tuple(np.require(v, x.dtype, ["C", "W"]) for v in (x, q, back))
     reached, first = np.empty(x.shape, x.dtype), np.empty(x.shape, x.dtype)
     out = reached, first, np.empty((len(x), 1), x.dtype), np.empty(x.shape, bool)
     split(_crossing, len(x), x.size, given, tuple(_tables(x, g.l1, g.lower, g.upper)), out)
@@ -122,7 +122,7 @@ def _pulls(start: int, stop: int, given: Array, limits: Array, out: Array) -> No
 
 
 def pulls(g: Shrink, x: Array, slope: Array, scales: Array, inside: Array) -> tuple[Array, ...]:
-    given = (*(np.require(v, x.dtype, "CW") for v in (x, slope)), np.require(inside, bool, "CW"))
+    given = (*(np.require(v, x.dtype, ["C", "W"]) for v in (x, slope)), np.require(inside, bool, ["C", "W"]))
     out = tuple(np.empty(shape, x.dtype) for shape in (x.shape, x.shape, (len(x), 1), (len(x), 1)))
     split(_pulls, len(x), x.size, given, tuple(_tables(x, g.l1, g.lower, g.upper, scales)), out)
     return out
