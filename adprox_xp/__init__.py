@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from . import losses, operators, protocols, prox, rules
-from ._result import ConvergenceWarning, Result, State, Status
+from ._result import ConvergenceWarning, DerivativeWarning, Result, State, Status
 from ._run.api import iterate, minimize
 from ._run.path import Path, path
 from ._scipy import scipy_method
@@ -16,6 +16,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "ConvergenceWarning",
+    "DerivativeWarning",
     "Path",
     "Result",
     "State",

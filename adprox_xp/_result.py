@@ -17,6 +17,10 @@ class ConvergenceWarning(UserWarning):
     """A run ended unconverged, at a limit or by a failure."""
 
 
+class DerivativeWarning(UserWarning):
+    """A solution whose derivative was asked for has none, or has one only in some directions."""
+
+
 class Status(IntEnum):
     """How a run ended."""
 
@@ -38,6 +42,8 @@ class State(Node):
 
     As the `x0` of another call, it continues the run.
     """
+
+    _dynamic = ("x", "grad")
 
     k: int
     x: Any = field(repr=False)
@@ -92,6 +98,8 @@ class Result(Node):
         dual_residual: With a third term, a bound on the distance from Kx to where y is one.
         certificate: What vouches for x: "duality gap", "Newton step" or "fixed point"; or None.
     """
+
+    _dynamic = ("x", "dual")
 
     x: Any
     fun: float | None

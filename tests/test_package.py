@@ -23,7 +23,7 @@ LAYERS = {
         "prox operators",
         "losses",
         "_problem",
-        "_methods",
+        "_methods _derivatives",
         "_run",
         "_scipy _snapshot estimators plot problems testing theory",
         "__init__",

@@ -12,7 +12,7 @@ from . import checks, trees
 
 def as_variable(name: str, x: Any, like: Array | None = None) -> Any:
     """A floating array, or a tree of them in one library and on one device."""
-    if not trees.is_tree(x):
+    if not trees.is_tree(x := trees.opened(x)):
         return checks.as_floating(name, x, like)
     given = [leaf for leaf in trees.leaves(x) if arrays.is_array(leaf)]
     like = next((leaf for leaf in given if arrays.is_floating(leaf)), given[0] if given else like)
@@ -180,7 +180,7 @@ class TreeSpace(_Scalars):
         return trees.rebuild(self._skeleton, children)
 
     def accept(self, name: str, box: list[Any]) -> Any:
-        tree = box[0]
+        tree = trees.opened_as(self._skeleton, box[0])
         if not trees.matches(self._skeleton, tree):
             got = trees.outline(tree) if trees.is_tree(tree) else checks.describe(tree)
             raise ValueError(

@@ -146,12 +146,14 @@ def is_native(term: object, base: type, *methods: str) -> bool:
 
 def runs_user_code(value: object) -> bool:
     """Whether a term, a map or a container of them calls any function that is not ours."""
+    if arrays.is_array(value):
+        return False
     acts = any(hasattr(value, name) for name in ("__call__", "prox", "grad", "matvec"))
     if isinstance(value, (list, tuple, dict)):
         return acts or any(
             map(runs_user_code, value.values() if isinstance(value, dict) else value)
         )
     if not isinstance(value, Node):
-        return acts and not arrays.is_array(value)
+        return acts
     foreign = not type(value).__module__.startswith("adprox_xp.")
     return foreign or runs_user_code([v for name, v in vars(value).items() if name[0] != "_"])

@@ -1,4 +1,7 @@
-"""Tuples, lists and dicts of arrays, nested to any depth."""
+"""Tuples, lists and dicts of arrays, nested to any depth.
+
+Any other container is `opened` into these on its way in, and `closed` wherever the user sees it.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +12,94 @@ from typing import Any
 import numpy as np
 
 from .._backend import arrays
+from .._backend.libraries import models
+from .._backend.libraries.pytrees import Node
+
+_NUMBERS = (int, float, complex, np.generic)
+
+
+class Opened(Node, Mapping[Any, Any]):
+    """A node of a JAX pytree, as a dict of its fields."""
+
+    def __init__(self, names: Any, children: list[Any], kind: Any) -> None:
+        self.names, self.children, self.kind = tuple(names), children, kind
+
+    def __getitem__(self, key: Any) -> Any:
+        return dict(zip(self.names, self.children, strict=True))[key]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+class Held(Opened):
+    """A leaf that is no variable, as a container with nothing in it."""
+
+    def __init__(self, value: Any) -> None:
+        super().__init__((), [], None)
+        self.value = value
+
+
+def opened(x: Any, is_ours: bool = False) -> Any:
+    """In a tree that a solve returned, the only parameters left are those that it held."""
+    if arrays.is_array(x):
+        return x
+    x = _opened(models.parameters_of(x), None) if x is not None else x
+    if not is_tree(x) or not (is_ours or any(models.is_parameter(p, True) for p in leaves(x))):
+        return x
+    return map_leaves(lambda leaf: Held(leaf) if models.is_parameter(leaf, False) else leaf, x)
+
+
+def _opened(x: Any, holds_floats: bool | None) -> Any:
+    """`holds_floats` is None outside a JAX node, where integers are converted and not held."""
+    if isinstance(x, Opened):
+        return x
+    if holds_floats is None and isinstance(x, (list, tuple, Mapping)):
+        if not isinstance(x, Mapping) and all(e is None or isinstance(e, _NUMBERS) for e in x):
+            return x
+        children = [_opened(x[key], None) for key in keys(x)]
+        is_same = all(new is x[key] for new, key in zip(children, keys(x), strict=True))
+        return x if is_same else rebuild(x, children)
+    if not arrays.is_array(x) and (parts := models.taken_apart(x)) is not None:
+        holds_floats = bool(holds_floats) or models.has_float_settings(x)
+        return Opened(parts[0], [_opened(child, holds_floats) for child in parts[1]], parts[2])
+    if holds_floats is None:
+        return Held(x) if x is None else x
+    is_number = isinstance(x, (float, complex, np.inexact)) and not holds_floats
+    is_inexact = arrays.is_array(x) and "key" not in str(x.dtype) and arrays.is_floating(x)
+    return x if is_number or is_inexact else Held(x)
+
+
+def opened_as(like: Any, x: Any) -> Any:
+    """The top level of x, opened if that of `like` is."""
+    if not isinstance(like, Opened) or isinstance(x, Opened):
+        return x
+    if isinstance(like, Held):
+        return like
+    return x if (parts := models.taken_apart(x)) is None else Opened(*parts)
+
+
+def opened_like(like: Any, x: Any) -> Any:
+    """For an x that was closed from a tree like this."""
+    if not is_tree(like):
+        return x
+    x = opened_as(like, x)
+    return rebuild(like, [opened_like(like[key], x[key]) for key in keys(like)])
+
+
+def closed(x: Any) -> Any:
+    if isinstance(x, Held):
+        return x.value
+    if not is_tree(x):
+        return x
+    children = [closed(x[key]) for key in keys(x)]
+    return x.kind.unflatten(children) if isinstance(x, Opened) else rebuild(x, children)
+
+
+def is_hollow(x: Any) -> bool:
+    return next(leaves(x), None) is None
 
 
 def is_tree(x: object) -> bool:
@@ -21,7 +112,7 @@ def is_tree(x: object) -> bool:
 def _plain_shape(x: Any) -> tuple[int, ...] | None:
     if not isinstance(x, (list, tuple)):
         return None if arrays.is_array(x) or isinstance(x, Mapping) else ()
-    if all(isinstance(entry, (int, float, complex, np.generic)) for entry in x):
+    if all(isinstance(entry, _NUMBERS) for entry in x):
         return (len(x),)
     first, *others = {_plain_shape(entry) for entry in x}
     return None if first is None or others else (len(x), *first)
@@ -33,6 +124,8 @@ def keys(tree: Any) -> list[Any]:
 
 def rebuild(tree: Any, children: list[Any]) -> Any:
     """A container of the same kind, with other children."""
+    if isinstance(tree, Opened):
+        return tree if isinstance(tree, Held) else Opened(tree.names, children, tree.kind)
     if isinstance(tree, Mapping):
         pairs = dict(zip(tree, children, strict=True))
         return pairs if hasattr(tree, "default_factory") else type(tree)(pairs)  # type: ignore[call-arg]
@@ -81,6 +174,8 @@ def matches(tree: Any, other: Any) -> bool:
 
 
 def outline(tree: Any) -> str:
+    if isinstance(tree, Opened):
+        return f"a container with the parts {list(tree)}"
     if isinstance(tree, Mapping):
         return f"a dict with the keys {list(tree)}"
     return f"a {type(tree).__name__} of {len(tree)} entries"

@@ -9,23 +9,23 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array
-from .._inputs import checks
+from .._inputs import checks, trees
 from .._inputs.problems import Problems
 from .._inputs.space import first_array, space_of
 from .._inputs.term import runs_user_code
-from .binding import bind, validated
+from .binding import Sources, bind, defined
 from .problem import Problem
 from .terms import Counts
 
 
 class Batch:
-    def __init__(self, f: Any, x0: Any, g: Any, jac: Any, h: Any, K: Any, batch_axis: Any) -> None:
-        if h is not None or K is not None:
+    def __init__(self, sources: Sources, start: Any, batch_axis: Any) -> None:
+        if sources.pairs:
             raise ValueError(
-                f"a batch takes no third term, but h is {checks.describe(h)}; solve the problems "
-                "in a loop, or under jax.vmap."
+                f"a batch takes no third term, but h is {checks.describe(sources.pairs[0][0])}; "
+                "solve the problems in a loop, or under jax.vmap."
             )
-        self.sources, start = validated(f, x0, g, jac, None, None)
+        self.sources = sources.as_constants()
         self.problems, self.counts = Problems(batch_axis, start), Counts()
         self.count = self.problems.total
         with arrays.on_device(first_array(start)), arrays.quiet():
@@ -34,7 +34,9 @@ class Batch:
             self.x = self.space.pack(inner)
             self.whole = self.of()
         # A function of the user's is called for every problem, whichever of them are at work.
-        self.is_called_whole = runs_user_code(self.sources.f) and not hasattr(f, "subset")
+        self.is_called_whole = runs_user_code(f := sources.f) and not hasattr(
+            getattr(f, "f", f), "subset"
+        )
 
     def of(self, index: np.ndarray | None = None) -> Problem:
         """Those at these increasing positions; by default, all."""
@@ -57,10 +59,17 @@ class Batch:
     def rest_at(self, x: Array) -> None:
         """Where the user's f is to find the problems that are not at work: in g's domain."""
         if runs_user_code(self.sources.f):
-            self.problems = Problems(
-                self.problems.batch_axis, self.unpack(self.whole.into_domain(x))
-            )
+            inside = self.space.unpack(self.whole.into_domain(x))
+            self.problems = Problems(self.problems.batch_axis, self.problems.outward(inside))
 
     def unpack(self, x: Array) -> Any:
         """The caller's x, from a row for every problem."""
-        return self.problems.outward(self.space.unpack(x))
+        return trees.closed(self.problems.outward(self.space.unpack(x)))
+
+
+def posed(sources: Sources, start: Any, batch_axis: Any) -> tuple[Problem, Array, Batch | None]:
+    """The problem, its flat x0, and the batch if it is one."""
+    if batch_axis is None:
+        return *defined(sources, start), None
+    batch = Batch(sources, start, batch_axis)
+    return batch.whole, batch.x, batch

@@ -8,6 +8,7 @@ from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array
+from .._backend.libraries import derivatives
 from .._backend.libraries.pytrees import Node
 from .._inputs import checks, trees
 from .._inputs.space import as_variable, first_array, space_of
@@ -31,16 +32,23 @@ class Sources(Node):
     pairs: list[tuple[Any, Any]]  # each h and its K
     is_list: bool
 
+    def as_constants(self) -> Sources:
+        """A solve's iterations are never differentiated."""
+        return self if arrays.RECORDING.get() else derivatives.frozen(self)
+
 
 def define(
     f: Any, x0: Any, g: Any, jac: Any, h: Any = None, K: Any = None
 ) -> tuple[Problem, Array]:
     """Validate the user's arguments; the problem, and x0 as an array that may be the user's."""
-    sources, start = validated(f, x0, g, jac, h, K)
+    return defined(*validated(f, x0, g, jac, h, K))
+
+
+def defined(sources: Sources, start: Any) -> tuple[Problem, Array]:
     with arrays.on_device(first_array(start)), arrays.quiet():
         x = space_of(start).pack(start)
         checks.finite("x0", x)
-        return bind(sources, start, x, Counts()), x
+        return bind(sources.as_constants(), start, x, Counts()), x
 
 
 def validated(f: Any, x0: Any, g: Any, jac: Any, h: Any, K: Any) -> tuple[Sources, Any]:
@@ -50,7 +58,13 @@ def validated(f: Any, x0: Any, g: Any, jac: Any, h: Any, K: Any) -> tuple[Source
     start = trees.map_leaves(arrays.detach, as_variable("x0", x0, loss._data()))
     if not any(map(arrays.size, trees.leaves(start))):
         raise ValueError(f"x0 is empty ({checks.describe(start)}); give it at least one entry.")
-    return Sources(loss, penalty, _paired(h, K), isinstance(h, (list, tuple))), start
+    sources = Sources(loss, penalty, _paired(h, K), isinstance(h, (list, tuple)))
+    if derivatives.is_lost_on(like := first_array(start), sources):
+        raise TypeError(
+            f"the problem holds values that JAX is tracing, but x0 is {checks.describe(like)}; "
+            "pass a JAX array as x0."
+        )
+    return sources, start
 
 
 def _paired(h: Any, K: Any) -> list[tuple[Any, Any]]:

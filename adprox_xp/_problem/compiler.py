@@ -48,9 +48,9 @@ def compiler_for(problem: Problem, x: Array) -> PieceCompiler | None:
     if runs_user_code(problem.sources):
         surroundings = Surroundings(problem.sources)
         x = problem.into_domain(x)
-        first = _answers(problem, x)
+        first = answers(problem, x)
         # A trace would keep one random draw, miss a count, or leave its tracers in their objects.
-        if surroundings.have_changed() or not all(map(_same, first, _answers(problem, x))):
+        if surroundings.have_changed() or not all(map(_same, first, answers(problem, x))):
             return None
     try:
         return PieceCompiler(problem, x, surroundings)
@@ -58,19 +58,19 @@ def compiler_for(problem: Problem, x: Array) -> PieceCompiler | None:
         return None
 
 
-def _answers(problem: Problem, x: Array) -> list[Any]:
+def answers(problem: Problem, x: Array) -> list[Any]:
     """Of each term that has code of the user's in it."""
     sources = problem.sources
-    answers: list[Any] = []
+    found: list[Any] = []
     if runs_user_code(sources.f):
-        answers += problem.evaluate(x, problem.f_has_value)
+        found += problem.evaluate(x, problem.f_has_value)
     if runs_user_code(sources.g):
-        answers += [problem.prox(x, 1.0), problem.penalty(x) if problem.g_has_value else None]
+        found += [problem.prox(x, 1.0), problem.penalty(x) if problem.g_has_value else None]
     for term in problem.h.terms if problem.h else ():
         if runs_user_code(term.source):
             z = term.prox(term.apply(x), 1.0)
-            answers += [term.adjoint(z), term.value(z) if term.penalty._has_value else None]
-    return answers
+            found += [term.adjoint(z), term.value(z) if term.penalty._has_value else None]
+    return found
 
 
 def _same(a: Any, b: Any) -> bool:

@@ -10,6 +10,7 @@ from typing import Any
 from .._backend import arrays
 from .._backend.arrays import Array, Flag, Scalar
 from .._backend.scalars import maximum, positive_or, surely
+from .._inputs import trees
 from .terms import Composed, power_norm
 
 
@@ -101,5 +102,6 @@ class Coupling:
 
     def unpack(self, subgradients: Sequence[Array]) -> Any:
         """As the caller knows them."""
-        duals = [term.space.unpack(u) for term, u in zip(self.terms, subgradients, strict=True)]
+        pairs = zip(self.terms, subgradients, strict=True)
+        duals = [trees.closed(term.space.unpack(u)) for term, u in pairs]
         return duals if self.is_list else duals[0]

@@ -113,8 +113,11 @@ class Term:
 
     def held(self, v: Array, step: Scalar) -> Callable[[Array], Array]:
         """`bend`, as a map of one flat vector like v; or of a batch of them."""
+        return self.known_held(v, step) or self._difference(v, step)
+
+    def known_held(self, v: Array, step: Scalar) -> Callable[[Array], Array] | None:
         if (known := self.known_bend(v, step)) is None:
-            return self._difference(v, step)
+            return None
         reshape, is_batch = self.xp.reshape, self.space.is_batch
 
         def applied(u: Array) -> Array:
@@ -184,7 +187,7 @@ class Composed(Term):
         self.conjugate = Conjugate(penalty)._bound(image)
         self.source = (penalty, linear)
         self._written_out: Array = None
-        if K is not None:
+        if K is not None and not arrays.RECORDING.get():
             bound = getattr(linear, "norm_bound", lambda: None)()
             self.norm = (
                 power_norm(self.apply, self.adjoint, x)
@@ -273,7 +276,9 @@ class Composed(Term):
     def rescaled(self, scales: Array, evens_rows: Flag) -> Composed:
         """In the variables x/scales, with rows as even as h allows. Its `norm` is out of date."""
         term, space = copy.copy(self), self.space
-        curvatures = usable(self.row_squares(scales)) ** where(evens_rows, -1.0, 0.0)
+        curvatures = usable(arrays.stopped(self.row_squares(scales))) ** where(
+            evens_rows, -1.0, 0.0
+        )
         groups = None
         if isinstance(space, ArraySpace) and not space.is_complex:
             groups = self.conjugate._parts_with_steps()

@@ -5,14 +5,20 @@ from __future__ import annotations
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from .. import losses, protocols, rules
 from .._backend import arrays
-from .._inputs import checks
+from .._backend.libraries import derivatives
+from .._derivatives import with_derivatives
+from .._inputs import checks, trees
+from .._inputs.space import first_array
 from .._methods.choice import Choice, recipe_for
-from .._problem import Problem, define
-from .._problem.batch import Batch
+from .._problem import Problem
+from .._problem.batch import Batch, posed
+from .._problem.binding import Sources, defined, validated
+from .._problem.compiler import answers
 from .._result import Result, State
 from . import compiled, driver
 from .batch.run import BatchRun
@@ -46,6 +52,7 @@ def minimize(
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_interval: float | None = None,
     batch_axis: int | None = None,
+    differentiable: bool = False,
 ) -> Result:
     """Minimize f(x) + g(x), with f smooth and g having a cheap proximal operator.
 
@@ -72,6 +79,7 @@ def minimize(
         checkpoint_interval: The seconds between saves. By default they take about 1% of the time.
         batch_axis: The axis of x0 along which its slices are independent problems. f then gives a
             value for each, and so do `success`, `status`, `nit`, `fun`, `residual` and `gap`.
+        differentiable: Whether `x` and `fun` join PyTorch's graph. JAX needs no such flag.
 
     >>> import numpy as np
     >>> from adprox_xp import losses, prox
@@ -94,25 +102,42 @@ def minimize(
         checkpoint_interval = checks.number(
             "checkpoint_interval", checkpoint_interval, infinite=True
         )
-    if batch_axis is None:
-        batch, (problem, x, snapshot) = None, _defined(f, x0, g, jac, h, K)
-    else:
-        batch = Batch(f, _start_of(x0), g, jac, h, K, batch_axis)
-        problem, x, snapshot = batch.whole, batch.x, _snapshot_of(x0, batch.x)
-    with arrays.on_device(x), arrays.quiet():
+    sources, start = _validated(f, x0, g, jac, h, K)
+    like = first_array(start)
+    is_differentiated = derivatives.is_wanted(like, checks.flag("differentiable", differentiable))
+    with arrays.on_device(like), arrays.quiet(), _posed(sources, start, batch_axis) as posing:
+        problem, x, batch = posing
+        snapshot = _snapshot_of(x0, x)
         if checkpoint is not None:
             size = arrays.size(x)
             options.checkpoint = Checkpoint(checkpoint, checkpoint_interval, problem.space, size)
         recipe = recipe_for(problem, method, step0, options.tol, options.history)
         if problem.flow.is_compiled:
-            result = compiled.solve(Choice(problem, recipe, x, tol is not None), x, options)
-            return result if batch is None else compiled.of_batch(result, batch)
-        if options.checkpoint is not None and (saved := options.checkpoint.load(x)) is not None:
-            x, snapshot = saved.x, saved
-        if batch is not None:
-            return BatchRun(batch, recipe, x, options, started).solve(x, snapshot)
-        chosen = Choice(problem, recipe, x, is_tol_given=tol is not None)
-        return driver.Run(chosen, options, started).solve(x, snapshot)
+            result = compiled.solve(Choice(problem, recipe, x, tol is not None), x, options, batch)
+        else:
+            if options.checkpoint is not None and (saved := options.checkpoint.load(x)) is not None:
+                x, snapshot = saved.x, saved
+            if batch is None:
+                chosen = Choice(problem, recipe, x, is_tol_given=tol is not None)
+                result = driver.Run(chosen, options, started).solve(x, snapshot)
+            else:
+                result = BatchRun(batch, recipe, x, options, started).solve(x, snapshot)
+        return with_derivatives(result, sources, start, batch_axis) if is_differentiated else result
+
+
+@contextmanager
+def _posed(
+    sources: Sources, start: Any, batch_axis: int | None
+) -> Iterator[tuple[Problem, Any, Batch | None]]:
+    """Under `jax.grad` alone, the solve runs as it does outside."""
+    with derivatives.recording(False):
+        with derivatives.with_numbers(first_array(start), (sources, start)) as has_numbers:
+            problem, x, _ = posing = posed(sources, start, batch_axis)
+            # The user's code may hold the tracers of another transformation.
+            if not (has_numbers and derivatives.any_live(answers(problem, problem.into_domain(x)))):
+                yield posing
+                return
+        yield posed(sources, start, batch_axis)
 
 
 def iterate(
@@ -134,27 +159,23 @@ def iterate(
     >>> next(iterate(None, [4.0], jac=lambda x: x, step0=0.25)).x
     array([3.])
     """
-    problem, x, snapshot = _defined(f, x0, g, jac, h, K)
+    problem, x = defined(*_validated(f, x0, g, jac, h, K))
     if problem.flow.is_compiled:
-        raise ValueError("iterate cannot be used under jax.jit or jax.vmap; use minimize there.")
+        raise ValueError(
+            "iterate cannot be used under jax.jit, jax.vmap or jax.grad; use minimize there."
+        )
     with arrays.on_device(x), arrays.quiet():
         chosen = Choice(problem, recipe_for(problem, method, step0, 0.0), x, is_tol_given=True)
-        return driver.states(begin(chosen, x, snapshot))
+        return driver.states(begin(chosen, x, _snapshot_of(x0, x)))
 
 
-def _defined(
-    f: Any, x0: Any, g: Any, jac: Any, h: Any, K: Any
-) -> tuple[Problem, Any, Snapshot | None]:
-    if f is None and jac is None and h is not None:
-        f = losses.Ridge(0.0)
-    problem, x = define(f, _start_of(x0), g, jac, h, K)
-    return problem, x, _snapshot_of(x0, x)
-
-
-def _start_of(x0: Any) -> Any:
+def _validated(f: Any, x0: Any, g: Any, jac: Any, h: Any, K: Any) -> tuple[Sources, Any]:
     if isinstance(x0, Result):
         raise TypeError("x0 is a Result; pass result.state to go on with its run, or result.x.")
-    return x0.x if isinstance(x0, State) else x0
+    if f is None and jac is None and h is not None:
+        f = losses.Ridge(0.0)
+    start = trees.opened(x0.x, is_ours=True) if isinstance(x0, State) else x0
+    return validated(f, start, g, jac, h, K)
 
 
 def _snapshot_of(x0: Any, x: Any) -> Snapshot | None:

@@ -9,8 +9,11 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from .._backend import arrays
 from .._backend.arrays import Array, Flag, Scalar
+from .._backend.libraries.pytrees import mapped
 from .._backend.scalars import minimum, where
+from .._inputs import trees
 from .._methods.base import MethodState
 from .._methods.certificates.ruling import ESCALATE, Ending
 from .._methods.changes import MOST_STAGES, is_new_metric
@@ -39,7 +42,7 @@ class _Carry(NamedTuple):
     ending: Ending = Ending()
 
 
-def solve(choice: Choice, x: Array, options: Options) -> Result:
+def solve(choice: Choice, x: Array, options: Options, batch: Batch | None) -> Result:
     for name in options.on_host():
         raise ValueError(
             f"{name} cannot be used under jax.jit or jax.vmap, where the loop is compiled; leave "
@@ -103,12 +106,16 @@ def solve(choice: Choice, x: Array, options: Options) -> Result:
     last = flow.loop(lambda carry: carry.ending.status == RUNNING, until_judged, first)
     assert last.state is not None
     course = Course(form_of(last.ledger), last.state, last.ledger, last.earlier)
-    return result_of(choice, course, last.ending, last_point(course), course.k)
+    result = result_of(choice, course, last.ending, last_point(course), course.k)
+    return mapped(arrays.stopped, result if batch is None else _of_batch(result, batch))
 
 
-def of_batch(result: Result, batch: Batch) -> Result:
+def _of_batch(result: Result, batch: Batch) -> Result:
     """With vectors for the columns, and x in the caller's layout."""
-    xp, outward = batch.whole.xp, batch.problems.outward
+    xp, start = batch.whole.xp, batch.problems.start
+
+    def outward(x: Any) -> Any:
+        return trees.closed(batch.problems.outward(trees.opened_like(start, x)))
 
     def each(record: Any, *names: str) -> dict[str, Any]:
         columns = {name: getattr(record, name) for name in names}

@@ -98,7 +98,7 @@ def path(
         count = f"{len(messages)} of {len(found)} strengths did not converge. {messages[0]}"
         warnings.warn(count, ConvergenceWarning, stacklevel=2)
     with arrays.on_device(like := first_array(xs[0])):
-        x = trees.map_leaves(lambda *parts: arrays.namespace(like).stack(parts), *xs)
+        x = trees.closed(trees.map_leaves(lambda *parts: arrays.namespace(like).stack(parts), *xs))
     success = np.array([message is None for message in failures])
     return Path(strengths, x, np.array(funs), np.array(gaps), success, np.array(nits))
 
@@ -122,7 +122,9 @@ def follow(
     max_iter = checks.count("max_iter", max_iter)
     problem, flat = define(f, x, penalty_at(1.0), jac)
     if problem.flow.is_compiled:
-        raise ValueError("path cannot be used under jax.jit or jax.vmap; map minimize there.")
+        raise ValueError(
+            "path cannot be used under jax.jit, jax.vmap or jax.grad; map minimize there."
+        )
     tracker, done, setbacks = None, 0, 0
     with arrays.on_device(flat), arrays.quiet():
         if tol != 0 and max_iter and compiler_for(problem, flat) is None:
@@ -155,14 +157,15 @@ def follow(
             start = _start(trail, strength)
             result = minimize(f, start, penalty_at(strength), jac=jac, tol=tol, max_iter=max_iter)
         is_excused = tol == 0 and result.status is Status.MAX_ITER
+        x = trees.opened_like(start, result.x)
         yield Solution(
-            x=result.x,
+            x=x,
             fun=math.nan if result.fun is None else result.fun,
             gap=math.nan if result.gap is None else result.gap,
             nit=result.nit,
             failure=None if result.success else "" if is_excused else result.message,
         )
-        trail, done = [trail[-1], (strength, result.x)], done + 1
+        trail, done = [trail[-1], (strength, x)], done + 1
 
 
 def _start(trail: list[tuple[float, Any]], strength: float) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar
 from .._backend.scalars import is_single, maximum, where
+from .._inputs import trees
 from .._methods.certificates.ruling import NAMES, Ending
 from .._methods.choice import Choice, Course
 from .._methods.point import Point
@@ -38,10 +40,14 @@ def snapshot_of(course: Course, whole: Point) -> Snapshot:
     )
 
 
+def _as_given(problem: Problem, x: Array) -> Any:
+    return trees.closed(problem.space.unpack(x))
+
+
 def state_of(course: Course, whole: Point | None = None) -> State:
     """Where `whole` would take work, that waits until it is asked for."""
     form, point = course.form, course.state.point
-    unpack, step = form.problem.space.unpack, where(point.k > 0, point.step, 0.0)
+    unpack, step = partial(_as_given, form.problem), where(point.k > 0, point.step, 0.0)
     if whole is not None or form.is_direct:
         whole = whole or point
         state = State(course.k, unpack(whole.x), unpack(whole.grad), step, whole.norms.residual)
@@ -96,7 +102,7 @@ def result_of(
     is_known = is_single(status)
     count = int if is_known else problem.xp.asarray
     return Result(
-        x=state.x if x is whole.x else problem.space.unpack(x),
+        x=state.x if x is whole.x else _as_given(problem, x),
         fun=objective,
         success=status == CONVERGED,
         status=Status(status) if is_known else status,

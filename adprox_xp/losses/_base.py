@@ -133,7 +133,7 @@ def _evaluated(f: Loss, x: Any, value: bool, grad: bool) -> tuple[Array, Any]:
     (total, gradient), like = f._evaluate(x, value, grad), first_array(x)
     if type(total) is float:
         total = arrays.from_host(total, like, arrays.real_dtype(like))
-    return total, gradient
+    return total, trees.closed(gradient)
 
 
 def spread_over(rows: Array, x: Array) -> Array:

@@ -58,8 +58,16 @@ class Function(Loss):
         checks.one_real_number("f", value)
 
     def _prepare(self, x: Any) -> None:
-        f, jac = self.f, self.jac
         self._space, self._like = space_of(x), first_array(x)
+        self._find_functions()
+        if trees.is_tree(x):
+            for name in ("_value", "_grad", "_both"):
+                function = getattr(self, name)
+                if function is not None and getattr(function, "func", None) is not _differentiated:
+                    setattr(self, name, partial(_of_closed, function))
+
+    def _find_functions(self) -> None:
+        f, jac = self.f, self.jac
         self._value: Any = f if callable(f) else None
         self._grad: Any = None
         self._both: Any = None
@@ -121,6 +129,10 @@ class _ForBatch(Function):
         return total, None if gradient is None else problems.inward(gradient)
 
 
+def _of_closed(function: Callable[[Any], Any], x: Any) -> Any:
+    return function(trees.closed(x))
+
+
 def _value_alone(f: Any, x: Any) -> Any:
     with autodiff.unrecorded(first_array(x)):
         return f(x)
@@ -132,7 +144,7 @@ def _differentiated(f: Any, check: Callable[[Any], Any], x: Any) -> tuple[Any, A
         return trees.map_leaves(lambda _: next(remaining), x)
 
     def checked(leaves: list[Any]) -> Any:
-        check(value := f(shaped(leaves)))
+        check(value := f(trees.closed(shaped(leaves))))
         return value
 
     value, grads = autodiff.value_and_grad(checked, list(trees.leaves(x)))

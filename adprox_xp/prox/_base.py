@@ -45,7 +45,8 @@ class Penalty(Term):
         """argmin over x of g(x) + ‖x − v‖²/(2·step), in the library, device and dtype of v."""
         step = checks.number("step", step, strict=True)
         v = as_variable("v", v)
-        return self._called(v, lambda g, v, step: fused(g._prox, first_array(v))(v, step), step)
+        x = self._called(v, lambda g, v, step: fused(g._prox, first_array(v))(v, step), step)
+        return trees.closed(x)
 
     def __call__(self, x: Any) -> Array:
         """g(x), as a 0-d array on x's device."""

@@ -43,7 +43,8 @@ class Blocks(Penalty):
     """g(x) = Σ gᵢ(xᵢ), where None stands for 0.
 
     The xᵢ are the entries of a tuple, list or dict like `parts`; or, with `sizes`, consecutive
-    runs of rows of one array. `minimize` takes a bare container of penalties as a `Blocks`.
+    runs of rows of one array. A dict need name only the entries that have a penalty. `minimize`
+    takes a bare container of penalties as a `Blocks`.
 
     >>> from adprox_xp.prox import L1
     >>> Blocks({"w": L1(1), "b": None}).prox({"w": [2, -0.5], "b": [3]})
@@ -72,13 +73,17 @@ class Blocks(Penalty):
 
     def _split(self, x: Any) -> dict[Any, Any]:
         if self.sizes is None:
-            return {key: x[key] for key in trees.keys(x)}
+            return {key: x[key] for key in trees.keys(x) if not trees.is_hollow(x[key])}
         edges = pairwise(accumulate(self.sizes, initial=0))
         return {k: x[a:b, ...] for k, (a, b) in zip(trees.keys(self.parts), edges, strict=True)}
 
     def _check_against(self, x: Any) -> None:
         got = trees.outline(x) if trees.is_tree(x) else checks.describe(x)
-        if self.sizes is None and not trees.matches(self.parts, x):
+        is_keyed = isinstance(x, trees.Opened if isinstance(self.parts, Sequence) else Mapping)
+        fits = is_keyed and set(trees.keys(self.parts)) <= set(x)
+        if isinstance(self.parts, Sequence):
+            fits = (fits and len(self.parts) == len(x)) or trees.matches(self.parts, x)
+        if self.sizes is None and not fits:
             raise ValueError(
                 f"g is {trees.outline(self.parts)} but x is {got}. Give them one structure; for "
                 "runs of one array use prox.Blocks(parts, sizes); for a sum of penalties use +."
@@ -89,10 +94,13 @@ class Blocks(Penalty):
                 "first axis of one array."
             )
 
+    def _part(self, key: Any) -> Penalty:
+        return self.parts.get(key, Zero()) if isinstance(self.parts, Mapping) else self.parts[key]
+
     def _for_each(self, x: Any, problems: Problems) -> Blocks:
         if self.sizes is None or trees.is_tree(x):
             self._check_against(x)
-            pieces = [x[key] for key in trees.keys(self.parts)]
+            pieces = [x[key] for key in trees.keys(x)]
         elif problems.own_shape(x)[:1] == (sum(self.sizes),):
             pieces = [problems.with_rows(x, size) for size in self.sizes]
         else:
@@ -100,20 +108,27 @@ class Blocks(Penalty):
                 f"Blocks' sizes add up to {sum(self.sizes)} but a problem has the shape "
                 f"{problems.own_shape(x)}; make them cover its first axis."
             )
-        pairs = zip(trees.keys(self.parts), pieces, strict=True)
-        parts = [self.parts[key]._batched(piece, problems) for key, piece in pairs]
-        return Blocks(trees.rebuild(self.parts, parts), self.sizes)._shared(problems)
+        like = self.parts if self.sizes else _plain(x)
+        pairs = zip(trees.keys(like), pieces, strict=True)
+        parts = [
+            None if trees.is_hollow(piece) else self._part(key)._batched(piece, problems)
+            for key, piece in pairs
+        ]
+        return Blocks(trees.rebuild(like, parts), self.sizes)._shared(problems)
 
     def _prepare(self, x: Any) -> None:
         self._check_against(x)
         pieces = self._split(x)
-        self._parts = {key: self.parts[key]._bound(piece) for key, piece in pieces.items()}
+        self._parts = {key: self._part(key)._bound(piece) for key, piece in pieces.items()}
         self._pieces = None if self.sizes is None else pieces
         entrywise = all(part._is_entrywise for part in self._parts.values())
         self._is_entrywise = entrywise and self.sizes is not None
 
     def _joined(self, like: Any, pieces: list[Any]) -> Any:
-        return trees.rebuild(like, pieces) if self.sizes is None else self.xp.concat(pieces)
+        if self.sizes is not None:
+            return self.xp.concat(pieces)
+        new = dict(zip(self._split(like), pieces, strict=True))
+        return trees.rebuild(like, [new.get(key, like[key]) for key in trees.keys(like)])
 
     def _with_steps(self, v: Any, step: Scalar) -> Iterator[tuple[Penalty, Any, Scalar]]:
         """Each part, its piece of v and its step."""
@@ -184,7 +199,11 @@ class _Joined(Penalty):
 
 def spread(g: Penalty, tree: Any) -> Penalty:
     """One g for all the arrays of a container."""
-    return _Joined(g) if g._joint else Blocks(trees.rebuild(tree, [g] * len(tree)))
+    return _Joined(g) if g._joint else Blocks(trees.rebuild(_plain(tree), [g] * len(tree)))
+
+
+def _plain(tree: Any) -> Any:
+    return dict(tree) if isinstance(tree, trees.Opened) else tree
 
 
 def leading(g: Penalty, x: Array) -> Penalty:

@@ -8,6 +8,7 @@ from typing import Any
 from .._backend import arrays
 from .._backend.arrays import Scalar
 from .._backend.fusion import unfused
+from .._backend.libraries import models
 from .._inputs import checks, trees
 from .._inputs.problems import Problems
 from .._inputs.space import first_array, space_of
@@ -40,7 +41,7 @@ class Function(Penalty):
 
     def _own_prox(self, v: Any, step: Scalar) -> Any:
         # The copy lets a user's prox work in place: the residual still needs v.
-        box = [self._call(trees.map_leaves(arrays.copy, v), step)]
+        box = [self._call(trees.closed(trees.map_leaves(arrays.copy, v)), trees.closed(step))]
         return self._space.accept("the prox of g", box)
 
     def _value(self, x: Any) -> Any:
@@ -49,7 +50,7 @@ class Function(Penalty):
         return unfused(self._own_value, first_array(x))(x)
 
     def _own_value(self, x: Any) -> Any:
-        return checks.as_scalar("g", self.g(x), first_array(x))
+        return checks.as_scalar("g", self.g(trees.closed(x)), first_array(x))
 
 
 class _ForBatch(Function):
@@ -73,7 +74,9 @@ class _ForBatch(Function):
         return self.problems.inward(x)
 
     def _own_value(self, x: Any) -> Any:
-        return self.problems.values("g", self.g(self.problems.outward(x)), first_array(x))
+        return self.problems.values(
+            "g", self.g(trees.closed(self.problems.outward(x))), first_array(x)
+        )
 
 
 def as_penalty(name: str, g: Any) -> Penalty:
@@ -82,6 +85,8 @@ def as_penalty(name: str, g: Any) -> Penalty:
         return g
     if isinstance(g, (list, tuple, Mapping)):
         return Algebra.blocks(g)
+    if not (hasattr(g, "prox") or callable(g)) and (parts := models.taken_apart(g)) and parts[0]:
+        return Algebra.blocks(dict(zip(*parts[:2], strict=True)))
     if isinstance(g, type) or not (hasattr(g, "prox") or callable(g)) or hasattr(g, "_evaluate"):
         raise TypeError(
             f"{name} must be an object with a prox(v, step) method, such as prox.L1(0.1), or a "

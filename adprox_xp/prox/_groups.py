@@ -151,15 +151,20 @@ class SparseGroup(_OfGroups):
         g.l1 = self._in_batch("l1", x, problems)
         return g
 
-    def _cuts(self, step: Scalar, v: Array) -> Any:
+    def _steps_of_entries(self, step: Scalar, v: Array) -> Any:
         step = self._steps(step, v)
-        return (self._groups.spread(step) if getattr(step, "ndim", 0) else step) * self.l1
+        return self._groups.spread(step) if getattr(step, "ndim", 0) else step
+
+    def _cuts(self, step: Scalar, v: Array) -> Any:
+        return self._steps_of_entries(step, v) * self.l1
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         return super()._prox(soft_threshold(v, self._cuts(step, v)), step)
 
     def _near(self, v: Array, step: Scalar, at: At) -> Array:
-        return super()._near(near_shrink(Shrink(self.l1), v, step, at), step, at)
+        steps = self._steps_of_entries(step, v)
+        shrunk = near_shrink(Shrink(self.l1), v, steps, At(self, v, steps))
+        return super()._near(shrunk, step, at)
 
     def _bend(self, v: Array, step: Scalar) -> Bend | None:
         cuts = self._cuts(step, v)

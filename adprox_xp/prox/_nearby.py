@@ -78,6 +78,22 @@ def _near_shrink(g: Shrink, v: Array, step: Scalar, at: At) -> Array:
     return derivatives.with_derivative_of(x, xp.where(is_free, free, held))
 
 
+def near_stationary(
+    g: Any, v: Array, step: Scalar, at: At, slopes: Callable[[Array], tuple[Array, Array]]
+) -> Array:
+    """For a g of the moduli, from its first two derivatives at positive ones: a Newton step."""
+
+    def near(v: Array, at: At) -> Array:
+        xp, is_zero = arrays.namespace(v), at.x == 0
+        size = xp.where(is_zero, 1.0, abs(at.x))
+        first, second = slopes(size)
+        curvature = arrays.stopped(xp.where(is_zero, 1.0, 1 + step * second))
+        change = xp.where(is_zero, 0.0, (v - signs_of(at.x) * step * first) / curvature)
+        return at.with_value(derivatives.first_order(change, type(g).__name__))
+
+    return of_moduli(v, at, near)
+
+
 def near_groups(groups: Any, v: Array, step: Any, strength: Any) -> Array:
     xp, norms = arrays.namespace(v), groups.norms(v)
     strength = xp.zeros_like(norms) + strength

@@ -10,6 +10,7 @@ from .._inputs import checks
 from ._base import Penalty
 from ._bends import Bend, diagonal
 from ._moduli import epsilon, lifted, resized, scaled, tiny
+from ._nearby import At, near_stationary
 
 
 class _OfModuli(Penalty):
@@ -162,6 +163,13 @@ class LogSum(_OfModuli):
         x *= xp.astype(pull <= gain, x.dtype)
         return x
 
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        def slopes(size: Array) -> tuple[Array, Array]:
+            slope = self.strength / (self.scale + size)
+            return slope, -slope / (self.scale + size)
+
+        return near_stationary(self, v, step, at, slopes)
+
     def _value(self, x: Array) -> Array:
         return self._weighted_sum(self.strength, self._logs(self.xp.abs(x)))
 
@@ -187,5 +195,14 @@ class LHalf(_OfModuli):
         share /= 1.5
         return scaled(v, share)
 
+    def _near(self, v: Array, step: Scalar, at: At) -> Array:
+        def slopes(size: Array) -> tuple[Array, Array]:
+            slope = 0.5 * self.strength * size**-0.5
+            return slope, -0.5 * slope / size
+
+        return near_stationary(self, v, step, at, slopes)
+
     def _value(self, x: Array) -> Array:
-        return self._weighted_sum(self.strength, self.xp.sqrt(self.xp.abs(x)))
+        xp, is_zero = self.xp, x == 0  # where the root has no finite slope
+        roots = xp.sqrt(xp.abs(xp.where(is_zero, xp.ones_like(x), x)))
+        return self._weighted_sum(self.strength, xp.where(is_zero, 0.0, roots))

@@ -167,7 +167,7 @@ class _Plane(LineSet):
         checks.real_where_x_is(f"{type(self).__name__}'s a", self.a, x)
         self._fit("a", x)
         xp = self.xp
-        a = self._lines(xp.broadcast_to(xp.astype(self.a, x.dtype, copy=False), x.shape))
+        a = self._lines(xp.zeros_like(x) + self.a)
         norm = lines.norms(a)
         if self.axis is not None and not arrays.holds(norm > 0):
             raise ValueError("a is 0 along a whole line; give each a normal vector that is not.")

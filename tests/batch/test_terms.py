@@ -5,6 +5,7 @@ import pytest
 
 from adprox_xp import losses, minimize, operators, prox
 from adprox_xp._problem.batch import Batch
+from adprox_xp._problem.binding import validated
 
 from ..catalogue import ENTRIES
 from ..support import host, need
@@ -43,7 +44,7 @@ def test_a_prox_and_a_value_with_a_step_for_each(entry):
     v = np.stack([entry.random(seed) for seed in range(COUNT)])
     steps, some = np.geomspace(0.1, 3, COUNT), np.array([1, 3, 4])
     alone, g = entry.make(1.0), for_axis(entry.make(1.0), len(entry.shape))
-    batch = Batch(losses.Ridge(1), v, g, None, None, None, 0)
+    batch = Batch(*validated(losses.Ridge(1), v, g, None, None, None), 0)
     expected = np.stack([alone.prox(point, step) for point, step in zip(v, steps, strict=True)])
     for index in (np.arange(COUNT), some):
         problem = batch.of(index)
@@ -121,7 +122,7 @@ def test_a_model_with_weights_and_a_strength_for_each(name, layout):
     result = minimize(f, x0, prox.ElasticNet(strengths, 0.1), batch_axis=axis)
     agrees(result, singles)
     assert result.x.shape == x0.shape
-    one = Batch(f, x0, prox.ElasticNet(strengths, 0.1), None, None, None, axis).alone(2)
+    one = Batch(*validated(f, x0, prox.ElasticNet(strengths, 0.1), None, None, None), axis).alone(2)
     assert one.objective(singles[2].x.ravel()) == pytest.approx(singles[2].fun, rel=1e-12)
     if result.gap is not None:
         assert (result.fun - result.gap <= [single.fun + 1e-12 for single in singles]).all()

@@ -238,7 +238,9 @@ RULES = [
         "Scale",
         lambda s: 3 * prox.L2(s / 2),
         lambda cp, x: 1.5 * cp.norm(x),
-        invalid=[(lambda bad=bad: bad * prox.L1(), "factor") for bad in (0, -1, INF, ONES)],
+        invalid=[
+            (lambda bad=bad: (bad * prox.L1()).prox(ONES), "factor") for bad in (0, -1, INF, ONES)
+        ],
     ),
     fixed(
         "Translate",

@@ -13,7 +13,10 @@ from .tools import (
     along,
     difference,
     directions_for,
+    entry_directions,
     gradient,
+    inner,
+    is_of_numpy,
     numbers_of,
     place,
     with_numbers,
@@ -28,16 +31,6 @@ CASES = [
 ]
 
 
-def inner(a, b):
-    return (a.conj() * b).real.sum()
-
-
-def is_of_numpy(g):
-    """Whether it calls functions that take NumPy's arrays alone."""
-    parts = [part for part in vars(g).values() if isinstance(part, prox._base.Penalty)]
-    return isinstance(getattr(g, "Q", None), tuple) or any(map(is_of_numpy, parts))
-
-
 @pytest.mark.parametrize(
     ("library", "entry"), [c for c in CASES if not is_of_numpy(c.values[1].make(1.0))]
 )
@@ -50,15 +43,8 @@ def test_a_prox_in_v_the_step_and_every_parameter(library, entry):
             put(weights), with_numbers(g, iter(numbers)).prox(v, step)
         )
 
-    grads, directions = gradient(on, result(on), *values), directions_for(values)
-    if "redundant" in entry.name or type(g) is prox.Affine:  # whose rows must stay consistent
-        directions[2:] = [0.3 * values[2], -0.2 * values[3]]
-    if type(g) is prox.Quadratic:  # whose Q must stay semidefinite
-        directions[2] = 0.3 * values[2] + 0 * directions[2]
-    if type(g) is prox.BoxSum:  # whose bounds may meet, and may only just reach the total
-        directions[2:] = [0.3 * np.where(np.isfinite(value), value, 0) for value in values[2:]]
-    if type(g) is prox.Slope:  # whose weights must stay in order
-        directions[2] = values[2] ** 2
+    grads = gradient(on, result(on), *values)
+    directions = [*directions_for(values[:2]), *entry_directions(entry)]
     assert all(np.isfinite(grad).all() for grad in grads)
     expected = difference(result(np.asarray), values, directions)
     assert along(grads, directions) == pytest.approx(expected, rel=1e-6, abs=1e-8)

@@ -1,18 +1,18 @@
 """Derivatives by PyTorch and by JAX, and differences to compare them with."""
 
-import contextlib
 import copy
 
 import numpy as np
 import pytest
 
-from adprox_xp import prox
+from adprox_xp import minimize, prox
 from adprox_xp._inputs.maps import LinearMap
 from adprox_xp._inputs.term import Term
 
 from ..support import Place, host, load_backend, need
 
 LIBRARIES = ["torch", "jax"]
+LONG_RUN = {"method": "adproxgd", "tol": 0, "max_iter": 300}
 
 
 def place(library, dtype="float64"):
@@ -84,5 +84,53 @@ def with_numbers(value, numbers):
     return float(new) if type(value) is float and isinstance(new, (np.ndarray, float)) else new
 
 
-def warns_unless(is_traced, category, match):
-    return contextlib.nullcontext() if is_traced else pytest.warns(category, match=match)
+def entry_directions(entry):
+    """For the parameters of a row of the catalogue, which must stay valid."""
+    g = entry.make(1.0)
+    values = numbers_of(g)
+    directions = directions_for(values, 1)
+    if "redundant" in entry.name or type(g) is prox.Affine:  # whose rows must stay consistent
+        directions = [0.3 * values[0], -0.2 * values[1]]
+    if type(g) is prox.Quadratic:  # whose Q must stay semidefinite
+        directions[0] = 0.3 * values[0]
+    if type(g) is prox.BoxSum:  # whose bounds may meet, and may only just reach the total
+        directions = [0.3 * np.where(np.isfinite(value), value, 0) for value in values]
+    if type(g) is prox.Slope:  # whose weights must stay in order
+        directions[0] = values[0] ** 2
+    return directions
+
+
+def inner(a, b):
+    return (a.conj() * b).real.sum()
+
+
+def is_of_numpy(g):
+    """Whether it calls functions that take NumPy's arrays alone."""
+    parts = [part for part in vars(g).values() if isinstance(part, prox._base.Penalty)]
+    return isinstance(getattr(g, "Q", None), tuple) or any(map(is_of_numpy, parts))
+
+
+def measured(put, result):
+    """One number, which any error in the derivative of x or of fun would change."""
+    draw, x = np.random.default_rng(3).standard_normal, result.x
+    total = 0
+    for part in (*(x.values() if isinstance(x, dict) else [x]), result.fun):
+        shape, is_complex = np.shape(part), "complex" in str(getattr(part, "dtype", ""))
+        total += inner(put(draw(shape) + (1j * draw(shape) if is_complex else 0)), part)
+    return total
+
+
+def agrees(on, problem, values, directions=None, reference=None, rel=1e-6, length=1e-5, **tight):
+    """`problem(put, *values)` gives the arguments of a solve. NumPy's are differenced."""
+    directions = directions or directions_for(values)
+
+    def ours(*given):
+        return measured(on, minimize(**problem(on, *given), differentiable=True))
+
+    def tightly(*given):
+        arguments = (reference or problem)(np.asarray, *given)
+        return measured(np.asarray, minimize(**arguments, **(tight or LONG_RUN)))
+
+    expected = difference(tightly, values, directions, length)
+    found = along(gradient(on, ours, *values), directions)
+    assert found == pytest.approx(expected, rel=rel, abs=rel / 10)

@@ -122,7 +122,10 @@ def _pulls(start: int, stop: int, given: Array, limits: Array, out: Array) -> No
 
 
 def pulls(g: Shrink, x: Array, slope: Array, scales: Array, inside: Array) -> tuple[Array, ...]:
-    given = (*(np.require(v, x.dtype, ["C", "W"]) for v in (x, slope)), np.require(inside, bool, ["C", "W"]))
+    given = (
+        *(np.require(v, x.dtype, ["C", "W"]) for v in (x, slope)),
+        np.require(inside, bool, ["C", "W"]),
+    )
     out = tuple(np.empty(shape, x.dtype) for shape in (x.shape, x.shape, (len(x), 1), (len(x), 1)))
     split(_pulls, len(x), x.size, given, tuple(_tables(x, g.l1, g.lower, g.upper, scales)), out)
     return out

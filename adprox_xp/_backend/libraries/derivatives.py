@@ -34,6 +34,12 @@ def any_live(*values: Any) -> bool:
     return any(map(is_live, arrays_in(values)))
 
 
+def is_lost_on(x: Array, values: Any) -> bool:
+    """Whether these hold tracers of JAX's, which work on x would take for constants."""
+    is_beside = "jax" not in sys.modules or arrays.library(x) == "jax"
+    return not is_beside and any(map(arrays.is_traced, arrays_in(values)))
+
+
 def frozen(value: T) -> T:
     """With constants for the live arrays in it, and a float for such a real number."""
 
@@ -92,13 +98,13 @@ def may_be_differentiated(x: Array) -> bool:
 
 
 @contextmanager
-def with_numbers(x: Array, constants: Any) -> Iterator[bool]:
+def with_numbers(x: Array, values: Any) -> Iterator[bool]:
     """Under `jax.grad` alone, constants are numbers, on which a solve can run as it does outside.
 
     Yields whether that is so for these.
     """
     is_idle = may_be_differentiated(x) and any(name in _DIFFERENTIATING for name in _traces())
-    is_idle = is_idle and not any_live(constants, arrays.namespace(x).zeros(()) + 0)
+    is_idle = is_idle and not any_live(frozen(values), arrays.namespace(x).zeros(()) + 0)
     token = arrays.IDLE_TRACE.set(arrays.current_trace() if is_idle else arrays.IDLE_TRACE.get())
     try:
         yield is_idle
@@ -106,8 +112,17 @@ def with_numbers(x: Array, constants: Any) -> Iterator[bool]:
         arrays.IDLE_TRACE.reset(token)
 
 
-def is_recording_graphs() -> bool:
-    return bool(sys.modules["torch"].is_grad_enabled())
+def is_wanted(x: Array, is_asked_for: bool) -> bool:
+    """Whether a solution like x is to have a derivative. PyTorch's must be asked for."""
+    library = arrays.library(x)
+    if is_asked_for and library not in ("jax", "torch"):
+        raise TypeError(
+            f"differentiable=True needs PyTorch or JAX, but x0 is a {library} array; convert the "
+            "problem's arrays to one of those."
+        )
+    if library == "torch":
+        return is_asked_for and sys.modules["torch"].is_grad_enabled()
+    return may_be_differentiated(x)
 
 
 # Derivatives of our own.
@@ -139,11 +154,14 @@ def first_order(expression: Array, what: str) -> Array:
 
 def linear_map(apply: Linear, transposed: Linear, b: Array) -> Array:
     """For a derivative alone: an array like b that changes by `apply` of b's change."""
+    if not is_live(b):
+        return arrays.namespace(b).zeros_like(b)
     if arrays.library(b) == "torch":
         return _torch_rules()[2].apply(b, apply, transposed)
     solve = sys.modules["jax"].lax.custom_linear_solve
     change = with_derivative_of(arrays.namespace(b).zeros_like(b), b)
-    return solve(lambda u: u, change, lambda _, u: apply(u), lambda _, u: transposed(u))
+    with recording(False):
+        return solve(lambda u: u, change, lambda _, u: apply(u), lambda _, u: transposed(u))
 
 
 @cache
@@ -215,22 +233,36 @@ def _torch_rules() -> tuple[Any, ...]:
         tripped,
         True,
     )
-    linear = rule(
-        lambda b, apply, transposed: torch.zeros_like(b),
-        lambda ctx, change: (with_derivative_of(ctx.rest[1](change.detach()), change), None, None),
-        lambda ctx, change, *_: ctx.rest[0](change),
+    linear: Any = rule(
+        _quietly,
+        lambda ctx, change: (linear.apply(change, *ctx.rest[::-1]), None, None),
+        lambda ctx, change, *_: linear.apply(change, *ctx.rest),
     )
-    return standing_for, once, linear
+    of_change = rule(
+        lambda b, apply, transposed: torch.zeros_like(b),
+        lambda ctx, change: (linear.apply(change, *ctx.rest[::-1]), None, None),
+        lambda ctx, change, *_: linear.apply(change, *ctx.rest),
+    )
+    return standing_for, once, of_change
+
+
+def _quietly(b: Array, apply: Linear, transposed: Linear) -> Array:
+    with recording(False):
+        return apply(b.detach())
 
 
 # Linear maps from the libraries' own derivatives.
 
 
 def transposed_jacobian(function: Callable[[Array], Array], x: Array) -> Linear | None:
-    """At a real x, as a constant map. None if PyTorch finds no path from x to the result."""
+    """At a real x, as a constant map. None if the library finds no path from x to the result."""
     if arrays.library(x) == "jax":
-        with recording():
-            pull_back = sys.modules["jax"].vjp(function, x)[1]
+        errors = sys.modules["jax"].errors
+        try:
+            with recording():
+                pull_back = sys.modules["jax"].vjp(function, x)[1]
+        except (errors.TracerArrayConversionError, errors.ConcretizationTypeError):
+            return None
         return lambda u: arrays.stopped(pull_back(u)[0])
     torch = sys.modules["torch"]
     with torch.enable_grad(), recording():
@@ -242,28 +274,32 @@ def transposed_jacobian(function: Callable[[Array], Array], x: Array) -> Linear 
     return product if image.requires_grad and product(image.detach()) is not None else None
 
 
+def maps_at_once(x: Array) -> bool:
+    """Whether `for_each` costs about as many calls as its function does once."""
+    return arrays.library(x) == "jax"
+
+
 def for_each(function: Linear, stack: Array) -> Array:
     """Of each array along the first axis."""
-    if arrays.library(stack) == "jax":
+    if maps_at_once(stack):
         return sys.modules["jax"].vmap(function)(stack)
     return arrays.namespace(stack).stack([function(stack[i, ...]) for i in range(stack.shape[0])])
 
 
 def on_demand(
     values: T,
-    functions: dict[Any, tuple[Any, ...]],
+    functions: Callable[[], dict[Any, tuple[Any, ...]]],
     constants: Any,
     differentiable: Callable[..., T],
 ) -> T:
     """`values`, with the derivatives of `differentiable(live, frozen, constants)`, under `jax.jit`.
 
     That is traced only if a derivative is asked for, and so when the tracers of now may be gone.
-    `functions` are therefore given with arguments like their own, and come back to it in two forms.
+    So `functions()` gives each with arguments like its own, and they come back to it in two forms.
     """
     jax = sys.modules["jax"]
-    programs = {
-        name: jax.make_jaxpr(function)(*like) for name, (function, *like) in functions.items()
-    }
+    with recording():
+        programs = {name: jax.make_jaxpr(f)(*like) for name, (f, *like) in functions().items()}
     texts = {name: program.jaxpr for name, program in programs.items()}
 
     def bound(closed: dict[Any, Any]) -> dict[Any, Any]:
@@ -289,7 +325,7 @@ def on_demand(
             return differentiable(live, still, constants)
 
         pairs = ([leaves[i] for i in moving], [changes[i] for i in moving])
-        return attached(*primals), jax.jvp(of_moving, *pairs)[1]
+        return jax.jvp(of_moving, *pairs)
 
     attached.defjvp(rule, symbolic_zeros=True)
     closed = {name: list(program.consts) for name, program in programs.items()}

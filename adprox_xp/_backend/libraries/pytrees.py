@@ -28,6 +28,7 @@ class Node:
     """
 
     _static: tuple[str, ...] = ()
+    _dynamic: tuple[str, ...] = ()  # fields that may hold a pytree of the user's
 
     def __init_subclass__(cls) -> None:
         _waiting.append(cls)
@@ -92,7 +93,8 @@ def _flatten(node: Node) -> tuple[list[Any], Any]:
     if traced is None:
         on_host = [n for n, v in fields.items() if n[0] == "_" and isinstance(v, np.ndarray)]
         kept = [n for n in node._static if not any(map(arrays.is_traced, arrays_in(fields.get(n))))]
-        traced = [n for n, v in fields.items() if _is_data(v) and n not in (*kept, *on_host)]
+        data = [n for n, v in fields.items() if _is_data(v) or n in node._dynamic]
+        traced = [n for n in data if n not in (*kept, *on_host)]
     static = _Static({name: value for name, value in fields.items() if name not in traced})
     return [fields[name] for name in traced], (type(node), tuple(traced), static)
 

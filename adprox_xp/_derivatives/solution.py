@@ -1,0 +1,161 @@
+"""From where a solve ended to the exact solution, and to how that moves with the data."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from .._backend import arrays, rows
+from .._backend.arrays import Array, Flag, Scalar
+from .._backend.flow import flow_for
+from .._backend.libraries import derivatives
+from .._backend.scalars import maximum, maybe, negate, surely, where
+from .._problem import Counts
+from .equations import Equations, Map, Scaled
+from .inverse import Inverse, inverses, tolerance
+from .linear import Linear
+
+ROUNDING = 30.0  # units in the last place of v and w, to which the equations can be met
+MOST_STEPS, MOST_SETBACKS = 10, 2  # of Newton's, which may need one or two to find the right face
+WHAT = "The solution of minimize"
+
+
+class Point(NamedTuple):
+    x: Array
+    u: Array
+    v: Array
+    w: Array
+    misfit: Array  # b, for Newton's step
+    error: Scalar  # its largest entry
+    floor: Scalar  # what rounding leaves of that
+
+
+class Found(NamedTuple):
+    """What a derivative needs, all of it constant."""
+
+    point: Point  # with v and w moved off any kink
+    inverse: Inverse
+    is_solved: Flag
+    error: Scalar  # of a linear solve, in x; or NaN
+    is_dual_open: Flag
+
+    @property
+    def is_sound(self) -> Flag:
+        return self.is_solved & (self.error <= tolerance(self.point.x))
+
+
+class _Search(NamedTuple):
+    now: Point
+    best: Point
+    steps: Any = 0
+    setbacks: Any = 0
+
+
+def _point(equations: Equations, x: Array, u: Array) -> Point:
+    v, w, image = equations.arguments(x, u)
+    misfit = rows.joined(equations.prox_g(v) - x, equations.prox_h(w) - image)
+    sizes = rows.joined(rows.joined(x, v), rows.joined(u, w))
+    error, size = arrays.read([rows.largest(abs(misfit)), rows.largest(abs(sizes))])
+    eps = float(arrays.namespace(x).finfo(x.dtype).eps)
+    return Point(x, u, v, w, misfit, error, ROUNDING * eps * size)
+
+
+def _polished(equations: Equations, scaled: Scaled | None, first: Point, wanted: Flag) -> Point:
+    """A solve makes F accurate, which leaves x half the digits. Newton's steps find the rest."""
+
+    def go_on(search: _Search) -> Flag:
+        is_open = wanted & (search.best.error > search.best.floor) & (search.now.error < math.inf)
+        return is_open & (search.steps < MOST_STEPS) & (search.setbacks < MOST_SETBACKS)
+
+    def step(search: _Search) -> _Search:
+        old, best = search.now, search.best
+        linear = Linear(equations, scaled, old.x, old.v, old.w)
+        dx, du = linear.split(next(inverses(linear)).solve(old.misfit))
+        # The user's f is never asked for outside g's domain, nor at NaN.
+        is_finite = arrays.read([rows.largest(abs(dx))])[0] < math.inf
+        x = equations.nearest(where(is_finite, old.x + dx, old.x))
+        new = _point(equations, x, old.u + du)
+        setbacks = search.setbacks + where(new.error < 0.5 * best.error, 0, 1)
+        return _Search(new, where(new.error < best.error, new, best), search.steps + 1, setbacks)
+
+    return flow_for(first.x, Counts()).loop(go_on, step, _Search(first, first)).best
+
+
+def _off_kinks(prox: Map, v: Array, reach: Scalar) -> Array:
+    """A move that frees the entries which are within `reach` of a kink. It is 0 for the others."""
+    if not v.shape[-1]:
+        return v
+    move = reach * arrays.jitter(v, 2)
+    kink = prox(v + move) + prox(v - move) - 2 * prox(v)
+    return arrays.namespace(v).where(abs(kink) > 0.2 * reach, 2 * kink, 0.0)
+
+
+def _tested(linear: Linear) -> tuple[Inverse, Scalar, Scalar]:
+    for inverse in inverses(linear):
+        errors = inverse.errors()
+        if surely(errors[0] <= tolerance(linear.x)):
+            break
+    return inverse, *errors
+
+
+def find(equations: Equations, scaled: Scaled | None, x: Array, u: Array, success: Flag) -> Found:
+    """At a kink, the derivative holds what is just held. But x must be unique if that is freed."""
+    first = _point(equations, x, u)
+    is_solved = success | (first.error <= first.floor)  # as after a long run with no tolerance
+    point = _polished(equations, scaled, first, is_solved)
+    x, _, v, w, *_ = point
+    reach = maximum(3 * point.floor, 3 * point.error)
+    off_v, off_w = _off_kinks(equations.prox_g, v, reach), _off_kinks(equations.prox_h, w, reach)
+    held = Linear(equations, scaled, x, v - off_v, w - off_w)
+    is_clear = arrays.is_proved(rows.joined(off_v, off_w) == 0)
+    freed = held if is_clear else Linear(equations, scaled, x, v + off_v, w + off_w)
+    inverse, error, dual_error = _tested(freed)
+    if not is_clear and scaled is None:
+        inverse = next(inverses(held))
+    elif not is_clear:
+        inverse, _, dual_error = _tested(held)
+    point = point._replace(v=v - off_v, w=w - off_w)
+    return Found(point, inverse, is_solved, error, negate(dual_error <= tolerance(x)))
+
+
+class Moving(NamedTuple):
+    """Arrays with the right derivatives."""
+
+    x: Array  # flat, in the caller's variables
+    fun: Any
+    anchor: Array  # changes whenever anything does
+
+
+def moving(live: Equations, found: Found, step: Scalar, given: Moving) -> Moving:
+    point, xp = found.point, arrays.namespace(found.point.x)
+    with derivatives.recording():
+        v, w, image = live.arguments(point.x, point.u)
+        v, w = map(derivatives.with_derivative_of, (point.v, point.w), (v, w))
+        p, z = live.prox_g(v), live.prox_h(w)
+        b = derivatives.first_order(rows.joined(p, z - image), WHAT)
+        change = derivatives.linear_map(*found.inverse.checked(found.is_sound), b)
+        x = live.original(point.x + change[..., : point.x.shape[-1]])
+        # By the envelope theorem, F changes as the Lagrangian does at a constant x and u.
+        pulls = arrays.stopped(rows.joined(v - p, w - z))
+        fun = live.height(point.x, p, z) - rows.inner(pulls, rows.joined(p, z - image)) / step
+        fun = derivatives.first_order(unless(negate(found.is_solved), fun), WHAT)
+        anchor = rows.inner(arrays.jitter(b, 0), b) + rows.inner(arrays.jitter(v, 1), v)
+        is_better = found.is_sound & (point.error <= point.floor / tolerance(point.x))
+        value = where(is_better, xp.astype(arrays.stopped(x), given.x.dtype), given.x)
+        return Moving(
+            x=derivatives.with_derivative_of(value, x),
+            fun=derivatives.with_derivative_of(given.fun, fun),
+            anchor=derivatives.with_derivative_of(given.anchor, anchor),
+        )
+
+
+def unless(is_spoilt: Flag, expression: Array) -> Array:
+    """What changes as the expression does; or by NaN, where it `is_spoilt` and changes at all."""
+    if not maybe(is_spoilt):
+        return expression
+    xp = arrays.namespace(expression)
+
+    def spoil(change: Array) -> Array:
+        return xp.where((change != 0) & is_spoilt, math.nan, change)
+
+    return derivatives.linear_map(spoil, spoil, expression)
