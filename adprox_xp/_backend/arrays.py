@@ -43,10 +43,20 @@ def is_host(x: object) -> bool:
     return isinstance(x, np.ndarray)
 
 
+_namespaces: dict[type, Namespace] = {}  # asking takes as long as an operation on a small tensor
+
+
 def namespace(x: Array) -> Namespace:
     if type(x) is np.ndarray or isinstance(x, np.generic):
         return quick_numpy.NAMESPACE
-    return cuda_module("namespace").NAMESPACE if is_cupy(x) else compat.array_namespace(x)
+    if (xp := _namespaces.get(type(x))) is not None:
+        return xp
+    if is_cupy(x):
+        return cuda_module("namespace").NAMESPACE
+    xp = compat.array_namespace(x)
+    if compat.is_torch_array(x):
+        _namespaces[type(x)] = xp
+    return xp
 
 
 def library(x: Array) -> str:

@@ -100,7 +100,7 @@ def _written_out(linear: Linear) -> Inverse:
     if linear.has_h:  # constraints that repeat leave u open, but not x
         is_dual = xp.arange(like.shape[-1], device=arrays.device(like)) >= linear.size
         matrix = matrix - float(xp.finfo(like.dtype).eps) ** 0.75 * xp.where(is_dual, identity, 0.0)
-    inverse = factors.solve(matrix, xp.zeros_like(matrix) + identity)
+    inverse = factors.solve(matrix, xp.broadcast_to(identity, matrix.shape))
     return Inverse(
         linear,
         partial(rows.applied, inverse),

@@ -14,7 +14,7 @@ from .._backend.scalars import negate
 from .._inputs import trees
 from .._inputs.term import runs_user_code
 from .._problem import Problem
-from .._problem.batch import Batch, posed
+from .._problem.batch import Posing, posed
 from .._problem.binding import Sources
 from .._problem.compiler import answers
 from .._result import DerivativeWarning, Result, State
@@ -38,10 +38,15 @@ REPEATED = (
 class _Posed:
     """The caller's problem once more, with its solution for a start."""
 
-    def __init__(self, sources: Sources, solution: Any, batch_axis: int | None) -> None:
-        self.arguments = sources, solution, batch_axis
-        self.batch: Batch | None
-        self.problem, self.x, self.batch = posed(*self.arguments)
+    def __init__(
+        self, sources: Sources, solution: Any, axis: int | None, known: Posing | None = None
+    ) -> None:
+        """`known` is what `posed` gave for another start of the same precision."""
+        self.arguments = sources, solution, axis
+        self.problem: Problem
+        self.problem, _, self.batch = known or posed(*self.arguments)
+        inner = solution if self.batch is None else self.batch.problems.inward(solution)
+        self.x = self.problem.space.pack(inner)
 
     def live(self) -> Problem:
         with derivatives.recording():
@@ -66,10 +71,11 @@ class _Posed:
         return Moving(self.x, zero if result.fun is None else zero + self.column(result.fun), zero)
 
 
-def with_derivatives(result: Result, sources: Sources, start: Any, axis: int | None) -> Result:
+def with_derivatives(result: Result, sources: Sources, start: Any, posing: Posing) -> Result:
     """`sources` are the terms as the caller made them, and `start` is x0 as an opened tree."""
     solution = trees.map_leaves(arrays.stopped, trees.opened_like(start, result.x))
-    here = _Posed(sources, solution, axis)
+    axis = None if posing[2] is None else posing[2].problems.batch_axis
+    here = _Posed(sources, solution, axis, posing)
     if here.problem.flow.is_compiled:
         moved = _on_demand(here, result)
     elif (known := _at_once(here, result)) is not None:

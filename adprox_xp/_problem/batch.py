@@ -67,8 +67,10 @@ class Batch:
         return trees.closed(self.problems.outward(self.space.unpack(x)))
 
 
-def posed(sources: Sources, start: Any, batch_axis: Any) -> tuple[Problem, Array, Batch | None]:
-    """The problem, its flat x0, and the batch if it is one."""
+Posing = tuple[Problem, Array, Batch | None]  # the problem, its flat x0, and the batch if it is one
+
+
+def posed(sources: Sources, start: Any, batch_axis: Any) -> Posing:
     if batch_axis is None:
         return *defined(sources, start), None
     batch = Batch(sources, start, batch_axis)

@@ -15,8 +15,7 @@ from .._derivatives import with_derivatives
 from .._inputs import checks, trees
 from .._inputs.space import first_array
 from .._methods.choice import Choice, recipe_for
-from .._problem import Problem
-from .._problem.batch import Batch, posed
+from .._problem.batch import Posing, posed
 from .._problem.binding import Sources, defined, validated
 from .._problem.compiler import answers
 from .._result import Result, State
@@ -58,8 +57,8 @@ def minimize(
 
     Args:
         f: A loss, or a function of x. With `jac`, it may be None.
-        x0: The start: an array, or a tuple, list or dict of them, projected onto g's domain if
-            need be. Or an earlier `result.state`, to go on from it.
+        x0: The start: an array, a tuple, list or dict of them, a JAX pytree or a PyTorch module.
+            It is projected onto g's domain if need be. Or an earlier `result.state`, to go on.
         g: An object with `prox(v, step)` and, optionally, a value `g(x)`; or a function
             `(v, step)`.
         jac: The gradient function, or True if f returns (value, gradient). By default
@@ -122,13 +121,11 @@ def minimize(
                 result = driver.Run(chosen, options, started).solve(x, snapshot)
             else:
                 result = BatchRun(batch, recipe, x, options, started).solve(x, snapshot)
-        return with_derivatives(result, sources, start, batch_axis) if is_differentiated else result
+        return with_derivatives(result, sources, start, posing) if is_differentiated else result
 
 
 @contextmanager
-def _posed(
-    sources: Sources, start: Any, batch_axis: int | None
-) -> Iterator[tuple[Problem, Any, Batch | None]]:
+def _posed(sources: Sources, start: Any, batch_axis: int | None) -> Iterator[Posing]:
     """Under `jax.grad` alone, the solve runs as it does outside."""
     with derivatives.recording(False):
         with derivatives.with_numbers(first_array(start), (sources, start)) as has_numbers:

@@ -56,3 +56,9 @@ def test_batches(tmp_path):
     need("sklearn"), need("matplotlib")
     output = run_benchmark("batches", "--out", str(tmp_path), "--only", "unmixing", "sparse codes")
     assert "SciPy's nnls" in output and (tmp_path / "unmixing.png").exists()
+
+
+def test_derivatives():
+    need("torch"), need("jax")
+    rows = [line.split("|") for line in run_benchmark("derivatives").splitlines() if "Ours" in line]
+    assert len(rows) == 3 and all(float(row[3]) <= 1e-6 for row in rows)
