@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import math
 from collections.abc import Callable
 from functools import partial
@@ -63,6 +64,56 @@ class Penalty(Term):
         return Algebra.added(self, other)
 
     __radd__ = __add__
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments, as scikit-learn asks for them.
+
+        If `deep`, those of a penalty `g` inside this one are there too, as in `g__strength`.
+        """
+        names = inspect.signature(type(self)).parameters
+        params = {name: getattr(self, name) for name in names if hasattr(self, name)}
+        for name, value in list(params.items()) if deep else ():
+            if hasattr(value, "get_params"):
+                params |= {f"{name}__{key}": part for key, part in value.get_params().items()}
+        return params
+
+    def set_params(self, **params: Any) -> Penalty:
+        """Change some of `get_params`, with the constructor's checks, and return self.
+
+        If one is refused, nothing changes. A penalty inside this one is replaced by a changed copy.
+
+        >>> from adprox_xp.prox import L1
+        >>> (2 * L1(1)).set_params(g__strength=3)
+        Scale(g=L1(strength=3.0), factor=2.0)
+        """
+        if not params:
+            return self
+        own = self.get_params(deep=False)
+        if lost := inspect.signature(type(self)).parameters.keys() - own.keys():
+            raise TypeError(
+                f"{type(self).__name__} cannot be built again without its arguments "
+                f"{sorted(lost)}; store each as an attribute of the same name."
+            )
+        own |= {name: value for name, value in params.items() if name in own}
+        nested: dict[str, dict[str, Any]] = {}
+        for key in params.keys() - own.keys():
+            name, _, rest = key.partition("__")
+            if not hasattr(own.get(name), "set_params"):
+                raise ValueError(
+                    f"{self!r} has no parameter {key!r}; choose from {sorted(self.get_params())}."
+                )
+            nested.setdefault(name, {})[rest] = params[key]
+        own |= {name: copy.copy(own[name]).set_params(**inner) for name, inner in nested.items()}
+        new = copy.copy(self._built_from(own))
+        self.__class__, self.__dict__ = type(new), vars(new)
+        return self
+
+    def _built_from(self, params: dict[str, Any]) -> Penalty:
+        return type(self)(**params)
+
+    def __sklearn_clone__(self) -> Penalty:
+        # scikit-learn's own way needs a constructor that keeps its arguments unconverted.
+        return copy.deepcopy(self)
 
     def _bound(self, x: Any) -> Any:
         if trees.is_tree(x) and not self._takes_trees:

@@ -185,6 +185,9 @@ class _Sum(Penalty):
         self._joint = first._joint or second._joint
         self._takes_complex = first._takes_complex and second._takes_complex
 
+    def _built_from(self, params: dict[str, Any]) -> Penalty:
+        return add(params["first"], params["second"])  # which knows whether the sum has a prox
+
     def _prepare(self, x: Array) -> None:
         self.first, self.second = self.first._bound(x), self.second._bound(x)
 
