@@ -6,6 +6,7 @@ from functools import cache
 from typing import Any, cast
 
 import numpy as np
+from scipy import sparse
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.validation import check_is_fitted
@@ -23,15 +24,38 @@ def _parameter_names(kind: Any) -> list[str]:
     return kind._get_param_names()
 
 
-class LinearEstimator(BaseEstimator):
-    coef_: Array
-    intercept_: Any
-    classes_: np.ndarray
-
+class Estimator(BaseEstimator):
     def _keep(self, arguments: dict[str, Any]) -> None:
         """Store a constructor's arguments as they are, which is what `clone` expects."""
         for name in _parameter_names(cast(Any, type(self))):
             setattr(self, name, arguments[name])
+
+
+class LinearEstimator(Estimator):
+    coef_: Array
+    intercept_: Any
+    classes_: np.ndarray
+    _dense_shape: tuple[int, ...] | None = None  # of a `coef_` that `sparsify` made a matrix of
+
+    def sparsify(self) -> Any:
+        """Store `coef_` as a SciPy matrix on the host, with a row for each output; return self."""
+        check_is_fitted(self)
+        if not sparse.issparse(self.coef_):
+            self._dense_shape = np.shape(coef := arrays.to_host(self.coef_))
+            self.coef_ = sparse.csr_matrix(np.atleast_2d(coef))
+            self.intercept_ = arrays.as_number(arrays.to_host(self.intercept_))
+        return self
+
+    def densify(self) -> Any:
+        """Undo `sparsify`, which gives a NumPy array; return self."""
+        check_is_fitted(self)
+        self.coef_ = self._dense_coef()
+        return self
+
+    def _dense_coef(self) -> Array:
+        if not sparse.issparse(self.coef_):
+            return self.coef_
+        return self.coef_.toarray().reshape(self._dense_shape or self.coef_.shape)
 
     def _start(self, model: Model) -> Array:
         """x from the last fit if `warm_start`, or else for the best constant model."""
@@ -41,7 +65,7 @@ class LinearEstimator(BaseEstimator):
 
     def _columns(self) -> Array:
         """`coef_` with a row for each feature."""
-        coef = checks.as_array("coef_", self.coef_)
+        coef = checks.as_array("coef_", self._dense_coef())
         return coef if coef.ndim == 1 else coef.T
 
     def _store(self, model: Model, x: Array, *, as_matrix: bool = False) -> None:
@@ -82,9 +106,7 @@ class Regressor(RegressorMixin, LinearEstimator):
     @property
     def sparse_coef_(self) -> Any:
         """`coef_` as a SciPy matrix on the host, with a row for each target."""
-        from scipy import sparse
-
-        return sparse.csr_matrix(np.atleast_2d(arrays.to_host(self.coef_)))
+        return sparse.csr_matrix(np.atleast_2d(arrays.to_host(self._dense_coef())))
 
 
 class Classifier(ClassifierMixin, LinearEstimator):
@@ -107,6 +129,11 @@ class Classifier(ClassifierMixin, LinearEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy of the predictions."""
         return host_score(accuracy_score, y, self.predict(X), sample_weight)
+
+
+def brought(value: Array, like: Array) -> Array:
+    """A fitted array on the device of `like`; and in its precision, if it has to be copied."""
+    return value if arrays.is_beside(value, like) else arrays.from_host(arrays.to_host(value), like)
 
 
 def host_score(metric: Any, y: Any, predicted: Array, sample_weight: Any) -> float:

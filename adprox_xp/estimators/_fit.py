@@ -122,10 +122,8 @@ class Model:
         _, tol, max_iter = self.options
         with unwarned():
             result = minimize(self.loss, x, g, tol=tol, max_iter=max_iter, progress=progress)
-        asked_for = tol == 0 and result.status is _result.Status.MAX_ITER
         gap = math.nan if result.gap is None else result.gap / self.unit
-        failure = None if result.success or asked_for else result.message
-        return Fit(self._centred(result.x), result.nit, gap, failure)
+        return Fit(self._centred(result.x), result.nit, gap, failure_of(result, tol))
 
     def solve_each(self, g: Any, x: Array, progress: bool = False) -> list[Fit]:
         """`solve`, for a loss of which each column of x is a problem of its own."""
@@ -204,6 +202,19 @@ def product(X: Any, w: Array) -> Array:
 def _block_product(w: Array, X: Any) -> Array:
     checks.finite("X", matrices.as_matrix(X).entries)
     return product(X, w)
+
+
+def failure_of(result: _result.Result, tol: float | None) -> str | None:
+    """For a `Fit`. With a tol of 0, reaching max_iter is what was asked for."""
+    is_asked_for = tol == 0 and result.status is _result.Status.MAX_ITER
+    return None if result.success or is_asked_for else result.message
+
+
+def refuse_dask(estimator: Any, X: Any) -> None:
+    if blocks.is_dask(X):
+        raise TypeError(
+            f"X is a Dask array, which {type(estimator).__name__} cannot take; pass X.compute()."
+        )
 
 
 def report(name: str, fits: Sequence[Fit], stacklevel: int = 3) -> None:

@@ -13,13 +13,15 @@ from .._inputs import checks
 from .._run.progress import progress_bar
 from ._base import Classifier, decisions, labels
 from ._fit import Model, Options, logistic, path_logistic, product, report
-from ._input import Data, SomeRows, on_host, read, with_class_weights
+from ._folds import Splitting
+from ._input import Data, on_host, read, with_class_weights
 from ._logistic import LogisticRegression, named_ratio
 from ._penalties import Family, ratios
-from ._search import Found, c_grid, folds_of, search
+from ._scoring import OnHost, best, by_scorer
+from ._search import Found, c_grid, search
 
 
-class LogisticRegressionCV(Classifier):
+class LogisticRegressionCV(Splitting, Classifier):
     """`LogisticRegression` with the C, and the l1_ratio, of best mean score over the folds.
 
     Args:
@@ -27,6 +29,7 @@ class LogisticRegressionCV(Classifier):
         l1_ratios: The shares of L1 to choose from; by default 0 alone.
         cv: The number of stratified folds (by default 5), a splitter, or pairs of row indices.
         scoring: A scorer or its name; by default, accuracy.
+        n_jobs: The number of folds to work on at once; -1 for as many as there are cores.
         refit: Whether to fit all the data at the end, or to average each fold's best.
         use_legacy_attributes: Whether the attributes are laid out as in scikit-learn up to 1.9,
             with an entry for each class. If not, `C_` and `l1_ratio_` are numbers, and `scores_`,
@@ -61,8 +64,10 @@ class LogisticRegressionCV(Classifier):
     ) -> None:
         self._keep(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Any:
-        """Search and fit on X's device, and return self. `groups` goes to the splitter."""
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+    ) -> Any:
+        """Search and fit on X's device, and return self. `groups` and `params` go to `cv`."""
         data = read(self, X, y, sample_weight, labels=True).for_search()
         weighted = with_class_weights(data, self.class_weight)
         model = logistic(weighted, Options.of(self))
@@ -70,7 +75,7 @@ class LogisticRegressionCV(Classifier):
         families = [Family(model.shape, r, self.penalty_weights, self.positive) for r in shares]
         Cs, folds, refit = (
             c_grid(self.Cs),
-            folds_of(self.cv, data, groups),
+            self._folds(data, groups, params),
             checks.flag("refit", self.refit),
         )
         legacy = checks.flag("use_legacy_attributes", self.use_legacy_attributes)
@@ -79,12 +84,8 @@ class LogisticRegressionCV(Classifier):
         def scores(model: Model, path: Array, test: Data) -> np.ndarray:
             if self.scoring is None or self.scoring == "accuracy":
                 return np.array([_accuracy(model, path[..., k], test) for k in range(len(Cs))])
-            truth = test.classes[arrays.to_host(test.y).astype(int)]
-            weights = {} if test.weights is None else {"sample_weight": on_host(test.weights)}
-            points = (_Scored.at(model, path[..., k]) for k in range(len(Cs)))
-            is_looked_at = isinstance(test.X, SomeRows) and callable(self.scoring)
-            X = test.X.copied() if is_looked_at else test.X
-            return np.array([scorer(point, X, truth, **weights) for point in points])
+            blank = _Scored(fit_intercept=model.intercept)
+            return by_scorer(scorer, self.scoring, blank, model, path, test)
 
         total = len(folds) * len(shares) * len(Cs) + refit
         with progress_bar(total, type(self).__name__, self.progress) as bar:
@@ -97,15 +98,18 @@ class LogisticRegressionCV(Classifier):
                 grids,
                 scores,
                 bar,
+                self.n_jobs,
                 tests=data,
             )
             # Among equal scores, the first C wins before the first l1_ratio.
-            table = np.swapaxes(found.scores, 1, 2)
-            table = np.broadcast_to(table.sum(axis=0), table.shape) if refit else table
-            js, ks = np.unravel_index(table.reshape(len(folds), -1).argmax(axis=1), table.shape[1:])
+            table = np.swapaxes(found.scores, 1, 2).reshape(len(folds), -1)
+            winners = dict.fromkeys(range(len(folds)), best(table))
+            if not refit:  # each fold has its own, if it could be scored
+                winners = {i: best(table[[i]]) for i in winners if not np.isnan(table[i]).all()}
+            js, ks = np.unravel_index(list(winners.values()), (len(Cs), len(shares)))
             with arrays.on_device(data.y):
-                best = zip(found.paths, ks.tolist(), js.tolist(), strict=True)
-                x = xp.mean(xp.stack([paths[k][..., j] for paths, k, j in best]), axis=0)
+                chosen = zip(winners, ks.tolist(), js.tolist(), strict=True)
+                x = xp.mean(xp.stack([found.paths[i][k][..., j] for i, k, j in chosen]), axis=0)
             C, share, fits = Cs[js].mean(), np.take(shares, ks).mean(), found.fits
             if refit:
                 C, share = Cs[js[0]], shares[ks[0]]
@@ -160,23 +164,9 @@ def _accuracy(model: Model, x: Array, test: Data) -> float:
     return float(np.average(is_right, weights=on_host(test.weights)))
 
 
-class _Scored(LogisticRegression):
-    """A fitted model whose answers come to the host, where scikit-learn's scorers work."""
-
-    @classmethod
-    def at(cls, model: Model, x: Array) -> _Scored:
-        point = cls(fit_intercept=model.intercept)
-        point._store(model, x, as_matrix=True)
-        point.classes_ = model.data.classes
-        return point
-
+class _Scored(OnHost, LogisticRegression):
     @classmethod
     def like(cls, fitted: LogisticRegressionCV) -> _Scored:
         point = cls()
         point.__dict__.update({k: v for k, v in vars(fitted).items() if k.endswith("_")})
         return point
-
-    def _linear(self, X: Any) -> Array:
-        if isinstance(X, SomeRows):
-            return arrays.to_host(super()._linear(X.X))[X.rows]
-        return arrays.to_host(super()._linear(X))

@@ -13,15 +13,17 @@ from .._run.progress import progress_bar
 from ._base import Regressor
 from ._condensed import path_squares
 from ._fit import Model, Options, product, report, squares
+from ._folds import Splitting
 from ._input import Data, SomeRows, read
 from ._paths import enet_path, lasso_path
 from ._penalties import Family, ratios
-from ._search import alpha_grid, folds_of, search
+from ._scoring import best
+from ._search import alpha_grid, search
 
 PREDICTIONS_IN_X = 16  # times that those made at once would fit into it, on a GPU
 
 
-class ElasticNetCV(Regressor):
+class ElasticNetCV(Splitting, Regressor):
     """`ElasticNet` with the alpha, and the l1_ratio, of least mean squared error over the folds.
 
     Args:
@@ -29,7 +31,8 @@ class ElasticNetCV(Regressor):
         eps: The last alpha over the first, which is `alpha_max`.
         alphas: Their number, or the values. `n_alphas` is the older name for the number.
         cv: The number of folds (by default 5), a splitter, or pairs of row indices.
-        precompute, copy_X, random_state, selection, verbose, n_jobs: No effect.
+        n_jobs: The number of folds to work on at once; -1 for as many as there are cores.
+        precompute, copy_X, random_state, selection, verbose: No effect.
 
     Attributes:
         alpha_, l1_ratio_: The choice, with which all the data is fitted.
@@ -64,8 +67,10 @@ class ElasticNetCV(Regressor):
     ) -> None:
         self._keep(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Any:
-        """Search and fit on X's device, and return self. `groups` goes to the splitter."""
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, **params: Any
+    ) -> Any:
+        """Search and fit on X's device, and return self. `groups` and `params` go to `cv`."""
         data = read(self, X, y, sample_weight).for_search()
         model = squares(data, Options.of(self))
         families = [
@@ -73,12 +78,14 @@ class ElasticNetCV(Regressor):
             for l1_ratio in ratios("l1_ratio", self.l1_ratio)
         ]
         grids = [alpha_grid(model, f, self.alphas, self.n_alphas, self.eps) for f in families]
-        folds = folds_of(self.cv, data, groups)
+        folds = self._folds(data, groups, params)
         total = len(folds) * len(grids) * len(grids[0]) + 1
         with progress_bar(total, type(self).__name__, self.progress) as bar:
-            found = search(path_squares, data, model.options, folds, families, grids, _errors, bar)
+            found = search(
+                path_squares, data, model.options, folds, families, grids, _errors, bar, self.n_jobs
+            )
             errors = np.moveaxis(found.scores, 0, -1)
-            i, j = np.unravel_index(np.argmin(errors.mean(axis=-1)), errors.shape[:2])
+            i, j = np.unravel_index(best(-found.scores.reshape(len(folds), -1)), errors.shape[:2])
             fit = model.solve(families[i].at(grids[i][j] * model.unit), model.start())
             bar.update()
         self._store(model, fit.x)

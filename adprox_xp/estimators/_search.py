@@ -1,25 +1,24 @@
-"""The one loop along a path, its grids, and the folds around it."""
+"""The one loop along a path, its grids, and the search over folds around it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import chain, product
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.model_selection import check_cv
 
 from .._backend import arrays, matrices
 from .._backend.arrays import Array
 from .._backend.libraries import blocks
-from .._backend.primitives import samples
 from .._inputs import checks
 from .._methods.active_set.method import SMALL
-from ._fit import Fit, Model, Options, logistic
+from ._fit import Fit, Model, Options, logistic, path_logistic
+from ._folds import Fold, shared_out, workers
 from ._input import Data, on_host
 from ._penalties import Family, ratio
 
-Fold = tuple[np.ndarray, np.ndarray]
 LEAST_ALPHA = 1e-15  # the whole grid, if 0 is the solution at every strength
 # As timed, in multiplications: a row's exponentials, and a Newton step up to which a batch that
 # starts cold beats the overhead of a path.
@@ -61,7 +60,7 @@ def stacked(fits: Sequence[Fit]) -> Array:
 class Found(NamedTuple):
     scores: np.ndarray  # by fold, family and alpha
     fits: list[Fit]  # in the same order, without their solutions
-    paths: list[list[Array]]  # by fold and family; for classifiers only, which publish them
+    paths: list[list[Array]]  # by fold and family; for logistic regression, which publishes them
 
 
 def search(
@@ -73,31 +72,42 @@ def search(
     grids: Sequence[np.ndarray],
     score: Callable[[Model, Array, Data], np.ndarray],
     bar: Any,
+    n_jobs: Any,
     tests: Data | None = None,
 ) -> Found:
     """Follow and score each family's path on each fold. `tests` is `data` as weighted to score."""
-    found = Found(np.empty((len(folds), len(grids), len(grids[0]))), [], [])
-    together = _in_one_batch(data, options, folds, families, grids)
-    for i, (train, test) in enumerate(folds):
-        training, held_out = data.to_fit(train), (tests or data).rows(test)
+    is_logistic = make_model is path_logistic
+    together = _in_one_batch(data, options, folds, families, grids) if is_logistic else None
+
+    def on_fold(task: tuple[int, Sequence[int]], bar: Any) -> list[tuple[Any, list[Fit], Any]]:
+        i, some = task
+        training, held_out = data.to_fit(folds[i][0]), (tests or data).rows(folds[i][1])
         if not (training.total and held_out.total):
             raise ValueError(f"sample_weight is zero on all of one side of cv's fold {i}.")
-        model = make_model(training, options)
-        found.paths.append([])
-        for j, (family, grid) in enumerate(zip(families, grids, strict=True)):
+        model, results = make_model(training, options), []
+        for j in some:
             if together is None:
-                fits = follow(model, family, grid, bar)
+                fits = follow(model, families[j], grids[j], bar)
             else:
-                fits = together[j][i * len(grid) : (i + 1) * len(grid)]
-                bar.update(len(grid))
+                fits = together[j][i * len(grids[j]) : (i + 1) * len(grids[j])]
+                bar.update(len(fits))
             path = stacked(fits)
             with arrays.on_device(path):
-                found.scores[i, j] = score(model, path, held_out)
-            found.fits.extend(fit._replace(x=None) for fit in fits)
-            if data.classes is not None:
-                found.paths[i].append(path)
-        del model, training, held_out  # before the next fold's are made
-    return found
+                scores = score(model, path, held_out)
+            fits = [fit._replace(x=None) for fit in fits]
+            results.append((scores, fits, path if is_logistic else None))
+        return results
+
+    # The families of a fold share its model, unless that would leave workers idle.
+    every = range(len(families))
+    parts = [[j] for j in every] if workers(data, n_jobs) > len(folds) else [list(every)]
+    tasks = list(product(range(len(folds)), parts))
+    scores, fits, paths = zip(*chain(*shared_out(on_fold, tasks, data, n_jobs, bar)), strict=True)
+    return Found(
+        np.reshape(scores, (len(folds), len(grids), -1)),
+        list(chain(*fits)),
+        [list(paths[k : k + len(grids)]) for k in range(0, len(paths), len(grids))],
+    )
 
 
 def _in_one_batch(
@@ -114,7 +124,7 @@ def _in_one_batch(
     (rows, features), X = data.X.shape, data.X
     is_small = features < SMALL and rows * (features**2 + COST_OF_ROW) <= MOST_COST
     is_dense = arrays.is_array(X) and not (blocks.is_dask(X) or matrices.is_sparse(X))
-    if data.classes is None or len(data.classes) != 2 or not (is_small and is_dense):
+    if len(data.classes) != 2 or not (is_small and is_dense):
         return None
     times = np.stack([np.bincount(train, minlength=rows) for train, _ in folds], axis=1)
     with arrays.on_device(data.y):
@@ -126,19 +136,6 @@ def _in_one_batch(
     strengths = (np.tile(grid, len(folds)) for grid in grids)
     pairs = zip(families, strengths, strict=True)
     return [model.solve_each(family.for_columns(each), start) for family, each in pairs]
-
-
-def folds_of(cv: Any, data: Data, groups: Any) -> list[Fold]:
-    """Row indices on the host. A splitter sees X itself only if X is there too."""
-    y, rows = arrays.to_host(data.y), np.arange(data.X.shape[0])
-    y = y if data.classes is None else data.classes[y.astype(int)]
-    splitter = check_cv(cv, y, classifier=data.classes is not None)
-    X = rows[:, None] if samples.is_on_device(data.X) else data.X
-    pairs = splitter.split(X, y) if groups is None else splitter.split(X, y, on_host(groups))
-    folds = [(rows[on_host(train)], rows[on_host(test)]) for train, test in pairs]
-    if not folds or not all(len(side) for fold in folds for side in fold):
-        raise ValueError("cv must give at least one fold, each with rows to fit and to test.")
-    return folds
 
 
 def alpha_grid(model: Model, family: Family, alphas: Any, n_alphas: Any, eps: Any) -> np.ndarray:
