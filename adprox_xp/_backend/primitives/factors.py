@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import sys
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import array_api_compat as compat
@@ -11,9 +13,12 @@ import numpy as np
 from .. import arrays
 from ..arrays import Array
 from ..fusion import fused
-from ..optional import is_cupy
+from ..optional import is_cupy, require
 
 LEAST_HALF = 16  # of a triangle, below which a call costs more than its arithmetic
+LEAST_TO_KEEP = (
+    32  # rows, below which factoring again costs less than the calls that would spare it
+)
 
 
 def adjoint(x: Array) -> Array:
@@ -64,6 +69,16 @@ def solve(A: Array, b: Array) -> Array:
         return (np if arrays.is_host(A) else arrays.namespace(A)).linalg.solve(A, b)
     except np.linalg.LinAlgError:
         return b * np.nan
+
+
+def solver(A: Array) -> Callable[[Array], Array]:
+    """`solve` for several vectors in turn, with an A that should be positive definite."""
+    if arrays.is_host(A) and len(A) > LEAST_TO_KEEP:
+        factor, is_definite = cholesky(A)
+        if is_definite:
+            linalg = require("scipy.linalg", "sklearn", "A large linear system")
+            return partial(linalg.cho_solve, (factor.T, False), check_finite=False)
+    return partial(solve, A)
 
 
 def solve_each_on(A: Array, diagonals: Any, free: Array, b: Array) -> Array:

@@ -1,0 +1,190 @@
+"""A sparse inverse covariance."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+from sklearn.utils.metadata_routing import UNUSED
+from sklearn.utils.validation import check_is_fitted
+
+from .. import losses, prox
+from .._backend import arrays, matrices
+from .._backend.arrays import Array
+from .._backend.primitives import factors
+from .._inputs import checks
+from .._run.api import minimize
+from .._run.driver import unwarned
+from ._base import Estimator, brought
+from ._fit import Fit, failure_of, refuse_dask, report
+from ._input import read_features
+
+LOG_2PI = math.log(2 * math.pi)
+ROUNDING = 4  # of a correlation, in units of eps
+
+
+class GraphicalLasso(Estimator):
+    """Minimize tr(SP) − log det P + alpha·Σ |Pᵢⱼ| over i ≠ j, for the covariance S of the data.
+
+    Args:
+        alpha: The strength of the penalty.
+        covariance: "precomputed" if `fit` is given S itself.
+        assume_centered: Whether the mean is known to be 0.
+        tol, max_iter, progress: As in `minimize`.
+        mode, enet_tol, eps, verbose: No effect.
+
+    Attributes:
+        precision_, covariance_: P and its inverse, on X's device.
+        location_: The mean.
+        n_iter_: The iterations taken.
+        dual_gap_: An upper bound on the objective's excess, or NaN if none is known.
+        costs_: For each iteration, the objective plus scikit-learn's constant 2p·log 2π, and a
+            bound on its excess.
+
+    >>> GraphicalLasso(0.5, covariance="precomputed").fit([[2, 1], [1, 2]]).covariance_.round(4)
+    array([[2. , 0.5],
+           [0.5, 2. ]])
+    """
+
+    __metadata_request__score: ClassVar[dict[str, Any]] = {"X_test": UNUSED}
+
+    def __init__(
+        self,
+        alpha: float = 0.01,
+        *,
+        covariance: str | None = None,
+        assume_centered: bool = False,
+        max_iter: int = 10_000,
+        tol: float | None = None,
+        progress: bool = False,
+        mode: str = "cd",
+        enet_tol: float = 1e-4,
+        eps: float = float(np.finfo(float).eps),
+        verbose: Any = False,
+    ) -> None:
+        self._keep(locals())
+
+    def fit(self, X: Any, y: Any = None) -> Any:
+        """Fit on X's device, and return self. y has no effect."""
+        alpha = checks.number("alpha", self.alpha)
+        X = self._read(X, reset=True)
+        with arrays.on_device(X), arrays.quiet():
+            xp = arrays.namespace(X)
+            location, S = self._moments(X)
+            # In units of the deviations, no entry overflows and the identity is a good start.
+            deviations = xp.sqrt(xp.linalg.diagonal(S))
+            units = deviations[:, None] * deviations
+            fit, values = self._solve(S / units, alpha / units) if alpha else _inverted(S / units)
+            self.location_, self.precision_ = location, fit.x / units
+            self.covariance_ = factors.inverse_from(factors.cholesky(fit.x)[0]) * units
+            constant = 2 * (float(xp.sum(xp.log(deviations))) + X.shape[1] * LOG_2PI)
+        self.costs_ = [(value + constant, value - values[-1] + fit.gap) for value in values]
+        self.n_iter_, self.dual_gap_ = fit.n_iter, fit.gap
+        report(type(self).__name__, [fit])
+        return self
+
+    def _read(self, X: Any, *, reset: bool) -> Array:
+        refuse_dask(self, X)
+        X = read_features(self, X, reset=reset)
+        if matrices.is_sparse(X):
+            raise TypeError(
+                f"{type(self).__name__} needs a dense X, but got a sparse one; make it dense, or "
+                "pass its covariance with covariance='precomputed'."
+            )
+        return X
+
+    def _moments(self, X: Array) -> tuple[Array, Array]:
+        """The mean, and a covariance whose diagonal is positive."""
+        xp, (rows, features) = arrays.namespace(X), X.shape
+        is_centred = checks.flag("assume_centered", self.assume_centered)
+        location = xp.zeros_like(X[0, :])
+        if self.covariance is not None:
+            checks.choice("covariance, unless it is None,", self.covariance, ["precomputed"])
+            if rows != features:
+                raise ValueError(
+                    f"X has shape {tuple(X.shape)}; if it is precomputed, it must be square."
+                )
+            S = X
+        elif rows < 2:
+            raise ValueError("X has 1 sample; a covariance needs at least 2.")
+        else:
+            if not is_centred:  # measured from the first row, the mean of a constant is exact
+                location = X[0, :] + xp.mean(X - X[0, :], axis=0)
+            S = _scatter(X, location)
+        checks.finite("The covariance of X", S)
+        if (flat := np.flatnonzero(arrays.to_host(xp.linalg.diagonal(S)) <= 0)).size:
+            names = getattr(self, "feature_names_in_", np.arange(features))[flat].tolist()
+            raise ValueError(
+                f"The columns {names} of X have no variance, so their precision is infinite; "
+                "remove them."
+            )
+        return location, factors.symmetric_part(S)
+
+    def _solve(self, S: Array, strengths: Array) -> tuple[Fit, list[float]]:
+        """The solution, and the objective after each iteration."""
+        xp, start = arrays.namespace(S), arrays.identity(S)
+        f, g = losses.GaussianLikelihood(S), prox.L1(xp.where(start > 0, 0 * start, strengths))
+        options: dict[str, Any] = {"tol": self.tol, "max_iter": self.max_iter}
+        with unwarned():
+            result: Any = minimize(f, start, g, history=True, progress=self.progress, **options)
+        gap = math.nan if result.gap is None else result.gap
+        fit = Fit(result.x, result.nit, gap, failure_of(result, self.tol))
+        return fit, [*result.history["fun"][1:-1].tolist(), result.fun]
+
+    def get_precision(self) -> Array:
+        """`precision_`."""
+        check_is_fitted(self)
+        return self.precision_
+
+    def score(self, X_test: Any, y: Any = None) -> float:
+        """The mean log-likelihood of the rows, under the fitted normal distribution."""
+        distances, P = self.mahalanobis(X_test), self.precision_
+        with arrays.on_device(P):
+            logarithm = float(arrays.namespace(P).linalg.slogdet(P)[1])
+        with arrays.on_device(distances):
+            mean = float(arrays.namespace(distances).mean(distances))
+        return 0.5 * (logarithm - mean - P.shape[0] * LOG_2PI)
+
+    def mahalanobis(self, X: Any) -> Array:
+        """The squared Mahalanobis distance of each row from `location_`, on X's device."""
+        check_is_fitted(self)
+        X = self._read(X, reset=False)
+        with arrays.on_device(X):
+            xp, centred = arrays.namespace(X), X - brought(self.location_, X)
+            P = xp.astype(brought(self.precision_, X), centred.dtype, copy=False)
+            return xp.sum((centred @ P) * centred, axis=1)
+
+    def error_norm(
+        self, comp_cov: Any, norm: str = "frobenius", scaling: bool = True, squared: bool = True
+    ) -> float:
+        """The "frobenius" or "spectral" norm of `comp_cov` − `covariance_`.
+
+        With `scaling`, its square is divided by the number of features.
+        """
+        check_is_fitted(self)
+        order = "fro" if checks.choice("norm", norm, ["frobenius", "spectral"]) != "spectral" else 2
+        own = self.covariance_
+        with arrays.on_device(own):
+            error = brought(checks.as_floating("comp_cov", comp_cov), own) - own
+            square = float(arrays.namespace(own).linalg.matrix_norm(error, ord=order)) ** 2
+        square /= own.shape[0] if scaling else 1
+        return square if squared else math.sqrt(square)
+
+
+def _scatter(X: Array, location: Array) -> Array:
+    return matrices.as_matrix(X).prepared(X.dtype).gram(None, location, False)[0] / X.shape[0]
+
+
+def _inverted(S: Array) -> tuple[Fit, list[float]]:
+    """The solution with no penalty, for a matrix of correlations."""
+    xp, (factor, is_definite) = arrays.namespace(S), factors.cholesky(S)
+    inverse = factors.inverse_from(factor)
+    rounding = ROUNDING * S.shape[0] * float(xp.finfo(S.dtype).eps)
+    if not (is_definite and float(xp.max(inverse)) * rounding < 1):
+        raise ValueError(
+            "The covariance of X is singular in this precision, so with alpha=0 it has no inverse; "
+            "give a positive alpha."
+        )
+    value = S.shape[0] + 2 * float(xp.sum(xp.log(xp.linalg.diagonal(factor))))
+    return Fit(inverse, 0, 0.0), [value]

@@ -1,0 +1,76 @@
+"""Linear regression for a quantile."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._backend import arrays, matrices
+from .._inputs import checks
+from . import _pinball
+from ._base import Regressor
+from ._fit import refuse_dask, report
+from ._input import read
+from ._interior import Pinball
+
+
+class QuantileRegressor(Regressor):
+    """Minimize Σ sᵢ·max(q·rᵢ, (q − 1)·rᵢ)/n + alpha·‖w‖₁, where r = y − Xw − b and n = Σ sᵢ.
+
+    Args:
+        quantile: q, the share of the targets that are to lie below their predictions.
+        alpha: The strength of the penalty.
+        solver, solver_options: No effect.
+
+    The rest is as in `ElasticNet`.
+
+    >>> QuantileRegressor(alpha=0).fit([[0], [1], [2], [3], [4]], [0, 2, 99, 6, 8]).coef_.round(6)
+    array([2.])
+    """
+
+    def __init__(
+        self,
+        *,
+        quantile: float = 0.5,
+        alpha: float = 1.0,
+        fit_intercept: bool = True,
+        max_iter: int = 10_000,
+        tol: float | None = None,
+        solver: str = "highs",
+        solver_options: Any = None,
+    ) -> None:
+        self._keep(locals())
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Any:
+        """Fit on X's device, and return self."""
+        if (quantile := checks.number("quantile", self.quantile, strict=True)) >= 1:
+            raise ValueError(f"quantile must be less than 1; got {quantile:g}.")
+        alpha, max_iter = (
+            checks.number("alpha", self.alpha),
+            checks.count("max_iter", self.max_iter),
+        )
+        tol = None if self.tol is None else checks.number("tol", self.tol)
+        intercept = checks.flag("fit_intercept", self.fit_intercept)
+        refuse_dask(self, X)
+        data = read(self, X, y, sample_weight)
+        xp, dtype = arrays.namespace(data.y), data.y.dtype
+        with arrays.on_device(data.y), arrays.quiet():
+            if data.weights is not None and not arrays.holds(data.weights > 0):
+                data = data.rows(np.flatnonzero(arrays.to_host(data.weights)))
+            matrix, y, rows = matrices.as_matrix(data.X), data.y, data.y.shape[0]
+            # The last steps solve systems that are too ill-conditioned for float32.
+            if arrays.has_float64(y):
+                matrix, y = matrix.widened(), arrays.widened(y)
+            else:
+                matrix = matrix.prepared(dtype)
+            weights = xp.ones_like(y) if data.weights is None else xp.astype(data.weights, y.dtype)
+            problem = Pinball(
+                matrix, y, weights / xp.mean(weights), quantile, alpha * rows, intercept
+            )
+            fit = _pinball.solve(problem, tol, max_iter)
+            x = xp.astype(fit.x, dtype)
+            self.coef_, self.intercept_ = arrays.copy(x[:-1]), arrays.as_number(x[-1, ...])
+        self.n_iter_, self.dual_gap_ = fit.n_iter, fit.gap / rows
+        report(type(self).__name__, [fit])
+        return self
