@@ -10,3 +10,4 @@ class Link(IntEnum):
     SQUARED_HINGE = 3
     POISSON = 4
     GAMMA = 5
+    TWEEDIE = 6

@@ -94,7 +94,7 @@ def with_derivatives(result: Result, sources: Sources, start: Any, posing: Posin
         return trees.closed(trees.map_leaves(leaf, trees.opened(value)))
 
     result = replace(result, x=x, fun=fun)
-    if not arrays.is_traced(moved.anchor):  # PyTorch's caller can see what is detached
+    if not derivatives.hides_constants(moved.anchor):
         return result
     old = result.state
     state = State(old.k, x, refused(old.grad), old.step, old.residual)

@@ -42,7 +42,7 @@ class Support:
         if (scaled := linear.scaled) is None or linear.has_h or scaled.given.is_batch:
             return None
         space, xp, model = scaled.given.space, scaled.xp, loss_structure(scaled.given.f)
-        if type(model) is not Model or not model.restricts or space.is_complex:
+        if not isinstance(model, Model) or not model.restricts or space.is_complex:
             return None
         assert isinstance(space, ArraySpace)
         moves = xp.reshape(linear.free(arrays.jitter(linear.x, 0)), (space.shape[0], -1))
@@ -55,7 +55,7 @@ class Support:
         """H·d, for a d that is 0 elsewhere. It is right on these rows alone."""
         frame, loss, xp = self.scaled.frame, self.model.loss, self.xp
         d = self.space.unpack(frame.original(d))
-        change = loss._predict(xp.astype(indexing.take_rows(d, self.index), loss._dtype))
+        change = loss._product(xp.astype(indexing.take_rows(d, self.index), loss._dtype))
         image = loss._pull_back(self.outer(change))
         image = indexing.scatter_rows(xp.astype(image, d.dtype), self.index, d.shape[0])
         return self.scaled.units.step * frame.scaled_gradient(
@@ -68,6 +68,7 @@ class Support:
         step, costs = scaled.units.step, self.model.costs()
         bend = scaled.g.known_bend(self.linear.v, step) if scaled.g else Diagonal(xp.zeros_like(x))
         is_written = costs is not None and costs.hessian < math.inf and self.space.is_flat
+        is_written = is_written and self.model.loss._is_entrywise
         if not (is_written and isinstance(bend, Diagonal) and index.shape[0] <= MOST_WRITTEN):
             return None
         held, scales, ridge = (

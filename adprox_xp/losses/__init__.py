@@ -4,14 +4,17 @@ from . import _blockwise, _sum  # noqa: F401 (they fill in `Algebra`)
 from ._classification import Logistic, Multinomial, SquaredHinge
 from ._function import Function
 from ._matrix import GaussianLikelihood, MaskedLeastSquares, Quadratic
-from ._regression import Gamma, Huber, LeastSquares, LogSumExp, Poisson
+from ._regression import Gamma, Huber, KullbackLeibler, LeastSquares, LogSumExp, Poisson, Tweedie
 from ._regularizers import MoreauEnvelope, Ridge
+from ._survival import Cox
 
 __all__ = [
+    "Cox",
     "Function",
     "Gamma",
     "GaussianLikelihood",
     "Huber",
+    "KullbackLeibler",
     "LeastSquares",
     "LogSumExp",
     "Logistic",
@@ -22,4 +25,5 @@ __all__ = [
     "Quadratic",
     "Ridge",
     "SquaredHinge",
+    "Tweedie",
 ]

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from .._backend import arrays
 from .._backend.arrays import Array
 from .._inputs import maps
 from ._base import Algebra, Loss, Product
-from ._linear import LinearModel
+from ._linear import LinearModel, lit_start
 from ._row_blocks import RowBlocks
 
 
@@ -26,9 +27,10 @@ class Recipe(NamedTuple):
     means: Array = None
 
     def run(self, job: Callable[..., Any], x: Array, extra: Any, A: Any, checked: Any) -> Any:
-        model, (target, weights) = copy.copy(self.model), checked[0]
+        model, (target, weights, offset) = copy.copy(self.model), checked[0]
         model.A = maps.Stored("A", A, None, checked=True)
         model.target, model.weights = model._coded(target), weights
+        model.offset = model.offset if offset is None else offset
         with arrays.on_device(x):
             model = model._bound(x)._times(self.factor)
             if self.means is not None:
@@ -51,7 +53,7 @@ class Blockwise(Loss):
     def __init__(self, model: LinearModel, x: Array) -> None:
         assert isinstance(model.A, RowBlocks)
         self.rows, self.intercept, self.xp = model.A, model.intercept, arrays.namespace(x)
-        self._is_sum_of_rows = model._is_sum_of_rows
+        self._is_sum_of_rows, self._takes_factor = model._is_sum_of_rows, model._takes_factor
         self.model = model = copy.copy(model)
         model.xp = arrays.namespace(model.target)
         model._check_against(x)
@@ -82,6 +84,11 @@ class Blockwise(Loss):
         if not self._is_sum_of_rows:
             return None
         return lambda v: arrays.copy(self.over_blocks(_hessian_product, x, v))
+
+    def _in_own_units(self, x: Array) -> Array | None:
+        if not self.model._must_be_lit:
+            return None
+        return lit_start(x, self.intercept, partial(self.over_blocks, type(self.model)._brightness))
 
     def zeros(self) -> Array:
         shape = (self.rows.shape[1] + self.intercept, *self.outputs)

@@ -1,4 +1,4 @@
-"""Models of class labels. In each, z = A·x, plus the last row of x if `intercept`."""
+"""Models of class labels. In each, z = A·x + offset, plus x's last row if `intercept`."""
 
 from __future__ import annotations
 
@@ -19,8 +19,10 @@ class _TwoClasses(LinearModel):
     _has_dual = True
     _target_name = "y"
 
-    def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
-        super().__init__(A, y, weights, intercept)
+    def __init__(
+        self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False, offset: Any = None
+    ) -> None:
+        super().__init__(A, y, weights, intercept, offset)
         y = self._known_target()
         if not (arrays.holds(abs(y) == 1) or arrays.holds((y == 0) | (y == 1))):
             found = sorted(set(arrays.to_host(y).ravel().tolist()))
@@ -111,11 +113,14 @@ class Multinomial(LinearModel):
     """
 
     _has_dual = _couples_outputs = True
+    _is_entrywise = False
     _target_name = "y"
     _are_chances = _are_labels = True  # whether y can be read so
 
-    def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
-        super().__init__(A, y, weights, intercept)
+    def __init__(
+        self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False, offset: Any = None
+    ) -> None:
+        super().__init__(A, y, weights, intercept, offset)
         y, xp = self._known_target(), arrays.namespace(self.target)
         self.target = self._coded(self.target)
         are_labels = arrays.holds((y == xp.round(y)) & (y >= 0))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,10 @@ from ._row_blocks import RowBlocks
 
 
 class LinearModel(Loss):
-    """f(x) = Σ wᵢ·ℓ(zᵢ, tᵢ) with z = A·x, plus an intercept. A subclass gives ℓ and its slope.
+    """f(x) = Σ wᵢ·ℓ(zᵢ, tᵢ) with z = A·x, plus an intercept and an offset.
 
-    With a Dask A, `target` and `weights` hold only `Rows.witnesses`, for the checks to run on.
+    A subclass gives ℓ and its slope. With a Dask A, `target` and `weights` hold only
+    `Rows.witnesses`, for the checks to run on.
     """
 
     _link: Link | None = None  # the fused kernels' name for ℓ
@@ -30,17 +32,22 @@ class LinearModel(Loss):
     _takes_complex = False
     _is_quadratic = False
     _is_sum_of_rows = _is_convex = True
+    _takes_factor = True  # whether `_times` works
+    _is_entrywise = True  # whether ℓ takes each entry of z alone
+    _must_be_lit = False  # whether z must be positive, and `_brightness` is given
+    offset: Any = None
     _has_dual = False  # whether `_fenchel_gaps` is given
     _couples_outputs = False  # as a softmax does, whose `_chances` then give the Hessian
     _means: Array = None  # on a bound copy: subtracted from each row of A, implicitly
 
-    def __init__(self, A: Any, target: Any, weights: Any, intercept: bool) -> None:
+    def __init__(self, A: Any, target: Any, weights: Any, intercept: bool, offset: Any) -> None:
         self.intercept = checks.flag("intercept", intercept)
-        name, each = self._target_name, self._weighs_entries
+        name, each = self._target_name, self._is_entrywise
         self.A: maps.LinearMap
+        is_for_each = len(getattr(offset, "shape", ())) > 0 or isinstance(offset, Sequence)
         if blocks.is_dask(A):
-            self.A = RowBlocks(A, name, target, weights, each)
-            target, weights = self.A.witnesses
+            self.A = RowBlocks(A, name, target, weights, offset if is_for_each else None, each)
+            target, weights, _ = self.A.witnesses
         else:
             self.A = maps.as_map_or_stack("A", A, target if arrays.is_array(target) else None)
         if isinstance(self.A, maps.Stacked):
@@ -56,6 +63,11 @@ class LinearModel(Loss):
                 with self._unless_in_a_batch(self._may_be_of_batch(weights)):
                     weights = maps.fitted_weights(weights, name, tuple(self.target.shape), each)
             self.weights = checks.parameter("weights", weights, 0.0)
+        if not is_for_each:
+            self.offset = None if offset is None else checks.parameter("offset", offset)
+        elif not isinstance(self.A, RowBlocks):
+            self.offset = self._per_sample("offset", offset)
+            checks.finite("offset", self.offset)
 
     def _may_be_of_batch(self, values: Array) -> bool:
         shape = self.A.shape if isinstance(self.A, maps.Stored) else None
@@ -66,10 +78,6 @@ class LinearModel(Loss):
         """For a model's checks: with 1, which suits them all, where a problem's is missing."""
         xp, target = arrays.namespace(self.target), self.target
         return target if self._objection is None else xp.where(xp.isfinite(target), target, 1.0)
-
-    @property
-    def _weighs_entries(self) -> bool:
-        return self._link is not None
 
     def _per_sample(self, name: str, values: Any) -> Array:
         A = self.A
@@ -202,12 +210,13 @@ class LinearModel(Loss):
             shape = model.A._bind(problems.inward(w), check=False).out_shape
             shape = shape[:-1] if problems.over.is_batch else shape
         model.target = self._for_problems(self._target_name, self.target, axis, problems, [shape])
-        if self.weights is not None:
-            shapes = [shape[:1], shape] if self._weighs_entries else [shape[:1]]
-            weights = self._for_problems("weights", self.weights, axis, problems, shapes)
-            is_by_rows = len(problems.over.shape(weights)) < len(shape)
-            outputs = (None,) * (len(shape) - 1) * is_by_rows
-            model.weights = weights[(slice(None), *outputs, ...)]
+        for name, is_entrywise in (("weights", self._is_entrywise), ("offset", True)):
+            if getattr(values := getattr(self, name), "ndim", 0):
+                shapes = [shape[:1], shape] if is_entrywise else [shape[:1]]
+                values = self._for_problems(name, values, axis, problems, shapes)
+                is_by_rows = len(problems.over.shape(values)) < len(shape)
+                outputs = (None,) * (len(shape) - 1) * is_by_rows
+                setattr(model, name, values[(slice(None), *outputs, ...)])
         return model
 
     def _for_problems(
@@ -249,18 +258,41 @@ class LinearModel(Loss):
             raise self._refuse_shape(x)
         self.target, self._counted = target, None
         if self.weights is not None:
-            weights = checks.placed("weights", self.weights, x)
-            if not self._over.is_batch:
-                each = arrays.size(weights) == math.prod(shape)
-                weights = xp.reshape(weights, shape if each else (-1,) + (1,) * (len(shape) - 1))
-            self.weights = weights
+            self.weights = weights = self._beside_z("weights", x)
             # A weight of 0 has a derivative too, which needs its row's loss.
             is_heeded = derivatives.is_live(weights) and arrays.RECORDING.get()
             self._counted = None if is_heeded or arrays.holds(weights > 0) else self.weights > 0
+        parts = [x, self.target]
+        if self.offset is not None:
+            rows = xp.zeros(
+                (shape[0],) + (1,) * (len(shape) - 1),
+                dtype=arrays.real_dtype(x),
+                device=arrays.device(x),
+            )
+            self.offset = rows + self._beside_z("offset", x)
+            parts.append(self.offset)
         matrix = self._map.matrix
         self._fusable = matrix is not None and self._link is not None and x.ndim == 1
-        if self._fusable and any(map(arrays.is_complex, (x, matrix.entries, self.target))):
+        if self._fusable and any(map(arrays.is_complex, (*parts, matrix.entries))):
             self._fusable = False
+
+    def _beside_z(self, name: str, x: Array) -> Any:
+        """An array with an entry for each row of z, or for each entry, made to broadcast."""
+        values, shape = checks.placed(name, getattr(self, name), x), self._map.out_shape
+        if self._over.is_batch or not getattr(values, "ndim", 0):
+            return values
+        if arrays.size(values) == shape[0]:
+            return self.xp.reshape(values, (-1,) + (1,) * (len(shape) - 1))
+        if arrays.size(values) != math.prod(shape):
+            raise ValueError(
+                f"{name} has shape {tuple(values.shape)} but A·x has shape {shape}; give one entry "
+                "for each row, or for each entry."
+            )
+        return self.xp.reshape(values, shape)
+
+    def _setting(self) -> float:
+        """The number that ℓ depends on, for the kernels."""
+        return 0.0
 
     def _kernels(self) -> Any:
         """Asked for each gradient, since they are loaded only once enough have been taken."""
@@ -274,7 +306,7 @@ class LinearModel(Loss):
         return model
 
     def _times(self, factor: float) -> LinearModel:
-        """A multiple of this bound model, which is a sum of rows."""
+        """A multiple of this bound model."""
         if factor == 1:
             return self
         model, target = copy.copy(self), self.target
@@ -282,13 +314,28 @@ class LinearModel(Loss):
         model.weights = factor * (ones if self.weights is None else self.weights)
         return model
 
-    def _offset(self, x: Array) -> Array:
+    def _level(self, x: Array) -> Array:
         return x[-1, ...] if self._means is None else x[-1, ...] - self._means @ x[:-1, ...]
 
-    def _predict(self, x: Array) -> Array:
+    def _product(self, x: Array) -> Array:
+        """The part of z that is linear in x."""
         if not self.intercept:
             return self._map.apply(x)
-        return fused(lambda z, x: z + self._offset(x), x)(self._map.apply(x[:-1, ...]), x)
+        return fused(lambda z, x: z + self._level(x), x)(self._map.apply(x[:-1, ...]), x)
+
+    def _predict(self, x: Array) -> Array:
+        return self._product(x) if self.offset is None else self._product(x) + self.offset
+
+    def _size(self) -> Any:
+        """The scale of f's terms."""
+        return self._outer(self.xp.zeros_like(self.target), True, False)[0]
+
+    def _brightness(self, x: Array) -> tuple[Any, Any]:
+        """The weighted sums of the target and of A·x."""
+        raise NotImplementedError
+
+    def _in_own_units(self, x: Array) -> Array | None:
+        return lit_start(x, self.intercept, self._brightness) if self._must_be_lit else None
 
     def _joined(self, gradient: Array, total: Array) -> Array:
         """The gradient in x, from Aᵀ·slopes and the sum of the slopes."""
@@ -301,7 +348,7 @@ class LinearModel(Loss):
         return self._joined(gradient, self.xp.sum(slopes, axis=0, keepdims=True))
 
     def _pull_back(self, slopes: Array) -> Array:
-        """The adjoint of `_predict`."""
+        """The adjoint of `_product`."""
         xp, gradient = self.xp, self._map.adjoint(slopes)
         if self.intercept:
             gradient = fused(self._with_intercept, slopes)(gradient, slopes)
@@ -318,10 +365,9 @@ class LinearModel(Loss):
                 xp.astype(gradient, x.dtype) if grad else None,
             )
         if grad and (kernels := self._kernels()) is not None:
-            weights = np.empty(0, x.dtype) if self.weights is None else self.weights
-            x, offset = (x[:-1], float(self._offset(x))) if self.intercept else (x, 0.0)
-            delta = getattr(self, "delta", 0.0)  # Huber's
-            model = (int(self._link or 0), delta, offset, self.target, weights)
+            rows = (np.empty(0, x.dtype) if a is None else a for a in (self.weights, self.offset))
+            x, level = (x[:-1], float(self._level(x))) if self.intercept else (x, 0.0)
+            model = (int(self._link or 0), self._setting(), level, self.target, *rows)
             total, slope, gradient = kernels.evaluate(x, model)
             gradient = (
                 self._joined(gradient, np.array([slope], x.dtype)) if self.intercept else gradient
@@ -333,11 +379,15 @@ class LinearModel(Loss):
     def _hessian_at(self, x: Array) -> Product:
         xp, dtype = self.xp, x.dtype
 
-        def predict(v: Array) -> Array:
-            return self._predict(xp.astype(v, self._dtype, copy=False))
+        def wide(v: Array) -> Array:
+            return xp.astype(v, self._dtype, copy=False)
 
-        outer = self._weighted if self._is_quadratic else self._outer_hessian(predict(x))
-        return lambda v: xp.astype(self._pull_back(outer(predict(v))), dtype, copy=False)
+        outer = (
+            self._weighted if self._is_quadratic else self._outer_hessian(self._predict(wide(x)))
+        )
+        return lambda v: xp.astype(
+            self._pull_back(outer(self._product(wide(v)))), dtype, copy=False
+        )
 
     def _for_float64(self) -> Loss:
         wide = copy.copy(self)
@@ -347,3 +397,13 @@ class LinearModel(Loss):
     def __repr__(self) -> str:
         extra = ", intercept=True" if self.intercept else ""
         return f"{type(self).__name__}(A=<{self.A.shape or 'functions'}>{extra})"
+
+
+def lit_start(x: Array, intercept: bool, brightness: Callable[[Array], tuple[Any, Any]]) -> Array:
+    """Level, and as bright as the data."""
+    xp = arrays.namespace(x)
+    ones = xp.ones_like(x)
+    ones = xp.concat([0 * ones[:-1, ...], ones[-1:, ...]]) if intercept else ones
+    wanted, found = brightness(ones)
+    start = xp.astype(ones * (wanted / found), x.dtype, copy=False)
+    return xp.where(abs(start) < math.inf, start, ones)

@@ -1,4 +1,4 @@
-"""Models of a numeric target. In each, z = A·x, plus the last row of x if `intercept`."""
+"""Models of a numeric target. In each, z = A·x + offset, plus x's last row if `intercept`."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from .._inputs import checks
 from ._base import Product
 from ._linear import LinearModel
 
+DARKNESS = 100.0  # units in the last place of z, by which a transform may round a 0 to less
+
 
 class LeastSquares(LinearModel):
     """f(x) = ½·Σ wᵢ·|zᵢ − bᵢ|². With k columns in b, x has k too.
@@ -23,13 +25,19 @@ class LeastSquares(LinearModel):
     _link = Link.SQUARES
     _takes_complex = _is_quadratic = _has_dual = True
 
-    def __init__(self, A: Any, b: Any, weights: Any = None, *, intercept: bool = False) -> None:
-        super().__init__(A, b, weights, intercept)
+    def __init__(
+        self, A: Any, b: Any, weights: Any = None, *, intercept: bool = False, offset: Any = None
+    ) -> None:
+        super().__init__(A, b, weights, intercept, offset)
 
     def _prepare(self, x: Array) -> None:
         super()._prepare(x)
-        plain = not self.intercept and arrays.is_complex(self.target) <= arrays.is_complex(x)
-        self._misfit = self._map.misfit(self.target) if plain and self._map.misfit else None
+        self._misfit = None
+        if self._map.misfit and not self.intercept:
+            b = self.target if self.offset is None else self.target - self.offset
+            self._misfit = (
+                self._map.misfit(b) if arrays.is_complex(b) <= arrays.is_complex(x) else None
+            )
 
     def _evaluate(self, x: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         if self._misfit is None or self.weights is not None or not grad:
@@ -60,10 +68,20 @@ class Huber(LinearModel):
     _has_dual = True
 
     def __init__(
-        self, A: Any, b: Any, delta: float = 1.0, weights: Any = None, *, intercept: bool = False
+        self,
+        A: Any,
+        b: Any,
+        delta: float = 1.0,
+        weights: Any = None,
+        *,
+        intercept: bool = False,
+        offset: Any = None,
     ) -> None:
-        super().__init__(A, b, weights, intercept)
+        super().__init__(A, b, weights, intercept, offset)
         self.delta = checks.number("delta", delta, strict=True)
+
+    def _setting(self) -> float:
+        return self.delta
 
     def _losses(self, z: Array) -> Array:
         slopes = self._slopes(z)
@@ -90,8 +108,10 @@ class Poisson(LinearModel):
     _has_dual = True
     _target_name = "y"
 
-    def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
-        super().__init__(A, y, weights, intercept)
+    def __init__(
+        self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False, offset: Any = None
+    ) -> None:
+        super().__init__(A, y, weights, intercept, offset)
         checks.parameter("y", self._known_target(), 0.0)
 
     def _losses(self, z: Array) -> Array:
@@ -119,8 +139,10 @@ class Gamma(LinearModel):
     _link = Link.GAMMA
     _target_name = "y"
 
-    def __init__(self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False) -> None:
-        super().__init__(A, y, weights, intercept)
+    def __init__(
+        self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False, offset: Any = None
+    ) -> None:
+        super().__init__(A, y, weights, intercept, offset)
         checks.parameter("y", self._known_target(), 0.0, strict=True)
 
     def _losses(self, z: Array) -> Array:
@@ -133,6 +155,123 @@ class Gamma(LinearModel):
         return self.target * self.xp.exp(-z)
 
 
+class Tweedie(LinearModel):
+    """f(x) = Σ wᵢ·(exp((2 − p)·zᵢ)/(2 − p) − yᵢ·exp((1 − p)·zᵢ)/(1 − p)), for y ≥ 0.
+
+    It suits amounts that are often exactly 0, such as claims or rainfall. The `power` p is from 1,
+    where the loss is `Poisson`'s, to 2, where it is `Gamma`'s.
+
+    >>> Tweedie([[1], [1]], [0, 5]).grad([0])
+    array([-3.])
+    """
+
+    _link = Link.TWEEDIE
+    _target_name = "y"
+    _static = ("power",)
+
+    def __init__(
+        self,
+        A: Any,
+        y: Any,
+        power: float = 1.5,
+        weights: Any = None,
+        *,
+        intercept: bool = False,
+        offset: Any = None,
+    ) -> None:
+        super().__init__(A, y, weights, intercept, offset)
+        self.power = checks.number("power", power, -math.inf)
+        if not arrays.holds((self.power >= 1) & (self.power <= 2)):
+            raise ValueError(
+                f"power must be from 1 to 2, where the loss is convex; got {power}. For another, "
+                "write the loss as a function."
+            )
+        checks.parameter("y", self._known_target(), 0.0, strict=self._is_power(2))
+
+    def _is_power(self, power: int) -> bool:
+        return type(self.power) is float and self.power == power
+
+    def _setting(self) -> float:
+        return self.power
+
+    def _terms(self, z: Array) -> tuple[Array, Array]:
+        """One rises with z and one falls. Where y is 0, the second must not overflow."""
+        xp, power, y = self.xp, self.power, self.target
+        falling = (1 - power) * z
+        if not arrays.RECORDING.get():
+            falling = xp.where(y > 0, falling, 0.0)
+        return xp.exp((2 - power) * z), y * xp.exp(falling)
+
+    def _losses(self, z: Array) -> Array:
+        rising, falling = self._terms(z)
+        rising = z if self._is_power(2) else rising / (2 - self.power)
+        return rising + falling * (-z if self._is_power(1) else 1 / (self.power - 1))
+
+    def _slopes(self, z: Array) -> Array:
+        rising, falling = self._terms(z)
+        return rising - falling
+
+    def _curvatures(self, z: Array) -> Array:
+        rising, falling = self._terms(z)
+        return (2 - self.power) * rising + (self.power - 1) * falling
+
+
+class KullbackLeibler(LinearModel):
+    """f(x) = Σ wᵢ·(zᵢ − yᵢ + yᵢ·log(yᵢ/zᵢ)), for counts y ≥ 0 whose means are z itself.
+
+    It is ∞ where some zᵢ is negative, or is 0 although yᵢ is not. A background goes in `offset`.
+
+    >>> KullbackLeibler([[1], [1]], [0, 5]).grad([1])
+    array([-3.])
+    """
+
+    _has_dual = _must_be_lit = True
+    _target_name = "y"
+
+    def __init__(
+        self, A: Any, y: Any, weights: Any = None, *, intercept: bool = False, offset: Any = None
+    ) -> None:
+        super().__init__(A, y, weights, intercept, offset)
+        checks.parameter("y", self._known_target(), 0.0)
+
+    def _heeded(self, z: Array) -> Array:
+        """NaN outside the domain; and 1 in the rows of no weight."""
+        xp = self.xp
+        z = z if self._counted is None else xp.where(self._counted, z, 1.0)
+        slack = DARKNESS * float(xp.finfo(z.dtype).eps) * self._over.largest(abs(z))
+        return xp.where((z > 0) | ((self.target == 0) & (z >= -slack)), z, math.nan)
+
+    def _outer(self, z: Array, value: bool, grad: bool) -> tuple[Any, Any]:
+        total, slopes = super()._outer(z, value, grad)
+        return self.xp.where(total < math.inf, total, math.inf) if value else None, slopes
+
+    def _ratios(self, z: Array) -> Array:
+        return self.target / self.xp.where((self.target == 0) & (z <= 0), 1.0, z)
+
+    def _losses(self, z: Array) -> Array:
+        xp, y = self.xp, self.target
+        share = z / xp.where(y > 0, y, 1.0)
+        share = xp.where(y > 0, share, 1.0)
+        return xp.where(y > 0, y * (share - 1 - xp.log(share)), z)
+
+    def _slopes(self, z: Array) -> Array:
+        return 1 - self._ratios(z)
+
+    def _curvatures(self, z: Array) -> Array:
+        ratios = self._ratios(z)
+        return ratios / self.xp.where(ratios == 0, 1.0, z)
+
+    def _fenchel_gaps(self, z: Array, u: Array) -> Array:
+        return self._losses((1 - u) * z)
+
+    def _size(self) -> Any:
+        return self._over.total(self._weighted(self.target))
+
+    def _brightness(self, x: Array) -> tuple[Any, Any]:
+        product = self._product(self.xp.astype(x, self._dtype, copy=False))
+        return self._size(), self._over.total(self._weighted(product))
+
+
 class LogSumExp(LinearModel):
     """f(x) = smoothing·log Σ wᵢ·exp((zᵢ − bᵢ)/smoothing), a smooth max of z − b.
 
@@ -140,7 +279,7 @@ class LogSumExp(LinearModel):
     array([2.])
     """
 
-    _is_sum_of_rows = False
+    _is_sum_of_rows = _is_entrywise = _takes_factor = False
 
     def __init__(
         self,
@@ -150,8 +289,9 @@ class LogSumExp(LinearModel):
         weights: Any = None,
         *,
         intercept: bool = False,
+        offset: Any = None,
     ) -> None:
-        super().__init__(A, b, weights, intercept)
+        super().__init__(A, b, weights, intercept, offset)
         self.smoothing = checks.number("smoothing", smoothing, strict=True)
         if self.weights is not None and arrays.holds(self.weights == 0):
             raise ValueError("every entry of weights is 0; give at least one row a weight.")

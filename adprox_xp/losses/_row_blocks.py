@@ -19,14 +19,15 @@ KEPT_BLOCKS = 2  # of streamed data, a working set may hold this many blocks' wo
 
 
 class Rows(NamedTuple):
-    """The target and the weights of some rows."""
+    """The target, the weights and the offsets of some rows."""
 
     target: Array
     weights: Array | None
+    offset: Array | None = None
 
     def witnesses(self) -> Rows:
         """A few rows, on the host, that fail a model's checks if any of these rows do."""
-        target, weights = (part if part is None else arrays.to_host(part) for part in self)
+        target, weights = (part if part is None else arrays.to_host(part) for part in self[:2])
         assert target is not None
         table = target.real.reshape(len(target), -1)
         least = np.unique(table, return_index=True)[1][:6] // table.shape[1]
@@ -48,9 +49,11 @@ class RowBlocks(maps.LinearMap):
     name = "A"
     shape: tuple[int, ...]
 
-    def __init__(self, A: Any, target_name: str, target: Any, weights: Any, each: bool) -> None:
+    def __init__(
+        self, A: Any, target_name: str, target: Any, weights: Any, offset: Any, each: bool
+    ) -> None:
         """`each` says whether there may be a weight for each entry of the target."""
-        self.runner = runner = blocks.Runner(A, target, weights)
+        self.runner = runner = blocks.Runner(A, target, weights, offset)
         A, target = runner.sized(A), runner.sized(_unread(target_name, target))
         maps.check_matrix("A", A)
         self.shape, given = tuple(map(int, A.shape)), [A, target]
@@ -58,12 +61,20 @@ class RowBlocks(maps.LinearMap):
         if weights is not None:
             weights = runner.sized(_unread("weights", weights))
             given.append(maps.fitted_weights(weights, target_name, tuple(target.shape), each))
+        if offset is not None:
+            given.append(runner.sized(_unread("offset", offset)))
+            maps.check_rows("offset", given[-1], self.shape)
+        names = (
+            target_name,
+            *["weights"] * (weights is not None),
+            *["offset"] * (offset is not None),
+        )
         parts = [runner.split(part, A.chunks[0]) for part in given]
         # Each result is computed beside its block of A, and stays there.
-        checked = runner.keep(runner.map(parts, _check, target_name))
+        checked = runner.keep(runner.map(parts, _check, names))
         reports = runner.gather(runner.map([checked], _report))
         self._like = reports[0].like
-        targets, scales = zip(*(report.witnesses for report in reports), strict=True)
+        targets, scales = zip(*(report.witnesses[:2] for report in reports), strict=True)
         joined = Rows(np.concatenate(targets), None if weights is None else np.concatenate(scales))
         self.witnesses = joined.witnesses()
         used = [i for i, w in enumerate(scales) if w is None or w.any()] or [0]
@@ -98,7 +109,7 @@ def _unread(name: str, values: Any) -> Any:
     return values if blocks.is_dask(values) else arrays.detach(checks.as_array(name, values))
 
 
-def _check(name: str, A: Any, target: Array, weights: Array = None) -> tuple[Rows, _Report]:
+def _check(names: tuple[str, ...], A: Any, *columns: Array) -> tuple[Rows, _Report]:
     stored = maps.Stored("A", A, None)
     like = stored._entries
 
@@ -109,7 +120,8 @@ def _check(name: str, A: Any, target: Array, weights: Array = None) -> tuple[Row
         checks.finite(name, values)
         return arrays.copy(values)  # a view could keep a whole block of A in memory
 
-    rows = Rows(owned(name, target), None if weights is None else owned("weights", weights))
+    found = {name: owned(name, values) for name, values in zip(names, columns, strict=True)}
+    rows = Rows(found[names[0]], found.get("weights"), found.get("offset"))
     empty = arrays.namespace(like).zeros((0,), dtype=like.dtype, device=arrays.device(like))
     return rows, _Report(empty, matrices.as_matrix(stored.A).costs(), rows.witnesses())
 

@@ -57,6 +57,10 @@ class Sum(Loss):
         wide.terms = [term._for_float64() for term in self.terms]
         return wide
 
+    def _in_own_units(self, x: Any) -> Any:
+        starts = (term._in_own_units(x) for term in self.terms)
+        return next((start for start in starts if start is not None), None)
+
     def _combined(self, parts: list[Any]) -> Any:
         """Σ factorᵢ·partᵢ, for parts like x."""
         return trees.map_leaves(

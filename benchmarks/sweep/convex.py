@@ -13,18 +13,23 @@ from .terms import matrix_penalties, model, third_terms, vector_penalties
 
 MODELS = ["LeastSquares"] * 3 + ["Logistic"] * 2 + ["Huber", "SquaredHinge", "Poisson", "Gamma"]
 MODELS += ["LogSumExp", "Quadratic"]
+RARER, RARER_SHARE, OFFSET_SHARE = ["Tweedie", "KullbackLeibler", "Cox"], 0.2, 0.15
 
 
 def regression(rng, tags):
     """A model with g, and perhaps with a sum or a third term."""
+    side = rng.spawn(1)[0]
     family = tags["family"]
     (n, p), matrix = (
         pick(rng, [*SHAPES[:3], (15, 20)] if family == "matrix" else SHAPES),
         family == "matrix",
     )
     name = pick(rng, ["LeastSquares", "Multinomial"] if matrix else MODELS)
+    name = pick(side, RARER) if side.random() < RARER_SHARE and not matrix else name
     is_model = name not in ("LogSumExp", "Quadratic")
+    tags["offset"] = is_model and side.random() < OFFSET_SHARE
     intercept = is_model and rng.random() < (0.8 if tags["data"] in ("offsets", "raw") else 0.4)
+    intercept = intercept and name != "Cox"
     tags.update(loss=name, n=n, p=p, intercept=intercept, weights=is_model and rng.random() < 0.25)
     tags["separable"] = name in ("Logistic", "SquaredHinge", "Multinomial") and rng.random() < 0.4
     A, w, scale = design(rng, tags["data"], n, p)
@@ -44,7 +49,7 @@ def regression(rng, tags):
     choices = {"entrywise/groups": names[:12], "other g": names[12:], "matrix": names}
     tags["g"] = pick(rng, choices.get(family, ["none", "L1", "NonNegative"]))
     g, penalty, bounds = table[tags["g"]]
-    attained = name not in ("Logistic", "Multinomial", "Poisson") or (
+    attained = name not in ("Logistic", "Multinomial", "Poisson", "Tweedie", "Cox") or (
         n >= 6 * p and not tags["separable"] and tags["data"] != "sparse"
     )
     needs_ridge = bounds is None or not (bounds or attained)
@@ -88,7 +93,7 @@ def regression(rng, tags):
     x0 = np.zeros((p + intercept, *w.shape[1:]))
     if tags["start"] == "far":
         x0 = 1e3 * T @ rng.standard_normal(x0.shape)
-        if name in ("Poisson", "Gamma"):  # F must be finite at the start
+        if name in ("Poisson", "Gamma", "Tweedie", "KullbackLeibler"):  # F must be finite there
             x0 *= 10 / abs(A @ x0[:p] + (x0[-1] if intercept else 0)).max()
     return SimpleNamespace(
         arguments=arguments, objective=objective, x0=x0, T=T, intercept=intercept

@@ -17,6 +17,7 @@ def model(rng, name, A, w, intercept, tags):
     noise = rng.standard_normal(z.shape)
     weights = exact(rng.exponential(size=n) * (rng.random(n) > 0.1)) if tags["weights"] else None
     u, options = np.ones(n) if weights is None else weights, {}
+    shift = exact(np.random.default_rng(n).standard_normal(z.shape)) if tags["offset"] else None
     if name in ("LeastSquares", "Huber", "LogSumExp"):
         unit = pick(rng, [1, 1, 1e-3, 1e3])
         noise = rng.standard_t(2, z.shape) if name == "Huber" else noise
@@ -42,6 +43,25 @@ def model(rng, name, A, w, intercept, tags):
     elif name == "Gamma":
         y = exact(rng.gamma(2, np.exp(z.clip(-3, 3) + intercept * pick(rng, [0, 6])) / 2))
         each, slopes = (lambda z: z + cp.exp(np.log(y) - z)), 1 - y / y.mean() ** intercept
+    elif name == "Tweedie":
+        mean, power = (
+            np.exp(z.clip(-3, 3) + intercept * pick(rng, [0, 6])),
+            pick(rng, [1.125, 1.5, 1.875]),
+        )
+        y, options["power"] = exact(mean * rng.gamma(rng.poisson(1, n) + 1e-300)), power
+        rising, falling = 2 - power, power - 1
+        each = lambda z: (
+            cp.exp(rising * z) / rising
+            + cp.multiply(y, cp.exp(cp.multiply(-falling * (y > 0), z))) / falling
+        )
+        slopes = 1 - y / y.mean() ** intercept
+    elif name == "KullbackLeibler":  # with a background, and so bright that no count is 0
+        unit = pick(rng, [3, 1000])
+        w, shift = unit * w, exact(unit * (10 + abs(A @ w).max() * (not intercept) + 0 * z))
+        y = exact(1 + rng.poisson((unit * z.clip(-5, 5) if intercept else A @ w) + shift))
+        each, slopes = (lambda z: cp.kl_div(y, z)), 1 - y / shift
+    elif name == "Cox":
+        return *cox(rng, A, z, weights, shift, sparse), w
     else:  # Multinomial
         y = np.argmax(z + (0.02 if tags["separable"] else 1.5) * noise, axis=1)
         y[:3] = range(3)
@@ -52,9 +72,39 @@ def model(rng, name, A, w, intercept, tags):
     def f(c):
         stored = sp.csr_array(c(A)) if sparse else c(A)
         given = None if weights is None else c(weights)
-        return getattr(losses, name)(stored, c(y), weights=given, intercept=intercept, **options)
+        more = options | {"offset": None if shift is None else c(shift)}
+        return getattr(losses, name)(stored, c(y), weights=given, intercept=intercept, **more)
 
-    return f, lambda z: cp.sum(u @ each(z)), slopes - intercept * slopes.mean(0), w
+    of_z = lambda z: cp.sum(u @ each(z if shift is None else z + shift))
+    return f, of_z, slopes - intercept * slopes.mean(0), w
+
+
+def cox(rng, A, z, weights, shift, sparse):
+    """A few times, so that there are ties, and few terms for CVXPY."""
+    n, ties = len(A), pick(rng, ["efron", "breslow"])
+    lives = rng.exponential(np.exp(-z.clip(-3, 3)))
+    time = np.digitize(lives, np.quantile(lives, np.arange(1, 8) / 8))
+    u = np.ones(n) if weights is None else weights
+    event = rng.random(n) < min(0.7, 25 / n if ties == "efron" else 1)
+    event[np.argmax(u)] = True
+    terms = []
+    for t in np.unique(time[event & (u > 0)]):
+        tied = event & (time == t) & (u > 0)
+        shares = np.arange(tied.sum()) / tied.sum() if ties == "efron" else [0]
+        terms += [(u[tied].sum() / len(shares), u * (time >= t) * (1 - s * tied)) for s in shares]
+
+    def of_z(z):
+        z = z if shift is None else z + shift
+        logs = (mass * cp.log_sum_exp(z[at > 0] + np.log(at[at > 0])) for mass, at in terms)
+        return sum(logs) - (u * event) @ z
+
+    def f(c):
+        given, offset = (None if part is None else c(part) for part in (weights, shift))
+        return losses.Cox(
+            sp.csr_array(c(A)) if sparse else c(A), time, event, ties, given, offset=offset
+        )
+
+    return f, of_z, sum(mass * at / at.sum() for mass, at in terms) - u * event
 
 
 def vector_penalties(rng, w, lam, mu, share):

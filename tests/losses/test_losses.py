@@ -12,12 +12,15 @@ import adprox_xp as ax
 from adprox_xp import losses, prox, testing
 
 from ..support import host_reads, load_backend, need
+from .formulas import partial_likelihood
 
 rng = np.random.default_rng(0)
 A, B, W = rng.standard_normal((9, 4)), rng.standard_normal((9, 4)), rng.uniform(0, 2, 9)
 b, X, C = B[:, 0], rng.standard_normal((5, 4)), rng.standard_normal((4, 4))
 W[2], x, Y, S = 0, X[:4, 0], np.sign(b), C @ C.T + np.eye(4)
 LABELS, MASK, Z = np.arange(9) % 4, C > 0, X[:4, 0] + 1j * X[:4, 1]
+
+EVENTS = np.array([1, 1, 1, 0, 1, 0, 1, 1, 1])
 
 
 def huber(j, r, delta):
@@ -32,6 +35,14 @@ MODELS = {
     "hinge": (losses.SquaredHinge, Y, {}, lambda j, z: j.maximum(0, 1 - Y * z) ** 2),
     "poisson": (losses.Poisson, LABELS, {}, lambda j, z: j.exp(z) - LABELS * z),
     "gamma": (losses.Gamma, abs(b), {}, lambda j, z: z + abs(b) / j.exp(z)),
+    "tweedie": (
+        losses.Tweedie,
+        LABELS,
+        {"power": 1.3},
+        lambda j, z: j.exp(0.7 * z) / 0.7 + LABELS * j.exp(-0.3 * z) / 0.3,
+    ),
+    "tweedie at 1": (losses.Tweedie, LABELS, {"power": 1}, lambda j, z: j.exp(z) - LABELS * z),
+    "tweedie at 2": (losses.Tweedie, abs(b), {"power": 2}, lambda j, z: z + abs(b) / j.exp(z)),
 }
 
 
@@ -68,6 +79,26 @@ TABLE = {name: model_row(*row) for name, row in MODELS.items()} | {
         lambda on: losses.Multinomial(on(A), on(np.eye(4)[LABELS]), on(W)),
         C,
         lambda j, x: cross_entropy(j, A @ x),
+    ),
+    "counts": (
+        lambda on: losses.KullbackLeibler(on(A), on(LABELS), on(W), offset=9),
+        x,
+        lambda j, x: W @ (A @ x + 9 - LABELS + LABELS * j.log(LABELS.clip(1) / (A @ x + 9))),
+    ),
+    "offsets": (
+        lambda on: losses.Multinomial(on(A), on(LABELS), on(W), offset=on(B)),
+        C,
+        lambda j, x: cross_entropy(j, A @ x + B),
+    ),
+    "efron": (
+        lambda on: losses.Cox(on(A), on(LABELS), on(EVENTS), weights=on(W), offset=on(b)),
+        x,
+        lambda j, x: partial_likelihood(j, A @ x + b, LABELS, EVENTS, W),
+    ),
+    "breslow": (
+        lambda on: losses.Cox(on(A), LABELS.tolist(), EVENTS.tolist(), "breslow"),
+        x,
+        lambda j, x: partial_likelihood(j, A @ x, LABELS, EVENTS, np.ones(9), "breslow"),
     ),
     "log-sum-exp": (
         lambda on: losses.LogSumExp(on(A), on(b), 0.5, on(W)),
@@ -154,9 +185,11 @@ def test_models_inherit_the_kernels(name, layout, monkeypatch):
     monkeypatch.setattr("adprox_xp._backend.matrices.sparse.KERNEL_SIZE", 1)
     kind, target, options, each = MODELS[name]
     matrix, v = A if layout == "dense" else need("scipy.sparse").csr_array(A), X[:, 0]
-    f = kind(matrix, target, weights=W, intercept=True, **options)
+    f = kind(matrix, target, weights=W, intercept=True, offset=B[:, 1], **options)
     assert f._bound(v)._kernels() is not None
-    assert f.value_and_grad(v)[0] == pytest.approx(W @ each(np, A @ v[:4] + v[4]), rel=1e-13)
+    assert f.value_and_grad(v)[0] == pytest.approx(
+        W @ each(np, A @ v[:4] + v[4] + B[:, 1]), rel=1e-13
+    )
     testing.check_gradient(f, v)
 
 

@@ -13,7 +13,7 @@ from ..threads import add, split
 from .elementary import decay, log_one_plus
 from .jit import exact, summing
 
-_SQUARES, _LOGISTIC, _HUBER, _SQUARED_HINGE, _POISSON, _GAMMA = map(int, Link)
+_SQUARES, _LOGISTIC, _HUBER, _SQUARED_HINGE, _POISSON, _GAMMA, _TWEEDIE = map(int, Link)
 _U = np.uint64  # unsigned indices spare Numba its test for negative ones
 
 # A block of rows of a Fortran-ordered matrix is read once if it stays in cache. But short runs of
@@ -23,12 +23,12 @@ _SHORT_RUN, _LONG_RUN = 1024, 16384
 
 
 @exact
-def _link(link: int, delta: float, z: float, t: float) -> tuple[float, float]:
+def _link(link: int, setting: float, z: float, t: float) -> tuple[float, float]:
     """ℓ(z, t) and ∂ℓ/∂z."""
     if link == _SQUARES:
         return 0.5 * (z - t) ** 2, z - t
     if link == _HUBER:
-        slope = delta if z - t > delta else (-delta if z - t < -delta else z - t)
+        slope = setting if z - t > setting else (-setting if z - t < -setting else z - t)
         return slope * (z - t - 0.5 * slope), slope
     if link == _POISSON:
         mean = math.exp(z)
@@ -36,19 +36,24 @@ def _link(link: int, delta: float, z: float, t: float) -> tuple[float, float]:
     if link == _GAMMA:
         ratio = t * math.exp(-z)
         return z + ratio, 1 - ratio
+    if link == _TWEEDIE:
+        rising = math.exp((2 - setting) * z)
+        falling = t * math.exp((1 - setting) * z) if t > 0 else 0.0
+        first = z if setting == 2 else rising / (2 - setting)
+        return first + falling * (-z if setting == 1 else 1 / (setting - 1)), rising - falling
     margin = t * z
     shortfall = 0.0 if margin > 1 else 1 - margin
     return shortfall**2, -2 * t * shortfall
 
 
 @summing
-def _logistic(z: Array, first: int, offset: float, target: Array, weights: Array) -> Any:
+def _logistic(z: Array, first: int, level: float, target: Array, weights: Array) -> Any:
     """`to_slopes`, in a loop that vectorizes."""
     value = total = 0.0
     weighted = len(weights) > 0
     for j in range(_U(len(z))):
         t, weight = target[_U(first) + j], weights[_U(first) + j] if weighted else 1.0
-        margin = t * (z[j] + offset)
+        margin = t * (z[j] + level)
         small = decay(abs(margin))
         slope = -weight * t * (small if margin > 0 else 1.0) / (1 + small)
         z[j] = slope
@@ -60,13 +65,16 @@ def _logistic(z: Array, first: int, offset: float, target: Array, weights: Array
 @exact
 def to_slopes(z: Array, first: int, model: Any) -> tuple[float, float]:
     """Turn the products z of rows first, first + 1, ... into slopes; sum values and slopes."""
-    link, delta, offset, target, weights = model
+    link, setting, level, target, weights, offsets = model
+    if len(offsets):
+        for j in range(_U(len(z))):
+            z[j] += offsets[_U(first) + j]
     if link == _LOGISTIC:
-        return _logistic(z, first, offset, target, weights)
+        return _logistic(z, first, level, target, weights)
     value = total = 0.0
     for j in range(_U(len(z))):
         i = _U(first) + j
-        loss, slope = _link(link, delta, z[j] + offset, np.float64(target[i]))
+        loss, slope = _link(link, setting, z[j] + level, np.float64(target[i]))
         if len(weights):
             loss, slope = (weights[i] * loss, weights[i] * slope) if weights[i] else (0.0, 0.0)
         z[j] = slope

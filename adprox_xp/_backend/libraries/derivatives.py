@@ -40,6 +40,11 @@ def is_lost_on(x: Array, values: Any) -> bool:
     return not is_beside and any(map(arrays.is_traced, arrays_in(values)))
 
 
+def hides_constants(x: Array) -> bool:
+    """Whether a constant beside a live x would get the derivative 0 in silence, as with JAX."""
+    return arrays.is_traced(x)
+
+
 def frozen(value: T) -> T:
     """With constants for the live arrays in it, and a float for such a real number."""
 

@@ -18,6 +18,13 @@ def largest(scores: Array, count: int) -> Array:
     return xp.sort(xp.argsort(scores)[-count:])
 
 
+def in_order_beside(keys: Array, like: Array) -> Array:
+    """Keys from the host go to the device as ranks, since its dtypes might not keep them apart."""
+    if not arrays.is_host(keys):
+        return keys
+    return arrays.placed(np.unique(keys, return_inverse=True)[1].reshape(keys.shape), like)
+
+
 def compiles_shapes(like: Array) -> bool:
     """JAX compiles every operation anew for each shape."""
     return bool(compat.is_jax_array(like))

@@ -18,9 +18,11 @@ from .._linear import LinearModel
 from .._matrix import MaskedLeastSquares, Quadratic
 from .._regularizers import Ridge
 from .._sum import Leading, Sum
+from .._survival import Cox
 from .base import LossStructure, usable
 from .batch import BatchModel
 from .blocks import BlockModel
+from .hazards import Hazards
 from .model import Model
 from .others import Declared, QuadraticForm
 
@@ -43,6 +45,8 @@ def loss_structure(f: Loss) -> LossStructure | None:
     """For a bound f of one real array."""
     if isinstance(f, Sum):
         return _of_sum(f)
+    if isinstance(f, Cox):
+        return None if f._over.is_batch else Hazards(f)
     if isinstance(f, LinearModel):
         return BatchModel(f) if f._over.is_batch else Model(f)
     if isinstance(f, Blockwise):
@@ -68,7 +72,7 @@ def _of_sum(f: Sum) -> LossStructure | None:
     if len(others) != 1:
         return None
     model, factor = others[0]
-    if not (isinstance(model, (LinearModel, Blockwise)) and model._is_sum_of_rows and factor > 0):
+    if not (isinstance(model, (LinearModel, Blockwise)) and model._takes_factor and factor > 0):
         return None
     structure = loss_structure(model._times(factor))
     assert structure is not None

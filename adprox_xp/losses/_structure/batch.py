@@ -32,7 +32,7 @@ class BatchModel(Model):
             self.restricts and loss._is_quadratic and has_one_weighting and not self.is_stack
         )
         self.writes_hessian = (
-            loss._link is not None
+            loss._is_entrywise
             and loss.target.ndim == 2
             and (self.is_dense or (self.has_one_hessian and self.matrix.costs().hessian < math.inf))
         )

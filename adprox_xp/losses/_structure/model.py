@@ -30,7 +30,8 @@ class Model(LossStructure):
         super().__init__(loss)
         self.xp = loss.xp
         self.model, self.matrix = model, _ = self._parts()
-        self._is_real = not any(map(arrays.is_complex, (model.target, model._data())))
+        data = (model.target, model._data(), model.offset)
+        self._is_real = not any(arrays.is_array(a) and arrays.is_complex(a) for a in data)
         self.restricts = self.matrix is not None and self._is_real
         by_rows = model.weights is None or arrays.size(model.weights) == model.target.shape[0]
         self.is_quadratic = self.restricts and model._is_quadratic and by_rows
@@ -53,7 +54,8 @@ class Model(LossStructure):
     def predictions(self, x: Array) -> Array:
         loss = self.loss
         if arrays.is_origin(x):  # as most starts are
-            return self.xp.zeros(loss.target.shape, dtype=loss._dtype)
+            zeros = self.xp.zeros(loss.target.shape, dtype=loss._dtype)
+            return zeros if loss.offset is None else zeros + loss.offset
         return loss._predict(self.xp.astype(x, loss._dtype, copy=False))
 
     def evaluate(self, x: Array, z: Array) -> tuple[Any, Array, Array]:
@@ -71,7 +73,7 @@ class Model(LossStructure):
     def batched(self) -> Model:
         """For an x with several points as its columns, of a loss that has a vector for x."""
         loss, matrix = copy.copy(self.loss), self.matrix
-        for name in ("target", "weights", "_counted"):
+        for name in ("target", "weights", "offset", "_counted"):
             if (column := getattr(loss, name)) is not None:
                 setattr(loss, name, column[:, None])
         loss._over, loss._fusable = EACH, False
@@ -137,7 +139,7 @@ class Model(LossStructure):
 
     def costs(self) -> Costs | None:
         loss = self.model
-        if not self.restricts or not (loss._link is not None or loss._couples_outputs):
+        if not self.restricts or not (loss._is_entrywise or loss._couples_outputs):
             return None
         gradient, hessian, entries = self.matrix.costs()
         machine, rows = machine_for(loss.target), self.matrix.shape[0]
@@ -199,7 +201,8 @@ class Model(LossStructure):
     def _sum_mistakes(self, x: Array) -> float:
         """How many rows are not on the right side."""
         loss, xp = self.loss, self.xp
-        wrong = xp.astype(~(loss._margins(self.predictions(x)) > 0), loss._dtype)
+        z = loss._product(xp.astype(x, loss._dtype, copy=False))  # which outgrows any offset
+        wrong = xp.astype(~(loss._margins(z) > 0), loss._dtype)
         return arrays.read([loss._over.total(loss._weighted(wrong))])[0]
 
     def has_gap(self, g: PenaltyStructure) -> Flag:
@@ -256,5 +259,4 @@ class Model(LossStructure):
         return xp.astype(loss._over.total(loss._weighted(terms)), x.dtype)
 
     def size(self) -> Scalar:
-        loss = self.loss
-        return arrays.read([loss._outer(self.xp.zeros_like(loss.target), True, False)[0]])[0]
+        return arrays.read([self.loss._size()])[0]
