@@ -324,7 +324,9 @@ class LinearModel(Loss):
         return fused(lambda z, x: z + self._level(x), x)(self._map.apply(x[:-1, ...]), x)
 
     def _predict(self, x: Array) -> Array:
-        return self._product(x) if self.offset is None else self._product(x) + self.offset
+        """z. If the model is of a vector, x may also have several points as its columns."""
+        z, offset = self._product(x), self.offset
+        return z if offset is None else z + (offset[:, None] if z.ndim > offset.ndim else offset)
 
     def _size(self) -> Any:
         """The scale of f's terms."""

@@ -166,6 +166,7 @@ class Tweedie(LinearModel):
     """
 
     _link = Link.TWEEDIE
+    _has_dual = True
     _target_name = "y"
     _static = ("power",)
 
@@ -214,6 +215,19 @@ class Tweedie(LinearModel):
     def _curvatures(self, z: Array) -> Array:
         rising, falling = self._terms(z)
         return (2 - self.power) * rising + (self.power - 1) * falling
+
+    def _fenchel_gaps(self, z: Array, u: Array) -> Array:
+        """ℓ* has no closed form, but each term's has. Any split of u between them gives a bound,
+        and the split by their curvatures is tight to the second order."""
+        xp, (rising, falling), total = self.xp, self._terms(z), 0.0
+        rates = 2 - self.power, 1 - self.power
+        curvatures = rates[0] * rising - rates[1] * falling
+        move = xp.where(curvatures == 0, 0.0, (rising - falling - u) / curvatures)
+        for term, rate, limit in zip((rising, falling), rates, (2, 1), strict=True):
+            if not self._is_power(limit):
+                s = -rate * move
+                total = total + term * xp.where(s <= -1, 1.0, (1 + s) * xp.log1p(s) - s) / abs(rate)
+        return total
 
 
 class KullbackLeibler(LinearModel):

@@ -33,7 +33,10 @@ class _Risks(NamedTuple):
     share: Array  # of its run that Efron's rule takes to have gone before each event
     masses: Array  # the mean weight of its run, for an event; or else 0
     events: Array  # its own weight, likewise
-    log_weights: Any
+    log_weights: Array
+    # The masses that reach to the end of their run, and those that reach only to its start. Each
+    # comes with its logs, and with how many events, from the first in time, reach each row.
+    parts: list[tuple[Array, Array, Array]]
 
 
 class Cox(LinearModel):
@@ -108,6 +111,9 @@ class Cox(LinearModel):
         model._factor = factor * self._factor
         return model
 
+    def _in_own_units(self, x: Array) -> Array:
+        return self.xp.zeros_like(x)  # far from it, each risk set is all one row, and f is flat
+
     def _weighted(self, terms: Array) -> Array:
         return terms  # the weights are in the risks
 
@@ -118,23 +124,19 @@ class Cox(LinearModel):
         z = z - arrays.stopped(xp.mean(z, axis=0))
         hazards = z + risks.log_weights
         running = xp.concat([xp.zeros_like(z[:1, ...]) + NOTHING, running_log_sum(hazards)])
-        before, through = _at(running, risks.start), _at(running, risks.stop)
-        return z, hazards, through + xp.log1p(risks.share * xp.expm1(before - through))
+        totals = _at(running, risks.stop)
+        if self.ties == "efron":
+            totals = totals + xp.log1p(risks.share * xp.expm1(_at(running, risks.start) - totals))
+        return z, hazards, totals
 
     def _expected(self, hazards: Array, totals: Array) -> Array:
         """How many events each row is expected to have, by its share of each that it might have."""
-        xp, risks = self.xp, self._risks
-
-        def since(masses: Array, places: Array) -> Array:
-            logs = xp.where(masses > 0, xp.log(xp.where(masses > 0, masses, 1.0)) - totals, NOTHING)
-            running = xp.flip(running_log_sum(xp.flip(logs, axis=0)), axis=0)
-            running = xp.concat([running, xp.zeros_like(logs[:1, ...]) + NOTHING])
-            return xp.exp(hazards + _at(running, places))
-
-        if self.ties == "breslow":
-            return since(risks.masses, risks.start)
-        gone = risks.masses * risks.share
-        return since(risks.masses - gone, risks.start) + since(gone, risks.stop)
+        xp = self.xp
+        nothing, expected = xp.zeros_like(totals[:1, ...]) + NOTHING, 0.0
+        for _, logs, later in self._risks.parts:
+            running = xp.concat([nothing, running_log_sum(xp.flip(logs - totals, axis=0))])
+            expected = expected + xp.exp(hazards + _at(running, later))
+        return expected
 
     def _outer(self, z: Array, value: bool, grad: bool) -> tuple[Any, Any]:
         risks, (z, hazards, totals) = self._risks, self._logs(z)
@@ -168,15 +170,10 @@ class Cox(LinearModel):
             if self.ties == "efron":
                 means += _at(sums, risks.start) * beside(risks.share * inverses)
 
-            def since(masses: Array, places: Array) -> Array:
+            pulls: Any = 0.0
+            for masses, _, later in risks.parts:
                 terms = xp.flip(means * beside(masses * inverses), axis=0)
-                running = xp.cumulative_sum(terms, axis=0, include_initial=True)
-                return _at(running, z.shape[0] - places)
-
-            gone = risks.masses * risks.share
-            pulls = since(risks.masses - gone, risks.start)
-            if self.ties == "efron":
-                pulls += since(gone, risks.stop)
+                pulls = pulls + _at(xp.cumulative_sum(terms, axis=0, include_initial=True), later)
             pulls *= beside(-self._factor * odds)
             change *= beside(self._factor * expected)
             change += pulls
@@ -219,8 +216,15 @@ def _sorted(time: Array, events: Array, weights: Array, is_efron: bool) -> _Risk
     if is_efron:
         share = xp.astype(in_columns(every) - start, events.dtype) / length
         masses = xp.where(is_event, _run_means(events, start, stop, length), 0.0)
-    logs = xp.where(weights > 0, xp.log(xp.where(weights > 0, weights, 1.0)), NOTHING)
-    return _Risks(order, xp.argsort(order, axis=0), start, stop, share, masses, events, logs)
+    reaches = [(masses * (1 - share), start), (masses * share, stop)][: 1 + is_efron]
+    parts = [(part, _log(part), count - places) for part, places in reaches]
+    places = xp.argsort(order, axis=0)
+    return _Risks(order, places, start, stop, share, masses, events, _log(weights), parts)
+
+
+def _log(values: Array) -> Array:
+    xp = arrays.namespace(values)
+    return xp.where(values > 0, xp.log(xp.where(values > 0, values, 1.0)), NOTHING)
 
 
 def _run_means(values: Array, start: Array, stop: Array, length: Array) -> Array:

@@ -62,3 +62,9 @@ def test_derivatives():
     need("torch"), need("jax")
     rows = [line.split("|") for line in run_benchmark("derivatives").splitlines() if "Ours" in line]
     assert len(rows) == 3 and all(float(row[3]) <= 1e-6 for row in rows)
+
+
+def test_models():
+    need("sklearn"), need("cvxpy")
+    output = run_benchmark("models")
+    assert output.count("| Cox") == 2 and "newton-cholesky" in output and "CVXPY" in output

@@ -33,6 +33,6 @@ def _on_host(logs: np.ndarray) -> np.ndarray:
     sums = np.exp(logs - top).cumsum(axis=0, dtype=float)
     is_faint = sums < math.sqrt(precision.smallest_normal)
     count = int(np.count_nonzero(is_faint.reshape(len(logs), -1).any(axis=1)))
-    running = (np.log(sums) + top).astype(logs.dtype, copy=False)
+    running = (np.log(np.where(is_faint, 1.0, sums)) + top).astype(logs.dtype, copy=False)
     running[:count] = np.logaddexp.accumulate(logs[:count], axis=0)
     return running
