@@ -37,6 +37,7 @@ class Data(NamedTuple):
     weights: Array | None
     classes: Any = None  # a NumPy array, for a classifier
     shared: maps.Stored | None = None  # X, for the losses of a search that copies none of it
+    offset: Array | None = None  # added to each row's X·w + b
 
     def for_search(self) -> Data:
         if not samples.is_too_dear_to_copy(self.X):
@@ -53,9 +54,10 @@ class Data(NamedTuple):
 
     def rows(self, index: np.ndarray) -> Data:
         """X is `SomeRows` if it is shared."""
-        y, weights = (part if part is None else samples.take(part, index) for part in self[1:3])
+        parts = self.y, self.weights, self.offset
+        y, weights, offset = (part if part is None else samples.take(part, index) for part in parts)
         X = samples.take(self.X, index) if self.shared is None else SomeRows(self.X, index)
-        return Data(X, y, weights, self.classes)
+        return Data(X, y, weights, self.classes, offset=offset)
 
     def by_columns(self) -> Data:
         """A path takes columns many times, which repays a copy that is laid out for it."""
