@@ -6,6 +6,7 @@ require("sklearn.base", "sklearn", "adprox_xp.estimators")
 
 from ._fit import ConvergenceWarning  # noqa: E402
 from ._general import GeneralizedLinearModel  # noqa: E402
+from ._general_cv import GeneralizedLinearModelCV  # noqa: E402
 from ._graphical import GraphicalLasso  # noqa: E402
 from ._logistic import LogisticRegression  # noqa: E402
 from ._logistic_cv import LogisticRegressionCV  # noqa: E402
@@ -19,6 +20,7 @@ __all__ = [
     "ElasticNet",
     "ElasticNetCV",
     "GeneralizedLinearModel",
+    "GeneralizedLinearModelCV",
     "GraphicalLasso",
     "GroupLasso",
     "Lasso",

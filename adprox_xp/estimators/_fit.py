@@ -22,6 +22,8 @@ from .._run.driver import unwarned
 from .._run.messages import MESSAGES
 from ._input import Data, SomeRows
 
+LOG_LINKED = (losses.Poisson, losses.Tweedie, losses.Gamma)
+
 
 class ConvergenceWarning(exceptions.ConvergenceWarning, _result.ConvergenceWarning):
     """A fit ended unconverged. A filter for scikit-learn's category, or for ours, catches it."""
@@ -61,9 +63,15 @@ class Model:
         self.intercept = checks.flag("fit_intercept", options.fit_intercept)
         self.shape = (data.X.shape[1], *outputs)  # of the coefficients
         self.xp = arrays.namespace(data.y)
+        # A user's function for the loss need not know of offsets until one is given.
+        more = {} if data.offset is None else {"offset": data.offset}
         with arrays.on_device(data.y):
             self.loss = make_loss(
-                data.shared or data.X, data.y, weights=data.weights, intercept=self.intercept
+                data.shared or data.X,
+                data.y,
+                weights=data.weights,
+                intercept=self.intercept,
+                **more,
             )
 
     def start(self, coef: Any = None, intercept: Any = None, name: str = "coef_") -> Array:
@@ -88,13 +96,14 @@ class Model:
             if not self.intercept:
                 return w
             row = (1, *self.shape[1:])
-            b = self._best_constant() if intercept is None else intercept
+            b = self._best_constant() - self._usual_offset() if intercept is None else intercept
             return xp.concat([w, placed(np.reshape(arrays.to_host(b), (1, -1)), row)])
 
     def _best_constant(self) -> np.ndarray:
         """The intercept that goes with w = 0, where it has a formula; or else 0."""
         kind, (y, weights), xp = type(self.loss), self.data[1:3], self.xp
-        if kind not in (losses.LeastSquares, losses.Poisson, losses.Gamma) and not self._is_logit:
+        is_identity = kind in (losses.LeastSquares, losses.KullbackLeibler)
+        if not (is_identity or kind in LOG_LINKED or self._is_logit):
             return np.zeros(self.shape[1:])
         if kind is losses.Multinomial:
             shares = np.bincount(
@@ -108,10 +117,22 @@ class Model:
         away = y - y[0, ...]
         shift = xp.mean(away, axis=0) if weights is None else weights @ away / self.data.total
         mean = arrays.to_host(y[0, ...] + shift).astype(float)
-        if kind is losses.LeastSquares:
+        if is_identity:
             return mean
         logs = np.log(np.maximum(mean, 1e-30))
         return logs - np.log(np.maximum(1 - mean, 1e-30)) if self._is_logit else logs
+
+    def _usual_offset(self) -> float:
+        """What the intercept must make up for, roughly, at the start."""
+        offset, xp = self.data.offset, self.xp
+        if offset is None:
+            return 0.0
+        if isinstance(self.loss, losses.KullbackLeibler):  # whose z must stay positive
+            return min(float(xp.min(offset)), 0.0)
+        if not isinstance(self.loss, LOG_LINKED):
+            return float(xp.mean(offset))
+        most = xp.max(offset)
+        return float(most + xp.log(xp.mean(xp.exp(offset - most))))
 
     @property
     def _is_logit(self) -> bool:

@@ -21,7 +21,7 @@ ROUNDING = 16  # of a sum of products, in units of eps times the sum of their si
 DAMPING = 8  # in units of eps, on a diagonal of ones: enough for columns that repeat one another
 IMBALANCE = 0.01  # of Aᵀu, in units of tol. It hides an error as large, times A's condition number
 ROUGHLY = 0.03  # the relative gap from which the slopes tell which columns are missing
-EXTRA_STEPS = 4  # past the tolerance, for zeros to emerge. Each gains some three digits
+EXTRA_STEPS = 6  # past the tolerance, for zeros to emerge and Aᵀu to settle
 
 
 class Pinball(NamedTuple):
@@ -76,8 +76,8 @@ def solve(
                 return thin._replace(steps=steps)
             if (last := program.judged(point)).is_certified:
                 found = last
-        spare -= found is not None
-        is_done = found is not None and (spare < 0 or not problem.strength)
+            spare -= 1
+        is_done = spare < 0 or (found is not None and not problem.strength)
         if is_done or steps == max_steps or (moved := program.advanced(point, residual)) is None:
             break
         point = moved
@@ -111,6 +111,9 @@ class _Program:
 
     def residual(self, w: Array, b: Array) -> Array:
         return self._joined(self.problem.y - b - self.problem.X.apply(w), -w)
+
+    def _times(self, w: Array, b: Array) -> Array:
+        return self._joined(self.problem.X.apply(w) + b, w)
 
     def _adjoint(self, u: Array, means: Array) -> tuple[Array, Array]:
         """Aᵀu for the columns less their `means`, and for the intercept's."""
@@ -174,8 +177,12 @@ class _Program:
             """Newton's, towards parts·slacks = aims·slacks."""
             wanted = residual if aims is None else residual - aims[0, :] + aims[1, :]
             w, b = solved(stiffness * wanted + slopes)
-            moved = self._joined(self.problem.X.apply(w) + b, w)
-            of_slacks = self.signs * (stiffness * (moved - wanted))
+            rises = stiffness * (wanted - self._times(w, b))
+            if aims is not None:  # the step that is taken must restore Aᵀu = 0 to all its digits
+                more_w, more_b = solved(slopes + rises)
+                w, b = w + more_w, b + more_b
+                rises = rises - stiffness * self._times(more_w, more_b)
+            of_slacks = -self.signs * rises
             of_parts = -parts - ratios * of_slacks
             return _Point(w, b, of_parts if aims is None else of_parts + aims, of_slacks)
 

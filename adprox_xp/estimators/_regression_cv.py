@@ -82,7 +82,15 @@ class ElasticNetCV(Splitting, Regressor):
         total = len(folds) * len(grids) * len(grids[0]) + 1
         with progress_bar(total, type(self).__name__, self.progress) as bar:
             found = search(
-                path_squares, data, model.options, folds, families, grids, _errors, bar, self.n_jobs
+                path_squares,
+                data,
+                model.options,
+                folds,
+                families,
+                grids,
+                squared_errors,
+                bar,
+                self.n_jobs,
             )
             errors = np.moveaxis(found.scores, 0, -1)
             i, j = np.unravel_index(best(-found.scores.reshape(len(folds), -1)), errors.shape[:2])
@@ -127,7 +135,7 @@ class LassoCV(ElasticNetCV):
         self._keep(locals())
 
 
-def _errors(model: Model, path: Array, test: Data) -> np.ndarray:
+def squared_errors(model: Model, path: Array, test: Data) -> np.ndarray:
     """A few strengths at a time, if the predictions for all would be large beside X."""
     (w, b), xp, errors = model.split(path), model.xp, []
     width, X = w.shape[1], model.data.X

@@ -17,6 +17,7 @@ from .._methods.active_set.method import SMALL
 from ._fit import Fit, Model, Options, logistic, path_logistic
 from ._folds import Fold, shared_out, workers
 from ._input import Data, on_host
+from ._multiples import Multiples
 from ._penalties import Family, ratio
 
 LEAST_ALPHA = 1e-15  # the whole grid, if 0 is the solution at every strength
@@ -25,7 +26,7 @@ LEAST_ALPHA = 1e-15  # the whole grid, if 0 is the solution at every strength
 COST_OF_ROW, MOST_COST = 600, 5e5
 
 
-def top(model: Model, family: Family) -> tuple[float, Fit]:
+def top(model: Model, family: Family | Multiples) -> tuple[float, Fit]:
     """The least alpha at which every penalized coefficient is 0, and the solution from there up."""
     fit = Fit(model.start(), 0, 0.0)
     if family.has_free:
@@ -35,7 +36,11 @@ def top(model: Model, family: Family) -> tuple[float, Fit]:
 
 
 def follow(
-    model: Model, family: Family, alphas: np.ndarray, bar: Any, start: Array | None = None
+    model: Model,
+    family: Family | Multiples,
+    alphas: np.ndarray,
+    bar: Any,
+    start: Array | None = None,
 ) -> list[Fit]:
     """A fit for each alpha. They are found from the largest down, each from those before it."""
     highest, null = top(model, family)
@@ -68,7 +73,7 @@ def search(
     data: Data,
     options: Options,
     folds: Sequence[Fold],
-    families: Sequence[Family],
+    families: Sequence[Any],
     grids: Sequence[np.ndarray],
     score: Callable[[Model, Array, Data], np.ndarray],
     bar: Any,
@@ -141,7 +146,7 @@ def _in_one_batch(
 def alpha_grid(model: Model, family: Family, alphas: Any, n_alphas: Any, eps: Any) -> np.ndarray:
     """Falling strengths: those given, or a number of them from the top of the path."""
     if alphas is not None and np.ndim(alphas := on_host(alphas)) > 0:
-        return np.sort(_listed("alphas", alphas))[::-1].copy()
+        return np.sort(listed("alphas", alphas))[::-1].copy()
     count = checks.count("alphas", 100 if alphas is None else alphas, 1)
     count = count if n_alphas is None else checks.count("n_alphas", n_alphas, 1)
     return from_the_top(model, family, count, eps, "alphas")
@@ -158,10 +163,10 @@ def from_the_top(model: Model, family: Family, count: int, eps: Any, name: str) 
 def c_grid(Cs: Any) -> np.ndarray:
     if np.ndim(Cs := on_host(Cs)) == 0:
         return np.logspace(-4, 4, checks.count("Cs", Cs, 1))
-    return _listed("Cs", Cs, strict=True, infinite=True)
+    return listed("Cs", Cs, strict=True, infinite=True)
 
 
-def _listed(name: str, values: Any, **bounds: bool) -> np.ndarray:
+def listed(name: str, values: Any, **bounds: bool) -> np.ndarray:
     values = np.array(checks.parameter(name, values, 0.0, **bounds), float)
     if values.ndim != 1 or not values.size:
         raise ValueError(f"{name} must be a count or a list of values; got shape {values.shape}.")

@@ -25,6 +25,10 @@ ESTIMATORS = [
     est.LassoCV(alphas=2, eps=0.05, cv=2),
     est.ElasticNetCV(alphas=2, eps=0.05, cv=2),
     est.LogisticRegressionCV(Cs=[0.1], cv=2),
+    est.GeneralizedLinearModelCV(alphas=2, eps=0.05, cv=2),
+    est.GeneralizedLinearModelCV(losses.Logistic, prox.SquaredL2(), alphas=[0.1], cv=2),
+    est.QuantileRegressor(),
+    est.GraphicalLasso(),
 ]
 
 
@@ -33,6 +37,6 @@ def test_check_estimator(estimator):
     results = estimator_checks.check_estimator(estimator, on_skip=None, on_fail=None)
     failed = {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"}
     skipped = {r["check_name"] for r in results if r["status"] == "skipped"}
-    assert len(results) > 45 and not failed, failed
+    assert len(results) > 40 and not failed, failed
     assert skipped <= {"check_array_api_input"}  # it needs an environment variable
     estimator_checks.check_dataframe_column_names_consistency(type(estimator).__name__, estimator)

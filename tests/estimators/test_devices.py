@@ -20,6 +20,8 @@ CASES = [
     (est.LogisticRegression(l1_ratio=1), np.where(LABELS[2] == "ash", 7, 3)),
     (est.LassoCV(alphas=3, eps=0.1, cv=2), y),
     (est.LogisticRegressionCV(Cs=[0.1, 1], cv=2, scoring="neg_log_loss"), LABELS[2]),
+    (est.GeneralizedLinearModelCV(losses.Logistic, alphas=3, eps=0.1, cv=2), LABELS[2]),
+    (est.GeneralizedLinearModelCV(losses.Cox, alphas=3, eps=0.1, cv=2), np.c_[y, weights < 1.5]),
 ]
 
 
@@ -47,6 +49,15 @@ def test_fit_and_predict_in_place(place, model, target):
         assert labels.device == place(X).device and (host(labels) == expected.predict(X)).all()
     if getattr(model, "warm_start", False):
         assert model.fit(place(X), placed, weights).n_iter_ < expected.n_iter_
+
+
+@pytest.mark.parametrize("scoring", [None, "neg_mean_poisson_deviance"])
+def test_a_search_with_an_offset_on_every_backend(on, scoring):
+    search = est.GeneralizedLinearModelCV(losses.Poisson, alphas=2, eps=0.1, cv=2, scoring=scoring)
+    expected, tol = base.clone(search).fit(X, np.abs(y), offset=weights), on.pick(3e-3, 1e-5)
+    search.fit(on(X), on(np.abs(y)), offset=on(weights))
+    np.testing.assert_allclose(search.scores_, expected.scores_, rtol=tol)
+    on.check(search.predict(on(X), weights), expected.predict(X, weights), tol)
 
 
 def test_paths_in_place(place):

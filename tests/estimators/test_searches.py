@@ -15,6 +15,7 @@ GROUPS = np.arange(60) % 7
 SEARCHES = [
     (est.ElasticNetCV(alphas=4, l1_ratio=[0.5, 1], cv=3), y),
     (est.LogisticRegressionCV(Cs=[0.1, 1], l1_ratios=[0, 1], cv=3), LABELS[3]),
+    (est.GeneralizedLinearModelCV(alphas=4, cv=3), y),
 ]
 each_search = pytest.mark.parametrize(
     ("search", "target"), SEARCHES, ids=[type(search).__name__ for search, _ in SEARCHES]
@@ -126,8 +127,8 @@ def test_nan_never_wins(scores, refitted, averaged):
 
 
 def test_nan_never_wins_among_squared_errors(monkeypatch):
-    monkeypatch.setattr(est._regression_cv, "_errors", lambda *_: np.array([np.nan, 2, 1]))
+    monkeypatch.setattr(est._regression_cv, "squared_errors", lambda *_: np.array([np.nan, 2, 1]))
     assert est.LassoCV(alphas=[3, 2, 1]).fit(X, y).alpha_ == 1
-    monkeypatch.setattr(est._regression_cv, "_errors", lambda *_: np.full(3, np.nan))
+    monkeypatch.setattr(est._regression_cv, "squared_errors", lambda *_: np.full(3, np.nan))
     with pytest.raises(ValueError, match="Every score"):
         est.LassoCV(alphas=[3, 2, 1]).fit(X, y)
