@@ -130,7 +130,7 @@ class GraphicalLasso(Estimator):
             result: Any = minimize(f, start, g, history=True, progress=self.progress, **options)
         gap = math.nan if result.gap is None else result.gap
         fit = Fit(result.x, result.nit, gap, failure_of(result, self.tol))
-        return fit, [*result.history["fun"][1:-1].tolist(), result.fun]
+        return fit, [*result.history["fun"][:-1].tolist(), result.fun]
 
     def get_precision(self) -> Array:
         """`precision_`."""

@@ -68,3 +68,9 @@ def test_models():
     need("sklearn"), need("cvxpy")
     output = run_benchmark("models")
     assert output.count("| Cox") == 2 and "newton-cholesky" in output and "CVXPY" in output
+
+
+def test_estimators():
+    need("sklearn")
+    output = run_benchmark("estimators", "Lasso, tall", "small")
+    assert output.count("| scikit-learn") == 3 and "| Quantile, small, 100 x 5 |" in output

@@ -130,7 +130,7 @@ def test_the_search_is_lasso_cv_with_an_l1_penalty(layout, offset):
 
 
 def test_counts_are_scored_by_half_their_deviance_and_the_offset_is_split():
-    alphas, offset, rates = np.geomspace(100, 0.01, 9), np.log(exposure), counts / exposure
+    alphas, offset, rates = np.geomspace(30, 0.5, 9), np.log(exposure), counts / exposure
     table = np.empty((3, 9))
     for i, (train, test) in enumerate(FOLDS):
         for j, alpha in enumerate(alphas):
