@@ -225,6 +225,13 @@ def _block_product(w: Array, X: Any) -> Array:
     return product(X, w)
 
 
+def usual_tol(tol: float | None, like: Array) -> float:
+    """With the defaults of `minimize`."""
+    if tol is not None:
+        return tol
+    return 1e-9 if like.dtype == arrays.namespace(like).float64 else 1e-5
+
+
 def failure_of(result: _result.Result, tol: float | None) -> str | None:
     """For a `Fit`. With a tol of 0, reaching max_iter is what was asked for."""
     is_asked_for = tol == 0 and result.status is _result.Status.MAX_ITER

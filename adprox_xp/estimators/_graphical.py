@@ -9,19 +9,16 @@ import numpy as np
 from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
-from .. import losses, prox
 from .._backend import arrays, matrices
 from .._backend.arrays import Array
 from .._backend.primitives import factors
 from .._inputs import checks
-from .._run.api import minimize
-from .._run.driver import unwarned
 from ._base import Estimator, brought
-from ._fit import Fit, failure_of, refuse_dask, report
+from ._covariance import inverted, solve
+from ._fit import refuse_dask, report
 from ._input import read_features
 
 LOG_2PI = math.log(2 * math.pi)
-ROUNDING = 4  # of a correlation, in units of eps
 
 
 class GraphicalLasso(Estimator):
@@ -31,7 +28,9 @@ class GraphicalLasso(Estimator):
         alpha: The strength of the penalty.
         covariance: "precomputed" if `fit` is given S itself.
         assume_centered: Whether the mean is known to be 0.
-        tol, max_iter, progress: As in `minimize`.
+        tol: The duality gap to reach, over the number of features: by default 1e-9 in float64 and
+            1e-5 in float32.
+        max_iter: The most iterations to take.
         mode, enet_tol, eps, verbose: No effect.
 
     Attributes:
@@ -39,8 +38,8 @@ class GraphicalLasso(Estimator):
         location_: The mean.
         n_iter_: The iterations taken.
         dual_gap_: An upper bound on the objective's excess, or NaN if none is known.
-        costs_: For each iteration, the objective plus scikit-learn's constant 2p·log 2π, and a
-            bound on its excess.
+        costs_: The objective, plus scikit-learn's constant 2p·log 2π, and the gap; for each
+            iteration at which they were measured.
 
     >>> GraphicalLasso(0.5, covariance="precomputed").fit([[2, 1], [1, 2]]).covariance_.round(4)
     array([[2. , 0.5],
@@ -57,7 +56,6 @@ class GraphicalLasso(Estimator):
         assume_centered: bool = False,
         max_iter: int = 10_000,
         tol: float | None = None,
-        progress: bool = False,
         mode: str = "cd",
         enet_tol: float = 1e-4,
         eps: float = float(np.finfo(float).eps),
@@ -67,19 +65,24 @@ class GraphicalLasso(Estimator):
 
     def fit(self, X: Any, y: Any = None) -> Any:
         """Fit on X's device, and return self. y has no effect."""
-        alpha = checks.number("alpha", self.alpha)
+        alpha, max_iter = (
+            checks.number("alpha", self.alpha),
+            checks.count("max_iter", self.max_iter),
+        )
+        tol = None if self.tol is None else checks.number("tol", self.tol)
         X = self._read(X, reset=True)
         with arrays.on_device(X), arrays.quiet():
             xp = arrays.namespace(X)
             location, S = self._moments(X)
-            # In units of the deviations, no entry overflows and the identity is a good start.
+            # In units of the deviations, no entry overflows and the identity is a good guess.
             deviations = xp.sqrt(xp.linalg.diagonal(S))
             units = deviations[:, None] * deviations
-            fit, values = self._solve(S / units, alpha / units) if alpha else _inverted(S / units)
+            S = S / units
+            fit, costs = solve(S, alpha / units, tol, max_iter) if alpha else inverted(S)
             self.location_, self.precision_ = location, fit.x / units
-            self.covariance_ = factors.inverse_from(factors.cholesky(fit.x)[0]) * units
+            self.covariance_ = factors.log_determinant(fit.x)[1]() * units
             constant = 2 * (float(xp.sum(xp.log(deviations))) + X.shape[1] * LOG_2PI)
-        self.costs_ = [(value + constant, value - values[-1] + fit.gap) for value in values]
+        self.costs_ = [(value + constant, gap) for value, gap in costs]
         self.n_iter_, self.dual_gap_ = fit.n_iter, fit.gap
         report(type(self).__name__, [fit])
         return self
@@ -121,17 +124,6 @@ class GraphicalLasso(Estimator):
             )
         return location, factors.symmetric_part(S)
 
-    def _solve(self, S: Array, strengths: Array) -> tuple[Fit, list[float]]:
-        """The solution, and the objective after each iteration."""
-        xp, start = arrays.namespace(S), arrays.identity(S)
-        f, g = losses.GaussianLikelihood(S), prox.L1(xp.where(start > 0, 0 * start, strengths))
-        options: dict[str, Any] = {"tol": self.tol, "max_iter": self.max_iter}
-        with unwarned():
-            result: Any = minimize(f, start, g, history=True, progress=self.progress, **options)
-        gap = math.nan if result.gap is None else result.gap
-        fit = Fit(result.x, result.nit, gap, failure_of(result, self.tol))
-        return fit, [*result.history["fun"][:-1].tolist(), result.fun]
-
     def get_precision(self) -> Array:
         """`precision_`."""
         check_is_fitted(self)
@@ -141,7 +133,7 @@ class GraphicalLasso(Estimator):
         """The mean log-likelihood of the rows, under the fitted normal distribution."""
         distances, P = self.mahalanobis(X_test), self.precision_
         with arrays.on_device(P):
-            logarithm = float(arrays.namespace(P).linalg.slogdet(P)[1])
+            logarithm = factors.log_determinant(P)[0]
         with arrays.on_device(distances):
             mean = float(arrays.namespace(distances).mean(distances))
         return 0.5 * (logarithm - mean - P.shape[0] * LOG_2PI)
@@ -174,17 +166,3 @@ class GraphicalLasso(Estimator):
 
 def _scatter(X: Array, location: Array) -> Array:
     return matrices.as_matrix(X).prepared(X.dtype).gram(None, location, False)[0] / X.shape[0]
-
-
-def _inverted(S: Array) -> tuple[Fit, list[float]]:
-    """The solution with no penalty, for a matrix of correlations."""
-    xp, (factor, is_definite) = arrays.namespace(S), factors.cholesky(S)
-    inverse = factors.inverse_from(factor)
-    rounding = ROUNDING * S.shape[0] * float(xp.finfo(S.dtype).eps)
-    if not (is_definite and float(xp.max(inverse)) * rounding < 1):
-        raise ValueError(
-            "The covariance of X is singular in this precision, so with alpha=0 it has no inverse; "
-            "give a positive alpha."
-        )
-    value = S.shape[0] + 2 * float(xp.sum(xp.log(xp.linalg.diagonal(factor))))
-    return Fit(inverse, 0, 0.0), [value]

@@ -16,7 +16,7 @@ from .._run.api import minimize
 from .._run.driver import unwarned
 from .._run.messages import MESSAGES
 from . import _interior
-from ._fit import Fit, failure_of
+from ._fit import Fit, failure_of, usual_tol
 from ._interior import Pinball
 
 FIRST_COLUMNS = 64  # up to about so many, a step's time is not in its factorization
@@ -24,7 +24,6 @@ MOST_COLUMNS = 4_000  # whose Gram matrix takes 128 MB, and a second to factor
 MOST_STEPS = 100  # on one set. It takes 10 to 40, unless rounding keeps it from ending
 NEAR = 0.8  # a column that pulls with this share of the strength may soon be needed
 DROPPING_ROUNDS = 8  # after which a set only grows, so that the rounds must end
-TOL, SINGLE_TOL = 1e-9, 1e-5  # as in `minimize`
 
 
 def solve(problem: Pinball, tol: float | None, max_iter: int) -> Fit:
@@ -54,8 +53,7 @@ def _on_working_sets(problem: Pinball, x: Array, tol: float | None, max_iter: in
     """The dual point of a set certifies the whole, once no other column pulls beyond `strength`."""
     X, y, weights, quantile, strength, _ = problem
     xp, (rows, features) = arrays.namespace(y), X.shape
-    if tol is None:
-        tol = TOL if y.dtype == xp.float64 else SINGLE_TOL
+    tol = usual_tol(tol, y)
     # A few wild targets can make up most of the objective, and yet have no say in the solution.
     yardstick = rows * float(_quantile(abs(y), weights, 0.5)) or math.inf
     fit, chosen = Fit(x, 0, math.nan, MESSAGES[Status.MAX_ITER]), np.arange(features)

@@ -15,10 +15,12 @@ TIGHT = {"tol": 1e-10, "enet_tol": 1e-12, "max_iter": 1000}
 
 
 def gap(model, X):
-    """The objective, less that of the nearest dual point to the inverse of the precision."""
+    """The objective, less that of a dual point. That is a bound, wherever the point came from."""
     P, S = host(model.precision_).astype(float), np.cov(X.T, bias=True)
     bounds = model.alpha * (1 - np.eye(len(S)))
-    dual = S + np.where(P != 0, bounds * np.sign(P), np.clip(np.linalg.inv(P) - S, -bounds, bounds))
+    near = est.GraphicalLasso(model.alpha, tol=1e-13).fit(X)
+    away = np.clip(near.covariance_ - S, -bounds, bounds)
+    dual = S + np.where(near.precision_ != 0, bounds * np.sign(near.precision_), away)
     logs = [2 * np.log(np.diag(np.linalg.cholesky(A))).sum() for A in (P, dual)]
     return np.sum(S * P + bounds * abs(P)) - sum(logs) - len(S)
 
@@ -28,12 +30,11 @@ def gap(model, X):
     [(X, {}), (X, {"assume_centered": True}), (np.cov(X.T), {"covariance": "precomputed"})],
 )
 def test_it_matches_scikit_learn(data, options):
-    ours = est.GraphicalLasso(0.1, **options).fit(data)
+    ours = est.GraphicalLasso(0.1, tol=1e-13, **options).fit(data)
     theirs = covariance.GraphicalLasso(0.1, **options, **TIGHT).fit(data)
     for name in ("precision_", "covariance_", "location_"):
         assert_allclose(getattr(ours, name), getattr(theirs, name), atol=1e-5)
     assert_array_equal(ours.get_precision() == 0, theirs.precision_ == 0)
-    assert len(ours.costs_) == ours.n_iter_
     assert_allclose(ours.costs_[-1], theirs.costs_[-1], atol=1e-7)
     assert ours.score(X[:9]) == pytest.approx(theirs.score(X[:9]), rel=1e-5)
     assert_allclose(ours.mahalanobis(X), theirs.mahalanobis(X), rtol=1e-5)
@@ -62,10 +63,22 @@ def test_awkward_data(data, dtype):
     assert gap(model, data.astype(float)) < (1e-4 if dtype == "float32" else 1e-8)
 
 
+def test_the_gap_bounds_the_excess():
+    rough = est.GraphicalLasso(0.02, tol=1e-3).fit(X[:10])
+    least = covariance.GraphicalLasso(0.02, **TIGHT).fit(X[:10]).costs_[-1][0]
+    assert 1e-9 < rough.costs_[-1][0] - least <= rough.dual_gap_ <= 7e-3
+
+
+def test_minimize_finishes_what_the_dual_steps_leave(monkeypatch):
+    monkeypatch.setattr(est._covariance, "MOST_STEPS", 3)
+    model = est.GraphicalLasso(0.02).fit(X)
+    assert model.n_iter_ > 3 and gap(model, X) < 1e-8
+
+
 def test_on_every_backend(on):
     theirs = covariance.GraphicalLasso(0.1, **TIGHT).fit(X)
     ours = est.GraphicalLasso(0.1).fit(on(X))
-    tol = on.pick(3e-3, 3e-5)  # about the square root of the tolerance, which is on the objective
+    tol = (7 * on.pick(1e-5, 1e-9)) ** 0.5  # the error goes as the root of the gap
     for name in ("precision_", "covariance_", "location_"):
         on.check(getattr(ours, name), getattr(theirs, name), tol)
     on.check(ours.mahalanobis(on(X)), theirs.mahalanobis(X), tol)

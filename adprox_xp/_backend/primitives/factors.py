@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -79,6 +80,28 @@ def solver(A: Array) -> Callable[[Array], Array]:
             linalg = require("scipy.linalg", "sklearn", "A large linear system")
             return partial(linalg.cho_solve, (factor.T, False), check_finite=False)
     return partial(solve, A)
+
+
+def log_determinant(A: Array) -> tuple[float, Callable[[], Array]]:
+    """Of a real symmetric A, or −∞ unless it is definite; and a function for its inverse, to be
+    called once. On the host SciPy's routines, which work on one triangle, take half the time."""
+    if not arrays.is_host(A):
+        xp, (factor, is_definite) = arrays.namespace(A), cholesky(A)
+        half = xp.sum(xp.log(xp.linalg.diagonal(factor)))
+        half = xp.where(is_definite, half, xp.full_like(half, -math.inf))
+        return 2 * float(half), partial(inverse_from, factor)
+    linalg = require("scipy.linalg", "sklearn", "A covariance's inverse")
+    factorize, invert = linalg.get_lapack_funcs(("potrf", "potri"), (A,))
+    factor, info = factorize(A.T, lower=True)
+
+    def inverse() -> Array:
+        triangle = invert(factor, lower=True, overwrite_c=True)[0].T
+        whole = triangle + triangle.T
+        np.fill_diagonal(whole, triangle.diagonal())
+        return whole
+
+    logarithm = math.nan if info else 2 * float(np.log(factor.diagonal()).sum(dtype=float))
+    return -math.inf if math.isnan(logarithm) else logarithm, inverse
 
 
 def solve_each_on(A: Array, diagonals: Any, free: Array, b: Array) -> Array:
