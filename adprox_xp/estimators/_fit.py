@@ -225,6 +225,12 @@ def _block_product(w: Array, X: Any) -> Array:
     return product(X, w)
 
 
+def widest(X: Any) -> matrices.Matrix:
+    """X for products in float64, if its device has that."""
+    matrix = matrices.as_matrix(X)
+    return matrix.widened() if arrays.has_float64(matrix.entries) else matrix.prepared(matrix.dtype)
+
+
 def usual_tol(tol: float | None, like: Array) -> float:
     """With the defaults of `minimize`."""
     if tol is not None:

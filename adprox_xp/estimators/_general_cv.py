@@ -151,7 +151,7 @@ class GeneralizedLinearModelCV(Splitting, AnyLoss):
             return float(loss(arrays.namespace(path).zeros_like(path[..., 0])))
         if not isinstance(loss, LOG_LINKED):
             return 0.0
-        y = arrays.to_host(test.y).astype(float).reshape(test.y.shape[0], -1)
+        y: np.ndarray = arrays.to_host(test.y).astype(float).reshape(test.y.shape[0], -1)
         weights = 1.0 if test.weights is None else arrays.to_host(test.weights)[:, None]
         weights, y = np.ravel(weights * (y > 0)), np.ravel(np.where(y > 0, y, 1.0))
         perfect = self.loss(np.log(y)[:, None], y, weights=weights, intercept=False)

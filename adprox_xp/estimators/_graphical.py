@@ -15,7 +15,7 @@ from .._backend.primitives import factors
 from .._inputs import checks
 from ._base import Estimator, brought
 from ._covariance import inverted, solve
-from ._fit import refuse_dask, report
+from ._fit import refuse_dask, report, widest
 from ._input import read_features
 
 LOG_2PI = math.log(2 * math.pi)
@@ -28,8 +28,8 @@ class GraphicalLasso(Estimator):
         alpha: The strength of the penalty.
         covariance: "precomputed" if `fit` is given S itself.
         assume_centered: Whether the mean is known to be 0.
-        tol: The duality gap to reach, over the number of features: by default 1e-9 in float64 and
-            1e-5 in float32.
+        tol: The duality gap to reach, over the number of features: by default 1e-9, or 1e-5 on a
+            device without float64.
         max_iter: The most iterations to take.
         mode, enet_tol, eps, verbose: No effect.
 
@@ -79,8 +79,10 @@ class GraphicalLasso(Estimator):
             units = deviations[:, None] * deviations
             S = S / units
             fit, costs = solve(S, alpha / units, tol, max_iter) if alpha else inverted(S)
-            self.location_, self.precision_ = location, fit.x / units
-            self.covariance_ = factors.log_determinant(fit.x)[1]() * units
+            parts = location, fit.x / units, factors.log_determinant(fit.x)[1]() * units
+            self.location_, self.precision_, self.covariance_ = (
+                xp.astype(a, X.dtype) for a in parts
+            )
             constant = 2 * (float(xp.sum(xp.log(deviations))) + X.shape[1] * LOG_2PI)
         self.costs_ = [(value + constant, gap) for value, gap in costs]
         self.n_iter_, self.dual_gap_ = fit.n_iter, fit.gap
@@ -98,23 +100,27 @@ class GraphicalLasso(Estimator):
         return X
 
     def _moments(self, X: Array) -> tuple[Array, Array]:
-        """The mean, and a covariance whose diagonal is positive."""
+        """The mean, and a covariance whose diagonal is positive.
+
+        They are in float64 if the device has it, since correlated columns exhaust float32.
+        """
         xp, (rows, features) = arrays.namespace(X), X.shape
         is_centred = checks.flag("assume_centered", self.assume_centered)
-        location = xp.zeros_like(X[0, :])
+        first = arrays.widened(X[0, :]) if arrays.has_float64(X) else X[0, :]
+        location = xp.zeros_like(first)
         if self.covariance is not None:
             checks.choice("covariance, unless it is None,", self.covariance, ["precomputed"])
             if rows != features:
                 raise ValueError(
                     f"X has shape {tuple(X.shape)}; if it is precomputed, it must be square."
                 )
-            S = X
+            S = xp.astype(X, first.dtype)
         elif rows < 2:
             raise ValueError("X has 1 sample; a covariance needs at least 2.")
         else:
             if not is_centred:  # measured from the first row, the mean of a constant is exact
-                location = X[0, :] + xp.mean(X - X[0, :], axis=0)
-            S = _scatter(X, location)
+                location = first + xp.sum(X - X[0, :], axis=0, dtype=first.dtype) / rows
+            S = widest(X).gram(None, location, False)[0] / rows
         checks.finite("The covariance of X", S)
         if (flat := np.flatnonzero(arrays.to_host(xp.linalg.diagonal(S)) <= 0)).size:
             names = getattr(self, "feature_names_in_", np.arange(features))[flat].tolist()
@@ -162,7 +168,3 @@ class GraphicalLasso(Estimator):
             square = float(arrays.namespace(own).linalg.matrix_norm(error, ord=order)) ** 2
         square /= own.shape[0] if scaling else 1
         return square if squared else math.sqrt(square)
-
-
-def _scatter(X: Array, location: Array) -> Array:
-    return matrices.as_matrix(X).prepared(X.dtype).gram(None, location, False)[0] / X.shape[0]

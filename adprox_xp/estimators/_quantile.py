@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays, matrices
+from .._backend import arrays
 from .._inputs import checks
 from . import _pinball
 from ._base import Regressor
-from ._fit import refuse_dask, report
+from ._fit import refuse_dask, report, widest
 from ._input import read
 from ._interior import Pinball
 
@@ -58,12 +58,9 @@ class QuantileRegressor(Regressor):
         with arrays.on_device(data.y), arrays.quiet():
             if data.weights is not None and not arrays.holds(data.weights > 0):
                 data = data.rows(np.flatnonzero(arrays.to_host(data.weights)))
-            matrix, y, rows = matrices.as_matrix(data.X), data.y, data.y.shape[0]
             # The last steps solve systems that are too ill-conditioned for float32.
-            if arrays.has_float64(y):
-                matrix, y = matrix.widened(), arrays.widened(y)
-            else:
-                matrix = matrix.prepared(dtype)
+            matrix, rows = widest(data.X), data.y.shape[0]
+            y = xp.astype(data.y, matrix.dtype, copy=False)
             weights = xp.ones_like(y) if data.weights is None else xp.astype(data.weights, y.dtype)
             problem = Pinball(
                 matrix, y, weights / xp.mean(weights), quantile, alpha * rows, intercept

@@ -13,7 +13,8 @@ from ._input import on_host
 def as_outcomes(y: Any) -> np.ndarray:
     """Two columns on the host: the time, and whether the event was seen."""
     y = on_host(y)
-    if len(names := getattr(getattr(y, "dtype", None), "names", None) or ()) == 2:
+    names = list(getattr(getattr(y, "dtype", None), "names", None) or ())
+    if len(names) == 2:
         first = names[0]
         is_event_first = y.dtype[first].kind == "b" or first == "event" or names[1] == "time"
         y = np.column_stack([y[name] for name in (names[::-1] if is_event_first else names)])

@@ -53,14 +53,19 @@ def test_without_a_penalty():
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize(
     "data",
-    [X * np.geomspace(1e-3, 1e4, 7) + [0, 0, 0, 2000, 0, 0, 1e6], X[:4], np.c_[X, X[:, 0]]],
-    ids=["raw", "few rows", "repeated column"],
+    [
+        X * np.geomspace(1e-3, 1e4, 7) + [0, 0, 0, 2000, 0, 0, 1e6],
+        X[:4],
+        np.c_[X, X[:, 0]],
+        10 * X[:4],
+    ],
+    ids=["raw", "few rows", "repeated column", "nearly singular"],
 )
 def test_awkward_data(data, dtype):
     data = data.astype(dtype)
     model = est.GraphicalLasso(0.05).fit(data)
     assert model.precision_.dtype == dtype
-    assert gap(model, data.astype(float)) < (1e-4 if dtype == "float32" else 1e-8)
+    assert gap(model, data.astype(float)) < 1e-8
 
 
 def test_the_gap_bounds_the_excess():
