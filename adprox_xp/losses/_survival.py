@@ -156,7 +156,7 @@ class Cox(LinearModel):
         xp, risks, (_, hazards, totals) = self.xp, self._risks, self._logs(z)
         expected, top = self._expected(hazards, totals), xp.max(hazards, axis=0)
         odds = xp.exp(hazards - top)
-        inverses = xp.where(risks.masses > 0, xp.exp(top - totals), 0.0)
+        inverses = xp.exp(xp.where(risks.masses > 0, top - totals, NOTHING))
         inverses = xp.where(inverses < math.inf, inverses, math.nan)
 
         def product(change: Array) -> Array:
