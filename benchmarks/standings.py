@@ -64,7 +64,7 @@ def draw(races: list[list[Heat]], path: Path) -> None:
     from matplotlib.ticker import NullFormatter
     from PIL import Image
 
-    figure = Figure(figsize=(3.8 * len(races), 6), layout="constrained")
+    figure = Figure(figsize=(4.2 * len(races), 7), layout="constrained")
     for panels, heats in zip(figure.subplots(2, len(races), squeeze=False).T, races, strict=True):
         ranked = sorted(heats, key=lambda heat: heat.ratio.value)
         chosen = {"Median": ranked[len(ranked) // 2], "Worst": ranked[0]}
@@ -83,8 +83,9 @@ def draw(races: list[list[Heat]], path: Path) -> None:
             left, right = panel.get_xlim()
             panel.set_xlim(10 ** math.floor(math.log10(left)), 10 ** math.ceil(math.log10(right)))
             panel.xaxis.set_minor_formatter(NullFormatter())
-            panel.set_title(f"{rank}: {heat.name}", fontsize=9)
-            panel.legend(fontsize=8, frameon=False)
+            panel.set_title(f"{rank}: {heat.name} (ratio {heat.ratio})", fontsize=9)
+            below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.25), "ncols": 2}
+            panel.legend(fontsize=8, frameon=False, columnspacing=1, **below)
     figure.supylabel("relative error in F")
     figure.savefig(path, dpi=80)
     with Image.open(path) as image:

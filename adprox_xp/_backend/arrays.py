@@ -318,11 +318,7 @@ def to_host(x: Array) -> np.ndarray:
     if is_cupy(x):
         return cuda_module("lazy").settled(x).get()
     if compat.is_torch_array(x):
-        torch = sys.modules["torch"]._C
-        with torch._DisableFuncTorch():  # under `torch.func`, a tensor has no memory of its own
-            while torch._functorch.is_gradtrackingtensor(x):
-                x = torch._functorch.get_unwrapped(x)
-            return x.detach().cpu().resolve_conj().resolve_neg().numpy()
+        return x.detach().cpu().resolve_conj().resolve_neg().numpy()
     return np.from_dlpack(x)
 
 

@@ -10,13 +10,14 @@ A point z is x followed by u, which is empty if there is no h.
 from __future__ import annotations
 
 import copy
+import math
 from collections.abc import Callable, Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 from .._backend import arrays, rows
 from .._backend.arrays import Array, Scalar
-from .._backend.scalars import divide, maximum, positive_or, where
+from .._backend.scalars import divide, maximum, where
 from .._problem import Problem
 from .._problem.linearization import Site
 from .._problem.metric import Metric, Scaling, measure
@@ -72,9 +73,8 @@ class Scaled:
             pull = pull + term.norm * rows.norm(dual)
         size, value = rows.norm(x), None if value is None else arrays.read([value])[0]
         # If f is linear, this is the only curvature that there is to go by.
-        guess = positive_or(
-            divide(maximum(pull, divide(0.0 if value is None else abs(value), size)), size), 1.0
-        )
+        guess = divide(maximum(pull, divide(0.0 if value is None else abs(value), size)), size)
+        guess = where((guess > 0) & (guess < math.inf), guess, 1.0)
         metric = measure(problem, x, guess, lambda: Site(x, grad, value, pull / guess))
         assert metric is not None
         scaled = cls(problem, x, Units(metric))

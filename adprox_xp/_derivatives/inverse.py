@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -51,10 +51,11 @@ class Inverse(NamedTuple):
         first, second = arrays.read([rows.largest(in_x), rows.largest(rows.joined(in_x, in_u))])
         return first, second
 
-    def checked(self, is_sound: Flag) -> tuple[Map, Map]:
+    def checked(self, is_sound: Flag, is_intact: Callable[[], None]) -> tuple[Map, Map]:
         """Both maps, which give NaN for what they cannot solve. But 0 always gives 0."""
 
         def solve(rough: Map, product: Map, b: Array) -> Array:
+            is_intact()
             xp, z = arrays.namespace(b), self._refined(rough, product, b)
             size = rows.largest(abs(b))
             is_solved = (rows.largest(abs(product(z) - b)) <= tolerance(b) * size) & is_sound

@@ -10,10 +10,9 @@ If the data move prox_g(v) by b₁ and prox_h(w) − Kx by b₂, then the soluti
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
-from .._backend import arrays, rows
+from .._backend import rows
 from .._backend.arrays import Array
 from .._backend.libraries import derivatives
 from .equations import Equations, Map, Scaled
@@ -28,9 +27,15 @@ class Linear:
         self.equations, self.scaled, self.x, self.v = equations, scaled, x, v
         self.size, self.has_h = x.shape[-1], w.shape[-1] > 0
         self.like = rows.joined(x, w)
-        self.hessian = self._hessian() or _by_autodiff("f's gradient", equations.gradient, x)
-        self.free = self._free(v) or _by_autodiff("g's prox", equations.prox_g, v)
-        self.free_h = self._free_h(w) or _by_autodiff("h's prox", equations.prox_h, w)
+        self.hessian = self._hessian() or self._by_autodiff("gradient", x)
+        self.free = self._free(v) or self._by_autodiff("prox_g", v)
+        self.free_h = self._free_h(w) or self._by_autodiff("prox_h", w)
+
+    def _by_autodiff(self, name: str, at: Array) -> Map:
+        """All three derivatives are symmetric. `follows` has vouched for one that is not found."""
+        return derivatives.transposed_jacobian(getattr(self.equations, name), at) or (
+            lambda d: 0 * d
+        )
 
     def _hessian(self) -> Map | None:
         if (scaled := self.scaled) is None:
@@ -44,7 +49,8 @@ class Linear:
             return None
         if scaled.g is None:
             return lambda d: d
-        held = scaled.g.known_held(v, scaled.units.step)
+        # The bend of a nonconvex g is that of its convex part.
+        held = scaled.g.known_held(v, scaled.units.step) if scaled.g.penalty.convex else None
         return held and (lambda d: d - held(d))
 
     def _free_h(self, w: Array) -> Map | None:
@@ -116,18 +122,3 @@ class Linear:
             return rows.joined(a + first, -second - e)
 
         return inverse, transposed
-
-
-def _by_autodiff(name: str, function: Callable[[Array], Array], at: Array) -> Map:
-    """All three derivatives are symmetric."""
-    product = derivatives.transposed_jacobian(function, at)
-    if product is not None:
-        return product
-    reach = 1e-3 * rows.largest(abs(at))
-    moved = at + arrays.jitter(at, 0) * arrays.namespace(at).where(reach > 0, reach, 1e-3)
-    if arrays.holds(function(moved) == function(at)):
-        return lambda d: 0 * d
-    raise TypeError(
-        f"the derivative of a solution needs that of {name}, but {arrays.library(at)} cannot "
-        "follow it. Write it in that library's operations, with no detach, item or NumPy."
-    )

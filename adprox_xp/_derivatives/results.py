@@ -20,10 +20,14 @@ from .._problem.compiler import answers
 from .._result import DerivativeWarning, Result, State
 from ..prox._base import Constraint
 from .equations import Equations, Scaled
+from .own_code import names_in
 from .solution import Found, Moving, find, moving, unless
 
-WORST_IN_FLOAT32 = 1e-4  # relative error of a linear solve, beyond which float64 is tried
+TIGHT = 100.0  # times eps: the tolerance of a second solve, if Newton's steps fail from the first
 
+Solver = Callable[[Sources, Any, float], Result]  # from the terms, a start and a tolerance
+
+NOT_SETTLED = "the solve could not find which entries are at 0 or at a bound. Raise max_iter"
 NOT_SOLVED = "the run did not converge. Raise max_iter, or see result.message"
 NOT_UNIQUE = (
     "the solution is not unique, or the problem is too ill-conditioned for {} to tell. Add a small "
@@ -71,14 +75,16 @@ class _Posed:
         return Moving(self.x, zero if result.fun is None else zero + self.column(result.fun), zero)
 
 
-def with_derivatives(result: Result, sources: Sources, start: Any, posing: Posing) -> Result:
+def with_derivatives(
+    result: Result, sources: Sources, start: Any, posing: Posing, solve: Solver
+) -> Result:
     """`sources` are the terms as the caller made them, and `start` is x0 as an opened tree."""
     solution = trees.map_leaves(arrays.stopped, trees.opened_like(start, result.x))
     axis = None if posing[2] is None else posing[2].problems.batch_axis
     here = _Posed(sources, solution, axis, posing)
     if here.problem.flow.is_compiled:
         moved = _on_demand(here, result)
-    elif (known := _at_once(here, result)) is not None:
+    elif (known := _at_once(here, result, solve)) is not None:
         moved = known
     else:
         moved = here.given(result)
@@ -101,35 +107,40 @@ def with_derivatives(result: Result, sources: Sources, start: Any, posing: Posin
     return replace(result, state=state, dual=None if result.dual is None else refused(result.dual))
 
 
-def _at_once(here: _Posed, result: Result) -> Moving | None:
+def _at_once(here: _Posed, result: Result, solve: Solver) -> Moving | None:
     """None if nothing in the problem is being differentiated."""
     sources, solution, axis = here.arguments
     if not (derivatives.any_live(sources) or runs_user_code(sources)):
         return None
-    live, given, success = here.live(), here.given(result), here.column(result.success)
-    with derivatives.recording():
-        if not derivatives.any_live(sources) and not derivatives.any_live(answers(live, here.x)):
-            return None
+    given, success, own = here.given(result), here.column(result.success), names_in(sources)
+    if not derivatives.any_live(sources):
+        with derivatives.recording():
+            if not derivatives.any_live(answers(here.live(), here.x)):
+                return None
+    # Rounding in float32 hides which side of a kink an entry is on.
+    is_narrow = here.problem.space.precision.bits < 64
+    if is_narrow and arrays.has_float64(here.x) and not runs_user_code(sources):
+        here = _Posed(sources, solution := trees.map_leaves(arrays.widened, solution), axis)
 
-    def found_in(there: _Posed) -> tuple[Scaled, Found]:
+    def found_in(there: _Posed, result: Result) -> tuple[Scaled, Found]:
         scaled, x, u = there.scaled(result)
-        return scaled, find(scaled.equations(), scaled, x, u, success)
+        return scaled, find(scaled.equations(), scaled, x, u, success, own)
 
-    scaled, found = found_in(here)
-    may_widen = here.problem.space.precision.bits < 64 and arrays.has_float64(here.x)
-    is_accurate = (found.error <= WORST_IN_FLOAT32) | negate(found.is_solved)
-    if may_widen and not runs_user_code(sources) and not arrays.holds(is_accurate):
-        here = _Posed(sources, trees.map_leaves(arrays.widened, solution), axis)
-        live, (scaled, found) = here.live(), found_in(here)
-    _warn(found, here.problem, live)
-    return moving(here.equations(live, scaled), found, scaled.units.step, given)
+    scaled, found = found_in(here, result)
+    if not arrays.holds(found.point.is_settled | negate(found.is_solved)):
+        result = solve(sources, solution, TIGHT * here.problem.eps)
+        here = _Posed(sources, trees.opened_like(solution, result.x), axis)
+        scaled, found = found_in(here, result)
+    _warn(found, here.problem, live := here.live())
+    return moving(here.equations(live, scaled), found, scaled.units.step, given, sources)
 
 
 def _warn(found: Found, problem: Problem, live: Problem) -> None:
-    precision = f"float{problem.space.precision.bits}"
+    precision, is_settled = f"float{problem.space.precision.bits}", found.point.is_settled
     faults: list[tuple[Flag, str]] = [
         (negate(found.is_solved), NOT_SOLVED),
-        (found.is_solved & negate(found.is_sound), NOT_UNIQUE.format(precision)),
+        (found.is_solved & negate(is_settled), NOT_SETTLED),
+        (found.is_solved & is_settled & negate(found.is_sound), NOT_UNIQUE.format(precision)),
     ]
     messages = []
     for is_faulty, reason in faults:
@@ -149,7 +160,7 @@ def _warn(found: Found, problem: Problem, live: Problem) -> None:
 
 def _on_demand(here: _Posed, result: Result) -> Moving:
     """JAX may ask for the derivative later, or never."""
-    scaled, x, u = here.scaled(result)
+    (scaled, x, u), own = here.scaled(result), names_in(here.arguments[0])
     arguments = {"adjoint": (u,), "prox_h": (u,), "height": (x, x, u)}
 
     def programs() -> dict[str, tuple[Callable[..., Any], ...]]:
@@ -160,7 +171,7 @@ def _on_demand(here: _Posed, result: Result) -> Moving:
 
     def differentiable(live: Any, still: Any, constants: Any) -> Moving:
         x, u, success, step, given = constants
-        found = find(Equations(**still), None, x, u, success)
+        found = find(Equations(**still), None, x, u, success, own)
         return moving(Equations(**live), found, step, given)
 
     given = here.given(result)

@@ -9,14 +9,16 @@ from .._backend import arrays, rows
 from .._backend.arrays import Array, Flag, Scalar
 from .._backend.flow import flow_for
 from .._backend.libraries import derivatives
-from .._backend.scalars import maximum, maybe, negate, surely, where
+from .._backend.scalars import maybe, negate, surely, where
 from .._problem import Counts
 from .equations import Equations, Map, Scaled
 from .inverse import Inverse, inverses, tolerance
 from .linear import Linear
+from .own_code import follows
 
 ROUNDING = 30.0  # units in the last place of v and w, to which the equations can be met
 MOST_STEPS, MOST_SETBACKS = 10, 2  # of Newton's, which may need one or two to find the right face
+SETTLED = 0.45  # the share of the digits to which they must be met, if no step will do better
 WHAT = "The solution of minimize"
 
 
@@ -28,6 +30,7 @@ class Point(NamedTuple):
     misfit: Array  # b, for Newton's step
     error: Scalar  # its largest entry
     floor: Scalar  # what rounding leaves of that
+    is_settled: Flag
 
 
 class Found(NamedTuple):
@@ -38,10 +41,12 @@ class Found(NamedTuple):
     is_solved: Flag
     error: Scalar  # of a linear solve, in x; or NaN
     is_dual_open: Flag
+    is_followed: Flag
 
     @property
     def is_sound(self) -> Flag:
-        return self.is_solved & (self.error <= tolerance(self.point.x))
+        is_unique = self.error <= tolerance(self.point.x)
+        return self.is_solved & self.point.is_settled & is_unique & self.is_followed
 
 
 class _Search(NamedTuple):
@@ -57,7 +62,7 @@ def _point(equations: Equations, x: Array, u: Array) -> Point:
     sizes = rows.joined(rows.joined(x, v), rows.joined(u, w))
     error, size = arrays.read([rows.largest(abs(misfit)), rows.largest(abs(sizes))])
     eps = float(arrays.namespace(x).finfo(x.dtype).eps)
-    return Point(x, u, v, w, misfit, error, ROUNDING * eps * size)
+    return Point(x, u, v, w, misfit, error, ROUNDING * eps * size, error <= eps**SETTLED * size)
 
 
 def _polished(equations: Equations, scaled: Scaled | None, first: Point, wanted: Flag) -> Point:
@@ -81,7 +86,24 @@ def _polished(equations: Equations, scaled: Scaled | None, first: Point, wanted:
     return flow_for(first.x, Counts()).loop(go_on, step, _Search(first, first)).best
 
 
-def _off_kinks(prox: Map, v: Array, reach: Scalar) -> Array:
+def _doubts(equations: Equations, point: Point) -> Array:
+    """How far each entry of v and w may be off, by what the rounding of x and u does to it."""
+    x, u, v, w, misfit, error, floor, _ = point
+    precision, both = arrays.namespace(x).finfo(x.dtype), rows.joined(v, w)
+    eps, doubts = float(precision.eps), 3 * abs(misfit) + where(error > floor, 3 * error, 0.0)
+    for draw in (5, 6):
+        shaken = (
+            a * (1 + ROUNDING / 3 * eps * arrays.jitter(a, draw)) if a.shape[-1] else a
+            for a in (x, u)
+        )
+        near_x, near_u = shaken
+        doubts = doubts + abs(
+            rows.joined(*equations.arguments(equations.nearest(near_x), near_u)[:2]) - both
+        )
+    return doubts + ROUNDING * eps * abs(both) + float(precision.smallest_normal) ** 0.5
+
+
+def _off_kinks(prox: Map, v: Array, reach: Array) -> Array:
     """A move that frees the entries which are within `reach` of a kink. It is 0 for the others."""
     if not v.shape[-1]:
         return v
@@ -98,14 +120,21 @@ def _tested(linear: Linear) -> tuple[Inverse, Scalar, Scalar]:
     return inverse, *errors
 
 
-def find(equations: Equations, scaled: Scaled | None, x: Array, u: Array, success: Flag) -> Found:
-    """At a kink, the derivative holds what is just held. But x must be unique if that is freed."""
+def find(
+    equations: Equations, scaled: Scaled | None, x: Array, u: Array, success: Flag, own: list[str]
+) -> Found:
+    """At a kink, the derivative holds what is just held. But x must be unique if that is freed.
+
+    `own` names the functions that run the user's code.
+    """
     first = _point(equations, x, u)
     is_solved = success | (first.error <= first.floor)  # as after a long run with no tolerance
+    is_followed = follows(equations, own, x, first.v, first.w)
     point = _polished(equations, scaled, first, is_solved)
     x, _, v, w, *_ = point
-    reach = maximum(3 * point.floor, 3 * point.error)
-    off_v, off_w = _off_kinks(equations.prox_g, v, reach), _off_kinks(equations.prox_h, w, reach)
+    reach, size = _doubts(equations, point), x.shape[-1]
+    off_v = _off_kinks(equations.prox_g, v, reach[..., :size])
+    off_w = _off_kinks(equations.prox_h, w, reach[..., size:])
     held = Linear(equations, scaled, x, v - off_v, w - off_w)
     is_clear = arrays.is_proved(rows.joined(off_v, off_w) == 0)
     freed = held if is_clear else Linear(equations, scaled, x, v + off_v, w + off_w)
@@ -115,7 +144,7 @@ def find(equations: Equations, scaled: Scaled | None, x: Array, u: Array, succes
     elif not is_clear:
         inverse, _, dual_error = _tested(held)
     point = point._replace(v=v - off_v, w=w - off_w)
-    return Found(point, inverse, is_solved, error, negate(dual_error <= tolerance(x)))
+    return Found(point, inverse, is_solved, error, negate(dual_error <= tolerance(x)), is_followed)
 
 
 class Moving(NamedTuple):
@@ -126,25 +155,35 @@ class Moving(NamedTuple):
     anchor: Array  # changes whenever anything does
 
 
-def moving(live: Equations, found: Found, step: Scalar, given: Moving) -> Moving:
+def moving(live: Equations, found: Found, step: Scalar, given: Moving, data: Any = ()) -> Moving:
+    """`given` has the values that the solve found. The backward pass will read `data`."""
     point, xp = found.point, arrays.namespace(found.point.x)
     with derivatives.recording():
         v, w, image = live.arguments(point.x, point.u)
         v, w = map(derivatives.with_derivative_of, (point.v, point.w), (v, w))
         p, z = live.prox_g(v), live.prox_h(w)
-        b = derivatives.first_order(rows.joined(p, z - image), WHAT)
-        change = derivatives.linear_map(*found.inverse.checked(found.is_sound), b)
+        b = rows.joined(p, z - image)
+        if not surely(found.is_followed):  # a prox may have cut the path that the NaN must take
+            b = b + xp.where(found.is_followed, 0.0, rows.joined(v, w))
+        b = derivatives.first_order(b, WHAT)
+        change = derivatives.linear_map(
+            *found.inverse.checked(found.is_sound, derivatives.unless_changed(data)), b
+        )
         x = live.original(point.x + change[..., : point.x.shape[-1]])
         # By the envelope theorem, F changes as the Lagrangian does at a constant x and u.
         pulls = arrays.stopped(rows.joined(v - p, w - z))
-        fun = live.height(point.x, p, z) - rows.inner(pulls, rows.joined(p, z - image)) / step
+        height = live.height(point.x, p, z)
+        fun = height - rows.inner(pulls, rows.joined(p, z - image)) / step
         fun = derivatives.first_order(unless(negate(found.is_solved), fun), WHAT)
         anchor = rows.inner(arrays.jitter(b, 0), b) + rows.inner(arrays.jitter(v, 1), v)
-        is_better = found.is_sound & (point.error <= point.floor / tolerance(point.x))
-        value = where(is_better, xp.astype(arrays.stopped(x), given.x.dtype), given.x)
+
+        def improved(old: Array, new: Any, expression: Array) -> Array:
+            new = xp.astype(arrays.stopped(new + xp.zeros_like(old)), old.dtype)
+            return derivatives.with_derivative_of(where(found.is_sound, new, old), expression)
+
         return Moving(
-            x=derivatives.with_derivative_of(value, x),
-            fun=derivatives.with_derivative_of(given.fun, fun),
+            x=improved(given.x, x, x),
+            fun=improved(given.fun, height, fun),
             anchor=derivatives.with_derivative_of(given.anchor, anchor),
         )
 

@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from .. import losses, protocols, rules
@@ -15,7 +16,9 @@ from .._derivatives import with_derivatives
 from .._inputs import checks, trees
 from .._inputs.space import first_array
 from .._methods.choice import Choice, recipe_for
-from .._problem.batch import Posing, posed
+from .._methods.form import Recipe
+from .._problem import Problem
+from .._problem.batch import Batch, Posing, posed
 from .._problem.binding import Sources, defined, validated
 from .._problem.compiler import answers
 from .._result import Result, State
@@ -111,17 +114,41 @@ def minimize(
             size = arrays.size(x)
             options.checkpoint = Checkpoint(checkpoint, checkpoint_interval, problem.space, size)
         recipe = recipe_for(problem, method, step0, options.tol, options.history)
-        if problem.flow.is_compiled:
-            result = compiled.solve(Choice(problem, recipe, x, tol is not None), x, options, batch)
-        else:
-            if options.checkpoint is not None and (saved := options.checkpoint.load(x)) is not None:
-                x, snapshot = saved.x, saved
-            if batch is None:
-                chosen = Choice(problem, recipe, x, is_tol_given=tol is not None)
-                result = driver.Run(chosen, options, started).solve(x, snapshot)
-            else:
-                result = BatchRun(batch, recipe, x, options, started).solve(x, snapshot)
-        return with_derivatives(result, sources, start, posing) if is_differentiated else result
+        result = _solved(problem, x, batch, recipe, options, snapshot, started)
+        if not is_differentiated:
+            return result
+        further = partial(_solved_further, batch_axis=batch_axis, max_iter=options.max_iter)
+        return with_derivatives(result, sources, start, posing, further)
+
+
+def _solved_further(
+    sources: Sources, start: Any, tol: float, batch_axis: int | None, max_iter: int
+) -> Result:
+    problem, x, batch = posed(sources, start, batch_axis)
+    options = driver.Options(tol, max_iter, None, None, history=False, progress=False)
+    with driver.unwarned():
+        return _solved(problem, x, batch, recipe_for(problem, "auto", None, tol), options, None)
+
+
+def _solved(
+    problem: Problem,
+    x: Any,
+    batch: Batch | None,
+    recipe: Recipe,
+    options: driver.Options,
+    snapshot: Snapshot | None,
+    started: float = 0.0,
+) -> Result:
+    if problem.flow.is_compiled:
+        return compiled.solve(
+            Choice(problem, recipe, x, options.tol is not None), x, options, batch
+        )
+    if options.checkpoint is not None and (saved := options.checkpoint.load(x)) is not None:
+        x, snapshot = saved.x, saved
+    if batch is not None:
+        return BatchRun(batch, recipe, x, options, started).solve(x, snapshot)
+    chosen = Choice(problem, recipe, x, is_tol_given=options.tol is not None)
+    return driver.Run(chosen, options, started).solve(x, snapshot)
 
 
 @contextmanager

@@ -102,7 +102,7 @@ class Watched:
         finally:
             self._close(result)
         if self.warns and (warning := self._warning(result)):
-            warnings.warn(warning, ConvergenceWarning, stacklevel=3)
+            warnings.warn(warning, ConvergenceWarning, stacklevel=4)
         return result
 
     def _solve(self, x: Array, snapshot: Snapshot | None) -> Result:

@@ -74,6 +74,7 @@ def _near_shrink(g: Shrink, v: Array, step: Scalar, at: At) -> Array:
     l1, l2 = (xp.where(is_free, zeros + weight, zeros) for weight in (l1, l2))
     free = (v - step * l1 * signs_of(at.v)) / (1 + step * l2)
     is_zero = is_zero & (x == 0) & ~(is_low & is_high)
+    is_low = is_low & ~(is_high & (at.v > x))  # of two bounds that meet, the one that pushes
     held = xp.where(is_zero, zeros, xp.where(is_low, zeros + lower, zeros + upper))
     return derivatives.with_derivative_of(x, xp.where(is_free, free, held))
 

@@ -92,15 +92,27 @@ def test_gradcheck_at_the_default_tolerance():
 
 
 @pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
-def test_torchs_function_transforms():
+def test_torchs_other_modes_work_or_are_refused():
     torch, on = need("torch"), place("torch")
+    forward = torch.autograd.forward_ad
 
     def solve(c):
         f = losses.MaskedLeastSquares(c, on(D))
         return ax.minimize(f, on(0 * C), prox.L1(1), differentiable=True).x
 
-    np.testing.assert_allclose(host(torch.func.grad(lambda c: solve(c).sum())(on(C))), 1)
-    np.testing.assert_allclose(host(torch.func.jacrev(solve)(on(C))), np.eye(3), atol=1e-12)
+    with torch.no_grad(), forward.dual_level():
+        np.testing.assert_allclose(
+            forward.unpack_dual(solve(forward.make_dual(on(C), on(D))))[1], D
+        )
+    for transform in (torch.func.jacrev, torch.func.jacfwd):
+        with pytest.raises(NotImplementedError, match="batch_axis in place of vmap"):
+            transform(solve)(on(C))
+    data = on(A).requires_grad_()
+    x = ax.minimize(losses.LeastSquares(data, on(B)), on(np.zeros(8)), differentiable=True).x
+    with torch.no_grad():
+        data += 1
+    with pytest.raises(RuntimeError, match="modified in place between minimize and"):
+        x.sum().backward()
 
 
 def test_torchs_default_is_detached_and_touches_no_gradient():
@@ -148,7 +160,7 @@ def test_the_graph_does_not_grow_with_the_iterations():
 
 @pytest.mark.parametrize(
     ("library", "dtype", "rel"),
-    [("torch", "float64", 1e-8), ("torch", "float32", 1e-3), ("jax", "float32", 1e-2)],
+    [("torch", "float64", 1e-8), ("torch", "float32", 1e-5), ("jax", "float32", 1e-2)],
 )
 def test_raw_columns_with_an_intercept(library, dtype, rel):
     on = place(library, dtype)
@@ -294,3 +306,71 @@ def test_arrays_that_have_no_derivatives_are_refused():
         ax.minimize(losses.Ridge(1), np.ones(2), differentiable=True)
     with pytest.raises(TypeError, match="pass a JAX array as x0"):
         need("jax").grad(lambda s: ax.minimize(losses.Ridge(1), np.ones(2), prox.L1(s)).fun)(1.0)
+
+
+@pytest.mark.parametrize("where", ["a summand", "a part", "under jit"])
+def test_code_that_can_be_followed_only_in_part(where):
+    on = place("jax" if where == "under jit" else "torch")
+
+    def halved(v, step):
+        return (need("jax").lax.stop_gradient(v) if on.name == "jax" else v.detach()) / (1 + step)
+
+    def total(c):
+        f, x0, g = losses.MaskedLeastSquares(c, on(D)), on(0 * C), None
+        if where == "a summand":
+            f += losses.Function(None, lambda x: x.detach())
+        else:
+            g = prox.Blocks([halved, None], [1, 2])
+        return ax.minimize(f, x0, g, method="adproxgd", differentiable=True).x.sum()
+
+    if where == "under jit":
+        assert np.isnan(need("jax").jit(need("jax").grad(total))(on(C))).all()
+        return
+    with pytest.raises(TypeError, match="torch cannot follow it"):
+        gradient(on, total, C)
+
+
+@pytest.mark.parametrize("is_own", [False, True])
+def test_one_large_entry_in_float32_hides_no_kink(is_own):
+    on, data = place("torch", "float32"), [1e5, 1.05, 1.5, 2, 0.5]
+
+    def total(c):
+        f = (lambda x: ((x - c) ** 2).sum() / 2) if is_own else losses.MaskedLeastSquares(c)
+        return ax.minimize(f, on(np.zeros(5)), prox.L1(1), differentiable=True).x.sum()
+
+    np.testing.assert_allclose(gradient(on, total, data)[0], [1, 1, 1, 1, 0], atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_loose_tolerance_gives_the_same_derivative(seed):
+    on, rng = place("torch"), np.random.default_rng(seed)
+    A, b = rng.standard_normal((50, 100)), rng.standard_normal(50)
+    f, options = losses.LeastSquares(on(A), on(b)), {"method": "adproxgd", "tol": 1e-2}
+
+    def total(strength):
+        return ax.minimize(
+            f, on(np.zeros(100)), prox.L1(strength), differentiable=True, **options
+        ).x.sum()
+
+    x = ax.minimize(losses.LeastSquares(A, b), np.zeros(100), prox.L1(0.5), tol=1e-13).x
+    assert gradient(on, total, 0.5)[0] == pytest.approx(lasso_slope(A, x).sum(), 1e-8)
+
+
+def test_a_solution_of_zeros():
+    on = place("torch")
+    (held,) = gradient(on, lambda c: shrunk(on, c, differentiable=True).x.sum(), C / 1000)
+
+    def free(c):
+        return ax.minimize(lambda x: ((x - c) ** 2).sum(), on(0 * C), differentiable=True).x.sum()
+
+    np.testing.assert_allclose([held, gradient(on, free, 0 * C)[0]], [[0] * 3, [1] * 3])
+
+
+def test_bounds_that_meet():
+    on = place("torch")
+
+    def total(lower, upper):
+        f = losses.MaskedLeastSquares(on([3.0, -2, 1]))
+        return ax.minimize(f, on(0 * C), prox.Box(lower, upper), differentiable=True).x.sum()
+
+    assert gradient(on, total, 0.5, 0.5) == [1, 2]

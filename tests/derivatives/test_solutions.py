@@ -179,3 +179,22 @@ def test_a_structured_variable_and_what_the_users_functions_close_over(library):
 
     values = [rng.standard_normal((30, 6)), 2 + rng.standard_normal(30), np.array(3.0)]
     agrees(place(library), problem, values)
+
+
+@pytest.mark.parametrize("kind", [prox.MCP, prox.SCAD, prox.LHalf, prox.LogSum])
+def test_a_nonconvex_penalty(kind):
+    def problem(put, b, strength):
+        f = losses.LeastSquares(put(np.array([[1.5, 0.3], [0.2, 1.2]])), b)
+        return {"f": f, "x0": put(np.array([1.0, 1.0])), "g": kind(strength)}
+
+    agrees(place("torch"), problem, [np.array([2.5, 2.2]), np.array(0.6)])
+
+
+@pytest.mark.filterwarnings("ignore:Some constraints that hold")  # K's last row is 0
+def test_a_multiple_of_an_operator():
+    def problem(put, signal, factor):
+        K, f = factor * operators.Gradient((6,)), losses.MaskedLeastSquares(signal)
+        return {"f": f, "x0": put(np.zeros(6)), "h": prox.L1(1), "K": K}
+
+    values = [np.array([0.0, 0.1, 2, 2.3, 5, 1]), np.array(0.3)]
+    agrees(place("torch"), problem, values, tol=0, max_iter=500)

@@ -125,9 +125,30 @@ def is_wanted(x: Array, is_asked_for: bool) -> bool:
             f"differentiable=True needs PyTorch or JAX, but x0 is a {library} array; convert the "
             "problem's arrays to one of those."
         )
-    if library == "torch":
-        return is_asked_for and sys.modules["torch"].is_grad_enabled()
-    return may_be_differentiated(x)
+    if library != "torch" or not is_asked_for:
+        return may_be_differentiated(x)
+    torch = sys.modules["torch"]
+    if torch._C._functorch.peek_interpreter_stack() is not None:
+        raise NotImplementedError(
+            "minimize cannot be used under torch.func's transformations; use torch.autograd for "
+            "derivatives, and batch_axis in place of vmap."
+        )
+    return torch.is_grad_enabled() or torch.autograd.forward_ad._current_level >= 0
+
+
+def unless_changed(values: Any) -> Callable[[], None]:
+    """A check that none of their tensors has been written to since now."""
+    tensors = [a for a in arrays_in(values) if hasattr(a, "_version") and not a.is_inference()]
+    versions = [tensor._version for tensor in tensors]
+
+    def check() -> None:
+        if versions != [tensor._version for tensor in tensors]:
+            raise RuntimeError(
+                "a tensor of the problem was modified in place between minimize and its backward "
+                "pass; call backward first, or solve with a clone."
+            )
+
+    return check
 
 
 # Derivatives of our own.
@@ -253,7 +274,7 @@ def _torch_rules() -> tuple[Any, ...]:
 
 def _quietly(b: Array, apply: Linear, transposed: Linear) -> Array:
     with recording(False):
-        return apply(b.detach())
+        return apply(b)
 
 
 # Linear maps from the libraries' own derivatives.
@@ -262,11 +283,17 @@ def _quietly(b: Array, apply: Linear, transposed: Linear) -> Array:
 def transposed_jacobian(function: Callable[[Array], Array], x: Array) -> Linear | None:
     """At a real x, as a constant map. None if the library finds no path from x to the result."""
     if arrays.library(x) == "jax":
-        errors = sys.modules["jax"].errors
+        jax = sys.modules["jax"]
         try:
             with recording():
-                pull_back = sys.modules["jax"].vjp(function, x)[1]
-        except (errors.TracerArrayConversionError, errors.ConcretizationTypeError):
+                pull_back = jax.vjp(function, x)[1]
+            jax.eval_shape(pull_back, x)
+        # The last is for a callback, or a loop with no fixed length.
+        except (
+            jax.errors.TracerArrayConversionError,
+            jax.errors.ConcretizationTypeError,
+            ValueError,
+        ):
             return None
         return lambda u: arrays.stopped(pull_back(u)[0])
     torch = sys.modules["torch"]
