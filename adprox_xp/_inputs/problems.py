@@ -18,6 +18,7 @@ from .._backend import arrays
 from .._backend.arrays import Array
 from .._backend.libraries.pytrees import Node
 from .._backend.primitives import indexing
+from .._backend.primitives.segments import axes_of
 from .._backend.reductions import EACH, WHOLE, Whole
 from . import checks, trees
 
@@ -92,13 +93,15 @@ class Problems(Node):
         xp = arrays.namespace(x)
         return xp.broadcast_to(xp.zeros((), dtype=x.dtype, device=arrays.device(x)), tuple(shape))
 
-    def inner_axis(self, term: Any, axis: int | None, x: Array) -> int:
+    def inner_axis(self, term: Any, axis: int | Shape | None, x: Array) -> int | Shape:
         """A term's `axis` in the solver's layout."""
-        if axis is None or axis % x.ndim == self.axis(x.ndim):
+        axes, own = axes_of(axis, x.ndim), self.axis(x.ndim)
+        if own in axes:
             others = [i for i in range(x.ndim) if i != self.axis(x.ndim)]
             remedy = f"give it axis={others[0]}" if len(others) == 1 else "give it another axis"
             raise self.coupling(term, f"With axis={axis}, it acts across them; {remedy}")
-        return axis % x.ndim - (axis % x.ndim > self.axis(x.ndim))
+        inner = tuple(i - (i > own) for i in axes)
+        return inner[0] if len(inner) == 1 else inner
 
     def coupling(self, term: Any, why: str) -> ValueError:
         return ValueError(
@@ -155,8 +158,8 @@ class Problems(Node):
         """A function of the caller's whole x that keeps the problems apart, for these alone."""
         return lambda x: self.inward(function(self.outward(x)))
 
-    def parameter(self, name: str, value: Any, x: Any, without: int | None = None) -> Any:
-        """One that broadcasts against the caller's x, or against x `without` one of its axes."""
+    def parameter(self, name: str, value: Any, x: Any, without: int | Shape | None = None) -> Any:
+        """One that broadcasts against the caller's x, or against x `without` some of its axes."""
         if not getattr(value, "ndim", 0):
             return value
         if trees.is_tree(x):
@@ -165,9 +168,9 @@ class Problems(Node):
                 "for each part."
             )
         shape, axis = list(x.shape), self.axis(x.ndim)
-        if without is not None:
-            del shape[without]
-            axis -= axis > without % x.ndim
+        for gone in () if without is None else reversed(axes_of(without, x.ndim)):
+            del shape[gone]
+            axis -= axis > gone
         if tuple(value.shape) == (self.total,) and shape[-1] != self.total > 1:
             each = tuple(self.total if i == axis else 1 for i in range(len(shape)))
             raise ValueError(

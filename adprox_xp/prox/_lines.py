@@ -18,23 +18,41 @@ from ._moduli import epsilon
 
 
 def checked_axis(axis: Any) -> int | None:
-    if axis is not None and (isinstance(axis, bool) or not isinstance(axis, numbers.Integral)):
+    if axis is not None and not _is_integer(axis):
         raise TypeError(f"axis must be an integer or None; got {checks.describe(axis)}.")
     return None if axis is None else int(axis)
 
 
+def checked_axes(axis: Any) -> int | tuple[int, ...] | None:
+    """As `checked_axis`, or a tuple of at least two."""
+    axes = axis if isinstance(axis, (tuple, list)) else [axis]
+    if axis is not None and not (axes and all(map(_is_integer, axes))):
+        raise TypeError(
+            f"axis must be an integer, a tuple of integers or None; got {checks.describe(axis)}."
+        )
+    return checked_axis(axes[0]) if len(axes) == 1 else tuple(map(int, axes))
+
+
+def _is_integer(axis: Any) -> bool:
+    return isinstance(axis, numbers.Integral) and not isinstance(axis, bool)
+
+
 def check_axis_fits(g: Any, x: Array) -> None:
-    if g.axis is not None and not -x.ndim <= g.axis < x.ndim:
+    if g.axis is None:
+        return
+    axes = g.axis if isinstance(g.axis, tuple) else (g.axis,)
+    if len({axis % x.ndim for axis in axes if -x.ndim <= axis < x.ndim}) < len(axes):
+        remedy = "one of its axes" if len(axes) == 1 else "some of its axes, each once"
         raise ValueError(
-            f"{type(g).__name__}'s axis is {g.axis}, but x has shape {tuple(x.shape)}; name one of "
-            "its axes."
+            f"{type(g).__name__}'s axis is {g.axis}, but x has shape {tuple(x.shape)}; name "
+            f"{remedy}."
         )
 
 
 class AlongAxis(Penalty):
     """Acts on each line along `axis`; or, if that is None, on all the entries together."""
 
-    axis: int | None = None
+    axis: Any = None  # an integer; or a tuple, for a subclass that uses `checked_axes`
 
     @property
     def _joint(self) -> bool:  # type: ignore[override]

@@ -1,4 +1,4 @@
-"""Norms of a whole array, or summed over its slices along one axis."""
+"""Norms of a whole array, or summed over its slices along some axes."""
 
 from __future__ import annotations
 
@@ -6,11 +6,11 @@ from typing import Any
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, clamp
-from .._backend.primitives.segments import Groups, Slices
+from .._backend.primitives.segments import Groups, Slices, axes_of
 from .._inputs import checks
 from .._inputs.problems import Problems
 from ._bends import Bend, of_group_threshold, shaped, signs_of
-from ._lines import AlongAxis, check_axis_fits, checked_axis
+from ._lines import AlongAxis, check_axis_fits, checked_axes, checked_axis
 from ._moduli import clip_moduli, kept_share, scaled
 from ._nearby import At, near_groups, piecewise_linear
 
@@ -18,14 +18,14 @@ from ._nearby import At, near_groups, piecewise_linear
 class _OfSlices(AlongAxis):
     _takes_complex = True
 
-    def __init__(self, strength: Any = 1.0, axis: int | None = None) -> None:
+    def __init__(self, strength: Any, axis: int | tuple[int, ...] | None) -> None:
         self.strength = checks.parameter("strength", strength, 0.0, infinite=True)
-        self.axis = checked_axis(axis)
+        self.axis = axis
 
     def _parts_with_steps(self) -> Groups | None:
         return None if self.axis is None else self._groups
 
-    def _in_batch(self, name: str, x: Any, problems: Problems, without: int | None = None) -> Any:
+    def _in_batch(self, name: str, x: Any, problems: Problems, without: Any = None) -> Any:
         keeps_axis = self.strength.ndim == x.ndim
         return super()._in_batch(name, x, problems, None if keeps_axis else self.axis)
 
@@ -41,13 +41,14 @@ class _OfSlices(AlongAxis):
                 )
             return
         check_axis_fits(self, x)
-        before, after = tuple(x.shape[: axis % x.ndim]), tuple(x.shape[axis % x.ndim + 1 :])
-        kept = (*before, 1, *after)
+        axes = axes_of(axis, x.ndim)
+        kept = tuple(1 if i in axes else length for i, length in enumerate(x.shape))
+        others = tuple(length for i, length in enumerate(x.shape) if i not in axes)
         if getattr(self.strength, "ndim", 0) in (0, x.ndim):
             self._fit("strength", x, kept)
         else:
-            self._fit("strength", x, before + after)
-            weights = self.xp.broadcast_to(self.strength, before + after)
+            self._fit("strength", x, others)
+            weights = self.xp.broadcast_to(self.strength, others)
             self.strength = self.xp.reshape(weights, kept)
 
 
@@ -57,6 +58,9 @@ class L2(_OfSlices):
     >>> L2(1).prox([3, 4])
     array([2.4, 3.2])
     """
+
+    def __init__(self, strength: Any = 1.0, axis: int | tuple[int, ...] | None = None) -> None:
+        super().__init__(strength, checked_axes(axis))
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         share = kept_share(self._groups.norms(v), step * self.strength)
@@ -75,14 +79,16 @@ class L2(_OfSlices):
 class L21(L2):
     """g(x) = Σ strengthⱼ·‖xⱼ‖₂ over the slices xⱼ along `axis`; a matrix's rows for axis=1.
 
-    `strength` is one number, or one for each slice.
+    With a tuple of axes, a slice extends along all of them: for the gradient of a colour image,
+    of shape (2, height, width, 3), axis=(0, 3) gives one norm for each pixel. `strength` is one
+    number, or one for each slice.
 
     >>> L21(1, axis=1).prox([[3, 4], [0.3, 0.4]])
     array([[2.4, 3.2],
            [0. , 0. ]])
     """
 
-    def __init__(self, strength: Any, axis: int) -> None:
+    def __init__(self, strength: Any, axis: int | tuple[int, ...]) -> None:
         super().__init__(strength, axis)
 
 
@@ -92,6 +98,9 @@ class LInf(_OfSlices):
     >>> LInf(2).prox([4, -3, 1])
     array([ 2.5, -2.5,  1. ])
     """
+
+    def __init__(self, strength: Any = 1.0, axis: int | None = None) -> None:
+        super().__init__(strength, checked_axis(axis))
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         # Clip at the level above which the moduli add up to step·strength.

@@ -344,3 +344,12 @@ assert jit.is_cached(sparse)
 def test_kernels_are_loaded_once_the_work_without_them_has_cost_as_much():
     need("numba")
     run_fresh(RENTED)
+
+
+@pytest.mark.parametrize(("axes", "calls"), [((1, 0), 1), ((0, -3), 1), ((0, 3), 0), ((1, 2), 0)])
+def test_norms_are_capped_by_the_kernel_along_leading_axes_alone(kernels, axes, calls):
+    v = np.random.default_rng(0).standard_normal((2, 3, 4, 5))
+    norms = np.sqrt(np.sum(v * v, axis=axes, keepdims=True))
+    capped = prox.Conjugate(prox.L21(2.0, axes)).prox(v)
+    np.testing.assert_allclose(capped, v * np.minimum(1, 2 / norms))
+    assert kernels.capped.call_count == calls

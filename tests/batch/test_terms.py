@@ -28,7 +28,10 @@ def for_axis(g, ndim):
     if hasattr(g, "axis") and not isinstance(g, prox.Slope):
         if g.axis is None and ndim > 1:
             return None
-        g.axis = -1 if g.axis is None else g.axis % ndim - ndim
+        if isinstance(g.axis, tuple):
+            g.axis = tuple(axis % ndim - ndim for axis in g.axis)
+        else:
+            g.axis = -1 if g.axis is None else g.axis % ndim - ndim
     return g
 
 

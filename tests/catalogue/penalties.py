@@ -194,6 +194,19 @@ NORMS = [
             (lambda: prox.L21(ROWS, 0).prox(np.ones(MATRIX)), "strength"),
         ],
     ),
+    fixed(
+        "L21-axes",
+        lambda s: prox.L21(s * ROWS, (0, -1)),
+        lambda cp, x: sum(ROWS[j] * cp.norm(x[:, j, :], "fro") for j in range(3)),
+        shape=(2, 3, 2),
+        invalid=[
+            (lambda: prox.L21(1, ()), "axis"),
+            (lambda: prox.L21(1, (0, None)), "axis"),
+            (lambda: prox.L21(1, (0, 2)).prox(np.ones(MATRIX)), "axis"),
+            (lambda: prox.L21(1, (1, -1)).prox(np.ones(MATRIX)), "each once"),
+            (lambda: prox.L21(ROWS, (0, 1)).prox(np.ones((2, 3, 2))), "strength"),
+        ],
+    ),
     *and_complex(
         "LInf",
         lambda s: prox.LInf(1.5 * s),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import adprox_xp as ax
-from adprox_xp import losses, prox
+from adprox_xp import losses, operators, prox
 from adprox_xp._backend.primitives.segments import Segments
 from adprox_xp.testing import check_prox
 
@@ -219,3 +219,26 @@ def test_jax_traces_the_step_and_the_strength(make):
     x = jax.jit(lambda v, s, step: make(s).prox(v, step))(V.astype(np.float32), 0.5, 0.75)
     assert x.dtype == np.float32
     np.testing.assert_allclose(x, make(0.5).prox(V, 0.75), atol=1e-5)
+
+
+@pytest.mark.parametrize("axes", [(0, 3), (1, 0), (-1,), (0, 1, 2, 3)])
+def test_l21_along_several_axes_as_h_is_the_penalty_on_those_groups(axes):
+    image = np.random.default_rng(0).standard_normal((4, 5, 3))
+    K, shape = operators.Gradient(image.shape, axes=(0, 1)), (2, *image.shape)
+    kept = np.zeros(shape).sum(axis=axes, keepdims=True).shape
+    labels = np.broadcast_to(np.arange(np.prod(kept)).reshape(kept), shape)
+    ours, expected = (
+        ax.minimize(losses.MaskedLeastSquares(image), image, h=h, K=K, tol=1e-10)
+        for h in (prox.L21(0.3, axes), prox.GroupL1(0.3, labels))
+    )
+    assert ours.success and expected.success
+    np.testing.assert_allclose(ours.x, expected.x, atol=1e-4)
+
+
+def test_l21_along_several_axes_in_a_batch_that_lies_between_them():
+    rng = np.random.default_rng(0)
+    v, strengths = rng.standard_normal((2, 5, 4, 3)), rng.uniform(0, 3, (5, 4))
+    f, g = losses.MaskedLeastSquares(v), prox.L21(strengths, (0, 3))
+    np.testing.assert_allclose(ax.minimize(f, 0 * v, g, batch_axis=1).x, g.prox(v), atol=1e-7)
+    with pytest.raises(ValueError, match=r"couples the problems.*axis=\(0, 3\)"):
+        ax.minimize(f, v, g, batch_axis=3)

@@ -16,6 +16,8 @@ from .splitting import host_kernels
 
 # A scatter adds one term at a time, which in float32 is accurate only for short groups.
 _LONGEST_SCATTER = 256
+# The kernel reads a slice's entries from as many places in memory, which must all stay in cache.
+_LONGEST_CAPPED = 16
 
 
 class Segments:
@@ -101,7 +103,7 @@ class Segments:
 
 
 class Slices:
-    """As `Segments`, for the slices along one axis, or for a whole array. Results keep axes."""
+    """As `Segments`, for the slices along some axes, or for a whole array. Results keep axes."""
 
     def __init__(self, axis: int | tuple[int, ...] | None) -> None:
         self.axis = axis
@@ -113,8 +115,7 @@ class Slices:
         return values
 
     def stacked(self, stack: Array) -> Slices:
-        axis = self.axis
-        return Slices(axis + (axis >= 0) if isinstance(axis, int) else tuple(range(1, stack.ndim)))
+        return Slices(tuple(axis + 1 for axis in axes_of(self.axis, stack.ndim - 1)))
 
     def norms(self, v: Array) -> Array:
         if arrays.is_host(v) and v.size and v.dtype in (np.float64, np.complex128):
@@ -122,16 +123,34 @@ class Slices:
             if self.axis is None:
                 squares = np.reshape(np.vdot(v, v).real, (1,) * v.ndim)
             else:
-                w = np.moveaxis(v, self.axis, -1)
-                squares = np.expand_dims(np.einsum("...i,...i->...", w.conj(), w).real, self.axis)
+                squares = _summed_squares(v, axes_of(self.axis, v.ndim))
             if squares.min() > 1e-280 and squares.max() < math.inf:
                 return np.sqrt(squares)
         return _norms(self, v)
 
     def capped_by_kernel(self, v: Array, cap: Any) -> Array | None:
         """v with no norm above `cap`, in one pass; or None. It suits a field of short vectors."""
-        suits = self.axis == 0 and type(cap) is float and v.shape[0] <= 16
-        return kernels.capped(v, cap) if suits and (kernels := host_kernels("grids", v)) else None
+        axes = axes_of(self.axis, v.ndim)
+        length = math.prod(v.shape[: len(axes)])
+        are_first = self.axis is not None and axes == tuple(range(len(axes)))
+        suits = are_first and type(cap) is float and length <= _LONGEST_CAPPED
+        if not (suits and (kernels := host_kernels("grids", v))):
+            return None
+        capped = kernels.capped(v.reshape(length, -1), cap)
+        return None if capped is None else capped.reshape(v.shape)
+
+
+def axes_of(axis: int | tuple[int, ...] | None, ndim: int) -> tuple[int, ...]:
+    """The axes that a reduction takes away, counted from 0 and in order."""
+    if axis is None:
+        return tuple(range(ndim))
+    return (axis % ndim,) if isinstance(axis, int) else tuple(sorted(a % ndim for a in axis))
+
+
+def _summed_squares(v: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    every = list(range(v.ndim))
+    kept = [axis for axis in every if axis not in axes]
+    return np.expand_dims(np.einsum(v.conj(), every, v, every, kept).real, axes)
 
 
 class Singles:
