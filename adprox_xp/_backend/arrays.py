@@ -6,8 +6,8 @@ import importlib
 import math
 import operator
 import sys
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import cache
 from typing import Any
@@ -91,8 +91,26 @@ def is_surely_beside(value: object, other: Array) -> bool:
 
 
 def on_device(x: Array) -> AbstractContextManager[Any]:
-    """CuPy allocates on the current device, whatever `device=` says."""
-    return x.device if type(x) is not np.ndarray and compat.is_cupy_array(x) else nullcontext()
+    """For work on x. CuPy allocates on the current device, whatever `device=` says."""
+    if type(x) is np.ndarray:
+        return nullcontext()
+    return x.device if compat.is_cupy_array(x) else in_own_precision()
+
+
+def in_own_precision() -> AbstractContextManager[Any]:
+    """`torch.autocast` would take our products in 16 bits, which no tolerance survives."""
+    torch: Any = sys.modules.get("torch")
+    if hasattr(torch, "autocast") and torch._C._is_any_autocast_enabled():
+        return _without_autocast(torch)
+    return nullcontext()
+
+
+@contextmanager
+def _without_autocast(torch: Any) -> Iterator[None]:
+    with ExitStack() as stack:
+        for kind in filter(torch.is_autocast_enabled, ("cpu", "cuda", "xpu", "mps")):
+            stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
 
 
 def quiet() -> AbstractContextManager[Any]:

@@ -11,7 +11,7 @@ from typing import Any, TypeVar, cast
 import array_api_compat as compat
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, in_own_precision
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,12 +38,10 @@ def where_its_data_is(function: F) -> F:
 
     @wraps(function)
     def placed(*arguments: Any, **options: Any) -> Any:
-        if "cupy" not in sys.modules:
-            return function(*arguments, **options)
-        given = (*filter(compat.is_cupy_array, arguments), arguments, options)
-        if (array := first_on_cuda(given)) is None:
-            return function(*arguments, **options)
-        with array.device:
+        array = None
+        if "cupy" in sys.modules:
+            array = first_on_cuda((*filter(compat.is_cupy_array, arguments), arguments, options))
+        with in_own_precision() if array is None else array.device:
             return function(*arguments, **options)
 
     return cast(F, placed)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from .. import arrays
@@ -23,6 +23,20 @@ def unrecorded(x: Array) -> AbstractContextManager[Any]:
     return sys.modules["torch"].no_grad() if is_needless else nullcontext()
 
 
+@contextmanager
+def _naming_inference_mode() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if "inference tensor" not in str(error).lower():
+            raise
+        raise RuntimeError(
+            "f uses a tensor that was made inside torch.inference_mode(), and PyTorch cannot "
+            "differentiate through those. Make it under torch.no_grad() instead, or clone it "
+            "outside inference_mode, or pass jac."
+        ) from error
+
+
 def value_and_grad(f: Function, leaves: list[Array]) -> tuple[Array, list[Array]]:
     """f's values, and the gradient of their sum.
 
@@ -37,7 +51,7 @@ def value_and_grad(f: Function, leaves: list[Array]) -> tuple[Array, list[Array]
         (_, value), grads = jax.value_and_grad(summed, has_aux=True)(leaves)
         return value, [grad.conj() if arrays.is_complex(grad) else grad for grad in grads]
     torch, is_recorded = sys.modules["torch"], arrays.RECORDING.get()
-    with torch.inference_mode(False), torch.enable_grad():
+    with torch.inference_mode(False), torch.enable_grad(), _naming_inference_mode():
         inputs = [x.clone() if x.is_inference() else x for x in leaves]
         inputs = [x.view_as(x) if is_recorded and x.requires_grad else x.detach() for x in inputs]
         inputs = [x.requires_grad_() for x in inputs]

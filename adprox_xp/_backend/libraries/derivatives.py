@@ -247,7 +247,7 @@ def _torch_rules() -> tuple[Any, ...]:
 
 
 def _quietly(b: Array, apply: Linear, transposed: Linear) -> Array:
-    with recording(False):
+    with arrays.on_device(b), recording(False):
         return apply(b.detach())
 
 
