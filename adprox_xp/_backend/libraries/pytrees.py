@@ -12,6 +12,7 @@ import numpy as np
 from .. import arrays
 from ..arrays import Array
 from ..devices import where_its_data_is
+from ..matrices import is_jax_sparse
 
 _waiting: list[type] = []
 
@@ -66,6 +67,9 @@ def mapped(function: Callable[[Any], Any], value: Any) -> Any:
         if isinstance(value, dict):
             return dict(zip(value, parts, strict=True))
         return getattr(value, "_make", type(value))(parts)
+    if is_jax_sparse(value):
+        leaves, outline = sys.modules["jax"].tree.flatten(value)
+        return value if (new := mapped(function, leaves)) is leaves else outline.unflatten(new)
     return function(value) if hasattr(value, "dtype") and arrays.is_array(value) else value
 
 
@@ -81,7 +85,7 @@ def _is_data(value: Any) -> bool:
         return all(part is None or _is_data(part) for part in parts)
     if isinstance(value, np.ndarray):
         return value.dtype.kind in "fc"
-    return isinstance(value, (float, Node)) or arrays.is_array(value)
+    return isinstance(value, (float, Node)) or arrays.is_array(value) or is_jax_sparse(value)
 
 
 def _flatten(node: Node) -> tuple[list[Any], Any]:

@@ -34,6 +34,8 @@ def take(X: Any, rows: np.ndarray) -> Any:
     if arrays.is_host(X) or blocks.is_dask(X):
         return X[rows]
     matrix = matrices.as_matrix(X)
+    if isinstance(matrix, matrices.JaxSparse):
+        return matrix.taken(rows, 0)
     like = matrix.entries
     with arrays.on_device(like):
         index = arrays.namespace(like).asarray(rows, device=arrays.device(like))
