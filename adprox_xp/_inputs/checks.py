@@ -9,24 +9,37 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import arrays
+from .._backend import arrays, matrices
 from .._backend.arrays import Array
 from .._backend.devices import where_its_data_is
-from .._backend.libraries import derivatives
+from .._backend.libraries import derivatives, frames
 
 
 def describe(value: object) -> str:
     if arrays.is_array(value):
         array: Array = value
         return f"a {arrays.library(array)} array of shape {tuple(array.shape)}"
+    if isinstance(shape := getattr(value, "shape", None), tuple) and shape:
+        return f"a {type(value).__name__}"  # whose repr may be slow, or compute it
     text = repr(value)
     return text if len(text) <= 60 else f"a {type(value).__name__}"
 
 
-def as_array(name: str, value: Any) -> Array:
-    """An array stays what it is; numbers, lists and data frames become NumPy arrays."""
+def unmasked(name: str, value: Any) -> None:
     if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them first.")
+
+
+def as_array(name: str, value: Any) -> Array:
+    """An array stays what it is; numbers, lists and data frames become NumPy arrays."""
+    unmasked(name, value)
+    if not arrays.is_array(value) and hasattr(value, "shape"):
+        value = frames.unlabelled(name, value)
+        if matrices.is_sparse_container(value):  # which NumPy would read an entry at a time
+            raise TypeError(
+                f"{name} must be a dense array; got a sparse {type(value).__name__} of shape "
+                f"{tuple(value.shape)}. Make it dense first."
+            )
     try:
         array = arrays.as_array(value)
     except (ValueError, TypeError, RuntimeError) as error:
@@ -45,19 +58,23 @@ def as_floating(name: str, value: Any, like: Array | None = None) -> Array:
     """A floating array. `like` lends its library to plain numbers and its precision to integers."""
     array = as_array(name, value)
     is_plain = not arrays.is_array(value) and arrays.library(array) == "numpy"
-    adopt = like is not None and is_plain
-    if adopt or not arrays.is_floating(array):
-        if like is not None and arrays.is_floating(like):
-            if adopt:
-                return arrays.from_host(array, like, arrays.matching_dtype(array, like))
-            if arrays.library(like) == arrays.library(array):
-                return arrays.converted(array, arrays.real_dtype(like))
-        elif adopt:
-            array = arrays.from_host(array, like, arrays.default_float(like))
+    if like is not None and is_plain:
+        return adopted(array, like)
+    if not arrays.is_floating(array):
+        is_alike = like is not None and arrays.library(like) == arrays.library(array)
+        if is_alike and arrays.is_floating(like):
+            return arrays.converted(array, arrays.real_dtype(like))
         return arrays.converted(array, arrays.default_float(array))
     if arrays.namespace(array).finfo(array.dtype).bits not in (32, 64):
         raise TypeError(f"{name} has dtype {array.dtype}; convert it to float32 or float64.")
     return array
+
+
+def adopted(array: np.ndarray, like: Array) -> Array:
+    """Host numbers, floating, in the library of `like` and in its precision if it has one."""
+    if arrays.is_floating(like):
+        return arrays.from_host(array, like, arrays.matching_dtype(array, like))
+    return arrays.from_host(array, like, arrays.default_float(like))
 
 
 def finite(name: str, array: Array) -> None:

@@ -13,9 +13,9 @@ import numpy as np
 from .._backend import arrays, devices, matrices
 from .._backend.arrays import Array
 from .._backend.fusion import unfused
-from .._backend.libraries import derivatives
+from .._backend.libraries import blocks, derivatives
 from .._backend.libraries.pytrees import Node
-from . import checks
+from . import checks, data
 from .problems import Problems
 
 # A user's map may work in single precision inside, whatever it returns.
@@ -80,16 +80,24 @@ class Stored(LinearMap):
     _is_of_batch = False  # whether x has an axis more, for the problems
 
     def __init__(self, name: str, A: Any, like: Array | None, checked: bool = False) -> None:
+        given, A = A, data.as_matrix(name, A)
+        if blocks.is_dask(A):
+            raise TypeError(
+                f"{name} is in Dask's blocks, which only the A of a model such as LeastSquares "
+                f"may be; pass {name}.compute()."
+            )
         if not matrices.is_sparse(A):
-            adopt = like is not None and not arrays.is_array(A)
-            A = checks.as_floating(name, A, like) if adopt else checks.as_array(name, A)
+            if like is not None and not arrays.is_array(given):
+                A = data.floating(name, A, like, is_plain=True)
             A = arrays.as_data(A)
+        elif like is not None and not matrices.is_sparse(given):
+            A = matrices.brought(A, like)
         elif derivatives.is_live(A):
             self._is_cut_off = True
         check_matrix(name, A)
         self.name, self.A, self.shape = name, matrices.as_matrix(A).raw, tuple(A.shape)
         if not checked:
-            checks.finite(name, self._entries)
+            data.finite(name, given, self.A)
 
     @property
     def _entries(self) -> Array:
@@ -277,7 +285,7 @@ def as_map(name: str, A: Any, like: Array | None = None) -> LinearMap:
 def as_map_or_stack(name: str, A: Any, like: Array | None = None) -> LinearMap:
     """For the data of a loss."""
     if isinstance(A, (list, tuple)) and A and not any(map(_is_function, A)):
-        A = checks.as_array(name, A) if like is None else checks.as_floating(name, A, like)
+        A = data.as_values(name, A) if like is None else data.as_local(name, A, like)
     is_stack = arrays.is_array(A) and A.ndim == 3 and not matrices.is_sparse(A)
     return Stacked(name, checks.as_array(name, A)) if is_stack else as_map(name, A, like)
 

@@ -12,9 +12,10 @@ from sklearn.utils.validation import validate_data
 
 from .._backend import arrays, matrices
 from .._backend.arrays import Array
-from .._backend.libraries import blocks
+from .._backend.libraries import blocks, frames
 from .._backend.primitives import samples
 from .._inputs import checks, maps
+from .._inputs import data as reader
 
 
 class SomeRows(NamedTuple):
@@ -81,17 +82,26 @@ def read_features(estimator: Any, X: Any, *, reset: bool) -> Any:
 
     `estimator`, unless it is None, records the features' number and names, or checks them.
     """
-    if _is_clean(X) and X.ndim == 2:
-        if estimator is not None:
-            validate_data(estimator, X, reset=reset, skip_check_array=True)
-        return X
-    if not samples.is_on_device(X):
-        options = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
-        if isinstance(X, np.ma.MaskedArray):
-            X = checks.as_array("X", X)
-        if estimator is None:
-            return check_array(X, input_name="X", **options)
-        return validate_data(estimator, X, reset=reset, **options)
+    header = frames.header(X)
+    if header is not None and estimator is not None:  # wrong names explain any other fault
+        validate_data(estimator, header, reset=reset, skip_check_array=True)
+    if not (_is_clean(X) and X.ndim == 2):
+        given, X = X, reader.as_matrix("X", X)
+        X = _device_features(X) if samples.is_on_device(X) else _host_features(given, X)
+    if header is None and estimator is not None:
+        validate_data(estimator, X, reset=reset, skip_check_array=True)
+    return X
+
+
+def _host_features(given: Any, X: Any) -> Any:
+    """scikit-learn words the refusals of shapes and complex numbers, which its checks match."""
+    options = {"accept_sparse": ("csr", "csc"), "dtype": [np.float64, np.float32]}
+    X = check_array(X, input_name="X", ensure_all_finite=False, **options)
+    reader.finite("X", given, X)
+    return X
+
+
+def _device_features(X: Any) -> Any:
     X = blocks.Runner(X).sized(X) if blocks.is_dask(X) else X
     maps.check_matrix("X", X)
     if blocks.is_dask(X):  # its entries are checked as its blocks are read
@@ -101,8 +111,6 @@ def read_features(estimator: Any, X: Any, *, reset: bool) -> Any:
         with arrays.on_device(matrix.entries):
             values = _real("X", matrix.entries)
             X = matrix.raw if values.dtype == matrix.dtype else matrix.with_entries(values)
-    if estimator is not None:
-        validate_data(estimator, X, reset=reset, skip_check_array=True)
     return X
 
 
@@ -125,10 +133,11 @@ def read(
     with arrays.on_device(like):
         if labels:
             y, classes = _encoded(y)
-        elif not (samples.is_on_device(y) or (_is_clean(y) and y.ndim == 1)):
-            y = checks.as_array("y", y) if isinstance(y, np.ma.MaskedArray) else y
-            y = check_array(y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False)
-            y = y if multi_output else column_or_1d(y, warn=True)
+        elif not (_is_clean(y) and y.ndim == 1):
+            y = reader.as_values("y", y)
+            if not samples.is_on_device(y):
+                y = check_array(y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False)
+                y = y if multi_output else column_or_1d(y, warn=True)
         y = _beside("y", y, like)
         if y.ndim == 2 and y.shape[1] == 1 and not multi_output:
             y = y[:, 0]
@@ -180,6 +189,7 @@ def _beside(name: str, value: Any, like: Array) -> Array:
 
 
 def _encoded(y: Any) -> tuple[np.ndarray, np.ndarray]:
+    checks.unmasked("y", y)
     y = on_host(y)
     if not (type(y) is np.ndarray and y.ndim == 1 and y.size and y.dtype.kind in "biu"):
         y = check_array(column_or_1d(y, warn=True), ensure_2d=False, dtype=None, input_name="y")
@@ -193,7 +203,7 @@ def _encoded(y: Any) -> tuple[np.ndarray, np.ndarray]:
 def _weights(value: Any, rows: int, like: Array) -> Array | None:
     if value is None:
         return None
-    weights = checks.parameter("sample_weight", value, 0.0)
+    weights = checks.parameter("sample_weight", reader.as_values("sample_weight", value), 0.0)
     weights = np.full(rows, weights) if isinstance(weights, float) else weights
     if tuple(weights.shape) != (rows,):
         raise ValueError(

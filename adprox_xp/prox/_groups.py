@@ -175,6 +175,7 @@ class SparseGroup(_OfGroups):
 
 
 def _as_labels(groups: Any) -> np.ndarray:
+    checks.unmasked("groups", groups)
     message = f"groups must be an array of labels, not {checks.describe(groups)}; {_ADVICE}."
     try:
         labels = np.array(arrays.to_host(groups))

@@ -1,4 +1,4 @@
-"""Dask arrays as lists of row blocks, and rounds of tasks over them. No other module imports Dask.
+"""Dask arrays as lists of row blocks, and rounds of tasks over them.
 
 Every block is a task of a graph, never scattered data, so a scheduler can compute it again.
 """
@@ -9,6 +9,7 @@ import contextlib
 import itertools
 import math
 import sys
+import threading
 import uuid
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -17,6 +18,7 @@ import numpy as np
 
 from .. import arrays, devices, matrices
 from ..tasks import as_task
+from . import frames
 
 FAN_IN = 8  # results that one task of the tree merges
 
@@ -26,6 +28,11 @@ _rounds = itertools.count()
 def is_dask(x: object) -> bool:
     module = sys.modules.get("dask.array")
     return module is not None and isinstance(x, getattr(module, "Array", ()))
+
+
+def is_distributed(x: object) -> bool:
+    """Whether x is a Dask array, or labelled data that is read as one."""
+    return is_dask(x) or frames.is_lazy(x)
 
 
 class _Call:
@@ -73,7 +80,7 @@ class Runner:
     """Runs tasks on the `distributed.Client` that goes with some data, or on Dask's threads."""
 
     def __init__(self, *data: Any) -> None:
-        self.client = _client_for([part for part in data if is_dask(part)])
+        self.client = _client_for([part for part in data if is_distributed(part)])
         # One group for all tasks. A scheduler keeps a record of each group for good, and would
         # place a group with few inputs as if its tasks had none.
         self.name = f"adprox_xp-{uuid.uuid4().hex}"
@@ -84,7 +91,7 @@ class Runner:
     def _as_default(self) -> Any:
         import dask
 
-        return dask.config.set(scheduler=self.client or "threads")
+        return dask.config.set(scheduler=self.client or _local_scheduler())
 
     def sized(self, x: Any) -> Any:
         """x with its shape known, at the price of a pass if it was not."""
@@ -107,8 +114,12 @@ class Runner:
         keys = [(x.name, i) + (0,) * (x.ndim - 1) for i, size in enumerate(x.chunks[0]) if size]
         graph = dict(x.__dask_graph__())
         resident = all(_is_data(graph[key]) or _is_future(graph[key]) for key in keys)
-        graph = {key: graph[key] for key in keys} if resident else x.__dask_optimize__(graph, keys)
-        return self._uploaded(Blocks(dict(graph), keys, resident))
+        if resident:
+            return self._uploaded(Blocks({key: graph[key] for key in keys}, keys, True))
+        # Optimizing drops the futures, whose data lasts only while something refers to them.
+        futures = {key: node for key, node in graph.items() if _is_future(node)}
+        blocks = Blocks(dict(x.__dask_optimize__(graph, keys)) | futures, keys, False)
+        return blocks if self.client is None else self._uploaded(_with_own_keys(blocks))
 
     def _uploaded(self, blocks: Blocks) -> Blocks:
         """Arrays inside a graph go to the workers once, and not with each round."""
@@ -149,9 +160,7 @@ class Runner:
     def gather(self, blocks: Blocks) -> list[Any]:
         if self.client is not None:
             return [_aligned(value) for value in self.client.get(blocks.graph, blocks.keys)]
-        import dask.threaded
-
-        return list(dask.threaded.get(blocks.graph, blocks.keys))
+        return list(_local_scheduler()(blocks.graph, blocks.keys))
 
     def reduce(self, blocks: Blocks, merge: Callable[[Any, Any], Any]) -> Any:
         """The values merged in a tree whose shape depends on their number alone.
@@ -166,9 +175,37 @@ class Runner:
         return _fold(merge, *map(devices.brought, self.gather(Blocks(graph, keys, False))))
 
 
+def _local_scheduler() -> Any:
+    """Dask's threads; or the caller's alone after the main one has ended, when they refuse work."""
+    import dask.local
+    import dask.threaded
+
+    return dask.threaded.get if threading.main_thread().is_alive() else dask.local.get_sync
+
+
+def _with_own_keys(blocks: Blocks) -> Blocks:
+    """Optimizing gives a key another task, and a scheduler may still know it from another graph."""
+    from dask._task_spec import convert_legacy_graph
+
+    if any(str(key).startswith("shuffle-barrier-") for key in blocks.graph):
+        return blocks  # the scheduler finds the tasks of a shuffle by their names
+    futures = {key: node for key, node in blocks.graph.items() if _is_future(node)}
+    tasks, token = convert_legacy_graph(blocks.graph), uuid.uuid4().hex
+    names = {
+        key: (f"{key[0]}-{token}", *key[1:]) if isinstance(key, tuple) else f"{key}-{token}"
+        for key in tasks
+        if key not in futures
+    }
+    graph = {
+        new: tasks[key].substitute({k: names.get(k, k) for k in tasks[key].dependencies}, key=new)
+        for key, new in names.items()
+    }
+    return Blocks(graph | futures, [names.get(key, key) for key in blocks.keys], False)
+
+
 def local(x: Any) -> Any:
-    """x, computed here if it is a Dask array."""
-    if not is_dask(x):
+    """x, computed here if it is distributed."""
+    if not is_distributed(x):
         return x
     with Runner(x)._as_default():
         return x.compute()
