@@ -110,6 +110,7 @@ class Classifier(ClassifierMixin, LinearEstimator):
 
 
 def host_score(metric: Any, y: Any, predicted: Array, sample_weight: Any) -> float:
+    checks.unmasked("y", y)
     return float(metric(on_host(y), on_host(predicted), sample_weight=on_host(sample_weight)))
 
 

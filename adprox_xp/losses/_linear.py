@@ -13,7 +13,7 @@ from .._backend.arrays import Array
 from .._backend.fusion import fused
 from .._backend.libraries import blocks, derivatives
 from .._backend.links import Link
-from .._inputs import checks, maps
+from .._inputs import checks, data, maps
 from .._inputs.problems import Problems, Shape
 from ._base import Algebra, Loss, Product
 from ._row_blocks import RowBlocks
@@ -38,7 +38,7 @@ class LinearModel(Loss):
         self.intercept = checks.flag("intercept", intercept)
         name, each = self._target_name, self._weighs_entries
         self.A: maps.LinearMap
-        if blocks.is_dask(A):
+        if blocks.is_distributed(A):
             self.A = RowBlocks(A, name, target, weights, each)
             target, weights = self.A.witnesses
         else:
@@ -74,7 +74,7 @@ class LinearModel(Loss):
     def _per_sample(self, name: str, values: Any) -> Array:
         A = self.A
         if not isinstance(A, RowBlocks):
-            values = arrays.as_data(checks.as_floating(name, values, A._entries))
+            values = arrays.as_data(data.as_local(name, values, A._entries))
             if A._entries is not None:
                 checks.same_place(name, values, "A", A._entries)
             with self._unless_in_a_batch(self._may_be_of_batch(values)):

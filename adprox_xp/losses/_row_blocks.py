@@ -11,7 +11,7 @@ from .._backend import arrays, matrices
 from .._backend.arrays import Array
 from .._backend.libraries import blocks
 from .._backend.matrices import Costs
-from .._inputs import checks, maps
+from .._inputs import checks, data, maps
 
 # Seconds that a scheduler adds to a round. They are fixed, so that no choice depends on timing.
 ROUND_COST, TASK_COST = 1e-2, 1e-3
@@ -50,13 +50,15 @@ class RowBlocks(maps.LinearMap):
 
     def __init__(self, A: Any, target_name: str, target: Any, weights: Any, each: bool) -> None:
         """`each` says whether there may be a weight for each entry of the target."""
+        A, target = data.as_matrix("A", A), _unread(target_name, target)
+        weights = None if weights is None else _unread("weights", weights)
         self.runner = runner = blocks.Runner(A, target, weights)
-        A, target = runner.sized(A), runner.sized(_unread(target_name, target))
+        A, target = runner.sized(A), runner.sized(target)
         maps.check_matrix("A", A)
         self.shape, given = tuple(map(int, A.shape)), [A, target]
         maps.check_rows(target_name, target, self.shape)
         if weights is not None:
-            weights = runner.sized(_unread("weights", weights))
+            weights = runner.sized(weights)
             given.append(maps.fitted_weights(weights, target_name, tuple(target.shape), each))
         parts = [runner.split(part, A.chunks[0]) for part in given]
         # Each result is computed beside its block of A, and stays there.
@@ -95,7 +97,7 @@ class RowBlocks(maps.LinearMap):
 
 
 def _unread(name: str, values: Any) -> Any:
-    return values if blocks.is_dask(values) else arrays.detach(checks.as_array(name, values))
+    return arrays.detach(data.as_values(name, values))
 
 
 def _check(name: str, A: Any, target: Array, weights: Array = None) -> tuple[Rows, _Report]:
