@@ -1,9 +1,11 @@
 """Data in Dask blocks, on Dask's threads and on a real cluster of two worker processes."""
 
 import contextlib
+import gc
 import threading
 import tracemalloc
 import weakref
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -316,6 +318,30 @@ class TestCluster:
     def test_an_estimator(self, client):
         A, z, _ = data()
         same_fit("Lasso", persisted(A).map_blocks(sparse.csr_matrix), A, z, alpha=0.1)
+
+    def test_no_key_is_given_two_tasks(self, client):
+        """The scheduler warns of that, if it has not yet forgotten the first."""
+        Z = da.random.default_rng(0).standard_normal((N, 8), chunks=(N // 2, 8))
+        X = (Z - Z.mean(0)) / Z.std(0)
+        held = client.compute(X, optimize_graph=False)  # so that it knows every key of X
+        distributed.wait(held)
+        with mock.patch.object(distributed.scheduler.logger, "warning") as warning:
+            same_fit("LassoCV", X, held.result(), data()[1], alphas=2, cv=2)
+        assert "run_spec" not in str(warning.call_args_list)
+
+    @pytest.mark.parametrize("form", ["persisted", "sorted"])
+    def test_a_frame(self, client, form):
+        need("pyarrow")
+        A, z, _ = data()
+        frame = need("pandas").DataFrame(A).add_prefix("x").assign(x7=A[:, 7] > 0, z=z)
+        remote = need("dask.dataframe").from_pandas(frame, npartitions=2).persist()
+        remote = remote.sort_values("z") if form == "sorted" else remote
+        f = losses.LeastSquares(remote.drop(columns="z"), remote["z"])
+        del remote  # the loss must keep the workers' data alive
+        gc.collect()
+        A[:, 7] = A[:, 7] > 0
+        assert f.A.runner.client is client
+        np.testing.assert_allclose(f.grad(np.ones(8)), A.T @ (A.sum(axis=1) - z))
 
     def test_the_same_bits_on_every_call_and_scheduler(self, cluster):
         A, z, _ = data()
