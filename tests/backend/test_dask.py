@@ -326,7 +326,8 @@ class TestCluster:
         held = client.compute(X, optimize_graph=False)  # so that it knows every key of X
         distributed.wait(held)
         with mock.patch.object(distributed.scheduler.logger, "warning") as warning:
-            same_fit("LassoCV", X, held.result(), data()[1], alphas=2, cv=2)
+            grad = losses.LeastSquares(X, X[:, 0]).grad(np.zeros(8))
+        np.testing.assert_allclose(grad, -held.result().T @ held.result()[:, 0])
         assert "run_spec" not in str(warning.call_args_list)
 
     @pytest.mark.parametrize("form", ["persisted", "sorted"])

@@ -78,6 +78,21 @@ def test_a_solve_in_a_thread_that_outlives_the_main_one():
     assert run(LATE, NUMBA_NUM_THREADS="2") == ["True"]
 
 
+LATE_ON_DASK = """
+import threading, dask.array as da, numpy as np
+from adprox_xp import losses
+def evaluate():
+    threading.main_thread().join()
+    print(losses.LeastSquares(da.ones((4, 2), chunks=2), np.ones(4))(np.zeros(2)))
+threading.Thread(target=evaluate).start()
+"""
+
+
+def test_blocks_in_a_thread_that_outlives_the_main_one():
+    need("dask.array")
+    assert run(LATE_ON_DASK) == ["2.0"]
+
+
 def test_with_no_thread_to_be_had_the_caller_does_each_part(monkeypatch):
     def refuse(self):
         raise RuntimeError("can't start new thread")
