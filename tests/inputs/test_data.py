@@ -269,10 +269,10 @@ class TestTorchModes:
     @pytest.mark.parametrize("mode", ["autocast", "inference_mode"])
     def test_the_derivative_of_a_solution(self, torch, mode):
         def slope(M):
-            strength, b = torch.tensor(3.0, requires_grad=True), torch.tensor(B).float()
+            strength, b = (torch.tensor(v).float().requires_grad_() for v in (3.0, B))
             f, g = losses.LeastSquares(M, b), prox.L1(strength)
             result = ax.minimize(f, torch.zeros(4), g, differentiable=True)
-            return torch.autograd.grad(result.x.sum() + result.fun, strength)
+            return torch.autograd.grad(result.x.sum() + result.fun, (strength, b))
 
         with torch.inference_mode(mode == "inference_mode"):
             M = torch.tensor(A).float()

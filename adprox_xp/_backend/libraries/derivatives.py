@@ -71,11 +71,18 @@ def _out_of_place() -> Any:
     torch = sys.modules["torch"]
     plain = {f"{name}_": getattr(torch, name) for name in ("add", "sub", "mul", "div")}
 
+    def saveable(value: Any) -> Any:
+        """Autograd cannot save data that was made inside `inference_mode`."""
+        return value.clone() if isinstance(value, torch.Tensor) and value.is_inference() else value
+
     class OutOfPlace(torch.overrides.TorchFunctionMode):  # type: ignore[name-defined]
         def __torch_function__(self, func: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
             if (name := getattr(func, "__name__", "")) in plain:
                 is_ours = sys._getframe(1).f_globals.get("__name__", "").startswith("adprox_xp.")
                 func = plain[name] if is_ours else func
+            tensors = [a for a in args if isinstance(a, torch.Tensor)]
+            if len(tensors) > 1 and any(a.requires_grad for a in tensors):
+                args = [saveable(a) for a in args]
             return func(*args, **(kwargs or {}))
 
     return OutOfPlace
