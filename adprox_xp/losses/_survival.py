@@ -65,9 +65,9 @@ class Cox(LinearModel):
         *,
         offset: Any = None,
     ) -> None:
-        if blocks.is_dask(A):
+        if blocks.is_distributed(A):
             raise TypeError(
-                "A is a Dask array, but Cox's loss is no sum over blocks of rows; pass A.compute()."
+                "A is in Dask blocks, but Cox's loss is no sum over blocks of rows; pass A.compute()."
             )
         self.ties = checks.choice("ties", ties, ("efron", "breslow"))
         super().__init__(A, event, weights, False, offset)
