@@ -23,7 +23,7 @@ from ..prox._structure import Entrywise, PenaltyStructure, penalty_structure
 
 # A small Gram matrix serves every working set at once. And a few sparse columns hold most of the
 # entries, so a copy of them would cost much memory and save little time.
-FEW_ROWS, FEW_ROWS_IF_CHEAP = 40, 200
+FEW_ROWS, FEW_ROWS_IF_CHEAP = 40, 200  # of x, up to which there are no working sets
 ROUNDING = 4.0  # units in the last place of F, for the terms of the gap
 
 

@@ -18,7 +18,7 @@ from .linearization import Site, probe_length
 from .problem import Problem
 
 EVEN = 100.0  # the ratio of curvatures within which scaling gains too little to be worth its cost
-PROBES_A_ROUND, MOST_ROUNDS = 3, 10
+PROBES_A_ROUND, MOST_ROUNDS = 3, 10  # gradients, for an f that does not declare its curvatures
 LEAST_RESPONSE = 0.01  # of the largest, for probes to call the entries even
 MOST_CHANGE = 1e4  # of a curvature in one round, since a probe may be far too long or short
 BALANCING_ROUNDS = 4

@@ -24,7 +24,7 @@ from ..prox._bends import Bend, Diagonal, row_by_row
 from ..prox._conjugate import Conjugate
 from ..prox._function import as_penalty
 
-POWER_ITERATIONS = 15
+POWER_ITERATIONS = 15  # for the norm of a K that does not know its own
 MARGIN = 1.05  # the power iteration approaches the norm from below
 NORM_PROBES = 12  # products that give every row's or column's norm within a factor of about 3
 HELD_ENTRIES = 1 << 18  # of a K that is small enough to write out

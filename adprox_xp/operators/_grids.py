@@ -84,7 +84,8 @@ class Mask(Diagonal):
 class Gradient(Operator):
     """Forward differences along each of `axes` (by default, all), stacked on a new first axis.
 
-    The difference at the far edge is zero. `shape` is that of x.
+    The difference at the far edge is zero. `shape` is that of x. For a colour image, name the
+    spatial axes in `axes`, or differences are taken between the channels too.
 
     >>> Gradient((2, 3))([[0, 1, 3], [5, 5, 5]])
     array([[[5., 4., 2.],

@@ -54,6 +54,7 @@ _SHAPES: dict[str, tuple[Any, Callable[[float], float]]] = {
     "exponential": (_exponential, lambda r: math.exp(r) if r < 700 else math.inf),
 }
 KINDS = tuple(_SHAPES)
+"""The losses that a planted problem can have."""
 
 
 def _labels(rng: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -125,6 +126,7 @@ _MAKERS: dict[str, _Maker] = {
     **_MATRIX_MAKERS,
 }
 PENALTIES = tuple(_MAKERS)
+"""The penalties and constraints that a planted problem can have."""
 
 
 class _PlantedLoss(Loss):

@@ -21,7 +21,7 @@ from .trial import Trial, Trials
 
 WINDOW = 5  # a trial must beat the worst of this many objectives
 NO_WINDOW = (-math.inf,) * WINDOW
-BACKTRACK = 0.3
+BACKTRACK = 0.3  # the factor on t after a failed trial, and on a plain step that climbed
 LEAST_TRUST = 0.02  # four backtracks
 
 

@@ -10,7 +10,7 @@ from ..._backend.arrays import Array, Flag, Scalar
 from ..._backend.primitives import factors
 from ..._backend.scalars import either
 
-DEPTH, SMALL = 20, 1 << 13
+DEPTH, SMALL = 20, 1 << 13  # the iterates that are mixed, if x and y have at most so many entries
 # These keep the least-squares problem solvable when differences repeat, or vanish.
 RELATIVE_RIDGE, RIDGE = 1e-10, 1e-6
 
