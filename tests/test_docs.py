@@ -1,12 +1,18 @@
-"""The README and the docs: their examples run and their links resolve."""
+"""The README and the docs: their examples run, their links resolve, and nothing is left out."""
 
 import ast
+import importlib
+import inspect
+import itertools
+import pkgutil
 import re
 import textwrap
 from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
+
+import adprox_xp
 
 from .support import load_backend, need
 
@@ -98,3 +104,39 @@ def test_relative_links_resolve(page):
         assert target.exists(), link
         if anchor and target.suffix == ".md":
             assert anchor in anchors(target), link
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"^\| \[.+?\]\(docs/(.+?)\)", prose(ROOT / "README.md"), re.MULTILINE)
+    assert sorted([*listed, "index.md"]) == sorted(page.name for page in PAGES[1:])
+
+
+def documented_constants(module):
+    """The names whose assignment has a string under it, in the module or its private parts."""
+    file = Path(module.__file__)
+    for part in file.parent.rglob("*.py") if file.stem == "__init__" else [file]:
+        for first, second in itertools.pairwise(ast.parse(part.read_text("utf-8")).body):
+            if isinstance(second, ast.Expr) and isinstance(second.value, ast.Constant):
+                yield from map(ast.unparse, getattr(first, "targets", []))
+                if isinstance(first, ast.AnnAssign):
+                    yield ast.unparse(first.target)
+
+
+def has_docstring(module, name):
+    member = getattr(module, name)
+    if not (callable(member) or inspect.ismodule(member)):
+        return name in documented_constants(module)
+    # A dataclass or a named tuple that has none is given its signature.
+    return bool(member.__doc__) and not re.fullmatch(rf"{name}\(.*\)", member.__doc__)
+
+
+PUBLIC = [m.name for m in pkgutil.iter_modules(adprox_xp.__path__) if not m.name.startswith("_")]
+
+
+@pytest.mark.parametrize("path", ["adprox_xp", *(f"adprox_xp.{name}" for name in PUBLIC)])
+def test_every_public_name_has_a_docstring(path):
+    if path == "adprox_xp.estimators":
+        need("sklearn")
+    module = importlib.import_module(path)
+    assert module.__doc__
+    assert [name for name in module.__all__ if not has_docstring(module, name)] == []
