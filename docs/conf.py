@@ -25,7 +25,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_dmath_allow_space = myst_dmath_allow_digits = False
 myst_fence_as_directive = ["math"]
 myst_heading_anchors = 4
-smartquotes = False
+smartquotes_action = "D"  # dashes only
 
 default_role = "literal"  # what `backticks` mean in a docstring
 add_module_names = False
@@ -34,7 +34,9 @@ autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
 autodoc_typehints = "none"  # arrays are typed as Any
 napoleon_numpy_docstring = False
-napoleon_use_ivar = True
+# These two keep an entry such as "h, K: ..." in one piece.
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_use_param = False
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -1,5 +1,6 @@
 """Writes `api/`: a page for each public module, with the docstrings of its `__all__`."""
 
+import enum
 import importlib
 import inspect
 import pkgutil
@@ -27,17 +28,55 @@ def entry_of_constant(module, name):
     return "\n   ".join([f".. data:: {name}", *lines])
 
 
+def shared_methods(classes):
+    """Those that all the classes inherit from one private base. They are shown only once."""
+    if len(classes) < 2 or common_bases(classes):
+        return {}
+    return {
+        name: method
+        for name, method in inspect.getmembers(classes[0], inspect.isfunction)
+        if method.__doc__ and (name == "__call__" or not name.startswith("_"))
+        if all(getattr(other, name, None) is method for other in classes)
+    }
+
+
+def common_bases(classes):
+    return [base for base in classes if all(base in other.__mro__ for other in classes)]
+
+
+def entry_of_method(name, method):
+    lines = inspect.getdoc(method).splitlines()
+    escape(lines)
+    return "\n   ".join([f".. method:: {name}{arguments_of(method)}", ":no-index:", "", *lines])
+
+
+def arguments_of(method):
+    """Without self and the types."""
+    given = list(inspect.signature(method).parameters.values())[1:]
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in given]))
+
+
 def page_of(module):
     title = module.__name__.rpartition(".")[2]
     members = {name: getattr(module, name) for name in module.__all__}
-    classes = [name for name, member in members.items() if inspect.isclass(member)]
+    classes = [member for member in members.values() if inspect.isclass(member)]
     parts = [f"{title}\n{'=' * len(title)}", f".. automodule:: {module.__name__}"]
-    for name, member in sorted(members.items(), key=lambda item: item[0] in classes):
-        if name in classes:
-            # What a class inherits from a public one is shown there, and only there.
-            bases = ", ".join(["object", *(other for other in classes if other != name)])
-            options = [":members:", ":special-members: __call__", f":inherited-members: {bases}"]
-            if hasattr(member, "__members__"):  # an enumeration
+    if shared := shared_methods(classes):
+        parts += [
+            ".. rubric:: Methods of every class",
+            *map(entry_of_method, shared, shared.values()),
+        ]
+        parts.append(".. rubric:: Classes")
+    for name, member in sorted(members.items(), key=lambda item: inspect.isclass(item[1])):
+        if inspect.isclass(member):
+            bases = [object, *(base for base in common_bases(classes) if base is not member)]
+            options = [
+                ":members:",
+                ":special-members: __call__",
+                f":inherited-members: {', '.join(base.__name__ for base in bases)}",
+                f":exclude-members: {', '.join(shared)}",
+            ]
+            if issubclass(member, enum.Enum):
                 options = [":members:", ":undoc-members:"]
             parts.append("\n   ".join([f".. autoclass:: {name}", *options]))
         elif callable(member):
@@ -65,6 +104,14 @@ def is_foreign(app, what, name, member, skip, options):
     return True if is_code and not origin.startswith("adprox_xp") else None
 
 
+def real_signature(app, what, name, member, options, signature, returns):
+    """Where `__new__` takes any arguments, `__init__` says which they are."""
+    if inspect.isclass(member) and re.fullmatch(r"\(\*\w+, \*\*\w+\)", signature or ""):
+        is_protocol = getattr(member, "_is_protocol", False)
+        return "" if is_protocol else arguments_of(member.__init__), None
+    return None
+
+
 def as_rst(prose):
     """In a docstring, |x| and x* are mathematics, and α_k has a subscript."""
     prose = re.sub(r"[|*]|_\b(?!\{)", r"\\\g<0>", prose)
@@ -72,7 +119,7 @@ def as_rst(prose):
     return re.sub(subscript, lambda m: rf"{m[1]}\ :sub:`{m[2] or m[3]}`\ ", prose)
 
 
-def escape(app, what, name, member, options, lines):
+def escape(lines):
     is_example = False
     for i, line in enumerate(lines):
         is_example = bool(line.strip()) and (is_example or line.lstrip().startswith(">>>"))
@@ -87,5 +134,7 @@ def escape(app, what, name, member, options, lines):
 def setup(app):
     app.connect("builder-inited", write_pages)
     app.connect("autodoc-skip-member", is_foreign)
-    app.connect("autodoc-process-docstring", escape, priority=400)  # before Napoleon adds markup
+    app.connect("autodoc-process-signature", real_signature)
+    # The lines come last. They are escaped before Napoleon adds its markup.
+    app.connect("autodoc-process-docstring", lambda *event: escape(event[-1]), priority=400)
     return {"parallel_read_safe": True}

@@ -15,7 +15,7 @@ COMMANDS = {
     "⟩": r"\rangle ",
     "∑": r"\sum ",
     "⋆": r"\star ",
-    "…": r"\cdots ",
+    "…": r"\ldots ",
 }
 
 
@@ -23,9 +23,9 @@ def mathml(node, display):
     markup = convert(node.astext().translate(str.maketrans(COMMANDS)), display=display)
     if "\\" in markup:  # the converter passes on a command that it does not know
         logging.getLogger(__name__).warning("cannot typeset %s", node.astext(), location=node)
-    # As in TeX, these are upright.
-    for symbol in "∇Δ":
+    for symbol in "∇Δ":  # upright, as in TeX
         markup = markup.replace(f"<mi>{symbol}", f'<mi mathvariant="normal">{symbol}')
+    markup = markup.replace("<mo>&#x0002F;", '<mo lspace="0" rspace="0">&#x0002F;')
     return markup
 
 
