@@ -1,4 +1,8 @@
-"""Smooth functions f, each with `f(x)`, `grad(x)` and `value_and_grad(x)`. Sums, not means."""
+"""Smooth functions f, each with `f(x)`, `grad(x)` and `value_and_grad(x)`. Sums, not means.
+
+In the formulas of the models, wᵢ is the weight of row i, and z is A·x plus `offset`. With
+`intercept=True`, the last row of x is no coefficient, and is added to z too.
+"""
 
 from . import _blockwise, _sum  # noqa: F401 (they fill in `Algebra`)
 from ._classification import Logistic, Multinomial, SquaredHinge

@@ -12,7 +12,7 @@ from .._backend.arrays import Array
 from .._backend.libraries import blocks
 from .._backend.primitives import indexing
 from .._backend.primitives.scans import running_log_sum
-from .._inputs import checks, maps
+from .._inputs import checks, data, maps
 from .._inputs.problems import Problems
 from ._base import Product
 from ._linear import LinearModel
@@ -77,7 +77,7 @@ class Cox(LinearModel):
                 "event must be 1 where the event was seen and 0 where the row was censored, but it "
                 "has other entries. Pass time before it."
             )
-        time = arrays.stopped(checks.as_array("time", time))
+        time = arrays.stopped(blocks.local(data.as_values("time", time)))
         self._real("time", time)
         checks.finite("time", time)
         time = indexing.in_order_beside(time, event)

@@ -74,7 +74,7 @@ def test_the_checkers_take_containers():
     [
         ("structure of x0", CENTRE, None, lambda x: (x["w"], x["b"])),
         (r"\['w'\] has shape", CENTRE, None, lambda x: {"w": x["w"][0], "b": x["b"]}),
-        ("g is a dict with the keys", CENTRE, {"w": prox.L1(1)}, lambda x: x),
+        ("g is a dict with the keys", CENTRE, {"v": prox.L1(1)}, lambda x: x),
         ("g is a list of 2", np.zeros(2), [prox.L1(1), prox.L1(2)], lambda x: x),
         ("real x", CENTRE, prox.Box(0, 1), lambda x: x),
         ("at least one array", {}, None, lambda x: x),
