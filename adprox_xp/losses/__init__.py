@@ -5,10 +5,11 @@ In the formulas of the models, wᵢ is the weight of row i, and z is A·x plus `
 """
 
 from . import _blockwise, _sum  # noqa: F401 (they fill in `Algebra`)
+from ._amounts import KullbackLeibler, Tweedie
 from ._classification import Logistic, Multinomial, SquaredHinge
 from ._function import Function
 from ._matrix import GaussianLikelihood, MaskedLeastSquares, Quadratic
-from ._regression import Gamma, Huber, KullbackLeibler, LeastSquares, LogSumExp, Poisson, Tweedie
+from ._regression import Gamma, Huber, LeastSquares, LogSumExp, Poisson
 from ._regularizers import MoreauEnvelope, Ridge
 from ._survival import Cox
 

@@ -67,7 +67,7 @@ class Cox(LinearModel):
     ) -> None:
         if blocks.is_distributed(A):
             raise TypeError(
-                "A is in Dask blocks, but Cox's loss is no sum over blocks of rows; pass A.compute()."
+                "A is in Dask blocks, but Cox's loss is no sum over them; pass A.compute()."
             )
         self.ties = checks.choice("ties", ties, ("efron", "breslow"))
         super().__init__(A, event, weights, False, offset)

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from .. import arrays
 from ..arrays import Array
+from . import custom_rules
 from .pytrees import arrays_in, mapped
 
 T = TypeVar("T")
@@ -166,10 +167,9 @@ def with_derivative_of(value: Array, expression: Array) -> Array:
     value = arrays.stopped(value)
     if not is_live(expression):
         return value
-    expression = arrays.namespace(value).broadcast_to(expression, value.shape)
-    if arrays.library(value) == "jax":
-        return _jax_rules()[0](value, expression.astype(value.dtype))
-    return _torch_rules()[0].apply(value, expression.to(value.dtype))
+    xp = arrays.namespace(value)
+    expression = xp.astype(xp.broadcast_to(expression, value.shape), value.dtype, copy=False)
+    return _rules(value).with_derivative_of(value, expression)
 
 
 def first_order(expression: Array, what: str) -> Array:
@@ -180,108 +180,23 @@ def first_order(expression: Array, what: str) -> Array:
         f"{what} has a first derivative only, but a higher one was asked for. Take differences of "
         "the first."
     )
-    if arrays.library(expression) == "jax":
-        return _jax_rules()[1](message, expression)
-    return _torch_rules()[1].apply(expression, message)
+    return _rules(expression).first_order(message, expression)
 
 
 def linear_map(apply: Linear, transposed: Linear, b: Array) -> Array:
     """For a derivative alone: an array like b that changes by `apply` of b's change."""
     if not is_live(b):
         return arrays.namespace(b).zeros_like(b)
-    if arrays.library(b) == "torch":
-        return _torch_rules()[2].apply(b, apply, transposed)
-    solve = sys.modules["jax"].lax.custom_linear_solve
-    change = with_derivative_of(arrays.namespace(b).zeros_like(b), b)
-    with recording(False):
-        return solve(lambda u: u, change, lambda _, u: apply(u), lambda _, u: transposed(u))
+
+    def unrecorded(function: Linear, change: Array) -> Array:
+        with arrays.on_device(change), recording(False):
+            return function(change)
+
+    return _rules(b).linear_map(b, partial(unrecorded, apply), partial(unrecorded, transposed))
 
 
-@cache
-def _jax_rules() -> tuple[Any, ...]:
-    jax = sys.modules["jax"]
-
-    @jax.custom_jvp
-    def standing_for(value: Array, expression: Array) -> Array:
-        return value
-
-    standing_for.defjvp(lambda primals, tangents: (standing_for(*primals), tangents[1]))
-
-    @partial(jax.custom_jvp, nondiff_argnums=(0,))
-    def tripwire(message: str, x: Array) -> Array:
-        return jax.numpy.ones_like(x)
-
-    @tripwire.defjvp
-    def refuse(message: str, primals: Any, tangents: Any) -> Any:
-        raise NotImplementedError(message)
-
-    @partial(jax.custom_jvp, nondiff_argnums=(0,))
-    def once(message: str, x: Array) -> Array:
-        return x
-
-    once.defjvp(lambda message, x, dx: (once(message, *x), tripwire(message, *x) * dx[0]))
-    return standing_for, once
-
-
-@cache
-def _torch_rules() -> tuple[Any, ...]:
-    torch = sys.modules["torch"]
-
-    def rule(forward: Any, backward: Any, jvp: Any, saves: bool = False) -> Any:
-        """The last two take the arguments after the first, and then the changes."""
-
-        def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-            ctx.rest = inputs[1:]
-            if saves:
-                ctx.save_for_backward(inputs[0])
-                ctx.save_for_forward(inputs[0])
-
-        methods = {
-            "forward": forward,
-            "setup_context": setup_context,
-            "backward": backward,
-            "jvp": jvp,
-        }
-        static = {name: staticmethod(method) for name, method in methods.items()}
-        return type(
-            "Derivative", (torch.autograd.Function,), {**static, "generate_vmap_rule": True}
-        )
-
-    def refuse(ctx: Any, *_: Any) -> Any:
-        raise NotImplementedError(ctx.rest[0])
-
-    tripwire = rule(lambda x, message: torch.ones_like(x), refuse, refuse)
-
-    def tripped(ctx: Any, change: Array, *_: Any) -> Array:
-        return change * tripwire.apply(ctx.saved_tensors[0], ctx.rest[0])
-
-    standing_for = rule(
-        lambda value, expression: value.clone(),
-        lambda ctx, change: (None, change),
-        lambda ctx, _, change: change,
-    )
-    once = rule(
-        lambda x, message: x.clone(),
-        lambda ctx, change: (tripped(ctx, change), None),
-        tripped,
-        True,
-    )
-    linear: Any = rule(
-        _quietly,
-        lambda ctx, change: (linear.apply(change, *ctx.rest[::-1]), None, None),
-        lambda ctx, change, *_: linear.apply(change, *ctx.rest),
-    )
-    of_change = rule(
-        lambda b, apply, transposed: torch.zeros_like(b),
-        lambda ctx, change: (linear.apply(change, *ctx.rest[::-1]), None, None),
-        lambda ctx, change, *_: linear.apply(change, *ctx.rest),
-    )
-    return standing_for, once, of_change
-
-
-def _quietly(b: Array, apply: Linear, transposed: Linear) -> Array:
-    with arrays.on_device(b), recording(False):
-        return apply(b)
+def _rules(x: Array) -> custom_rules.Rules:
+    return custom_rules.for_jax() if arrays.library(x) == "jax" else custom_rules.for_torch()
 
 
 # Linear maps from the libraries' own derivatives.
