@@ -14,7 +14,7 @@ from .._backend.arrays import Array
 from .._backend.fusion import fused
 from .._backend.libraries import blocks, derivatives
 from .._backend.links import Link
-from .._inputs import checks, maps
+from .._inputs import checks, data, maps
 from .._inputs.problems import Problems, Shape
 from ._base import Algebra, Loss, Product
 from ._row_blocks import RowBlocks
@@ -45,7 +45,7 @@ class LinearModel(Loss):
         name, each = self._target_name, self._is_entrywise
         self.A: maps.LinearMap
         is_for_each = len(getattr(offset, "shape", ())) > 0 or isinstance(offset, Sequence)
-        if blocks.is_dask(A):
+        if blocks.is_distributed(A):
             self.A = RowBlocks(A, name, target, weights, offset if is_for_each else None, each)
             target, weights, _ = self.A.witnesses
         else:
@@ -82,7 +82,7 @@ class LinearModel(Loss):
     def _per_sample(self, name: str, values: Any) -> Array:
         A = self.A
         if not isinstance(A, RowBlocks):
-            values = arrays.as_data(checks.as_floating(name, values, A._entries))
+            values = arrays.as_data(data.as_local(name, values, A._entries))
             if A._entries is not None:
                 checks.same_place(name, values, "A", A._entries)
             with self._unless_in_a_batch(self._may_be_of_batch(values)):

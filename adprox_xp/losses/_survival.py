@@ -12,7 +12,7 @@ from .._backend.arrays import Array
 from .._backend.libraries import blocks
 from .._backend.primitives import indexing
 from .._backend.primitives.scans import running_log_sum
-from .._inputs import checks, maps
+from .._inputs import checks, data, maps
 from .._inputs.problems import Problems
 from ._base import Product
 from ._linear import LinearModel
@@ -65,9 +65,9 @@ class Cox(LinearModel):
         *,
         offset: Any = None,
     ) -> None:
-        if blocks.is_dask(A):
+        if blocks.is_distributed(A):
             raise TypeError(
-                "A is a Dask array, but Cox's loss is no sum over blocks of rows; pass A.compute()."
+                "A is in Dask blocks, but Cox's loss is no sum over them; pass A.compute()."
             )
         self.ties = checks.choice("ties", ties, ("efron", "breslow"))
         super().__init__(A, event, weights, False, offset)
@@ -77,7 +77,7 @@ class Cox(LinearModel):
                 "event must be 1 where the event was seen and 0 where the row was censored, but it "
                 "has other entries. Pass time before it."
             )
-        time = arrays.stopped(checks.as_array("time", time))
+        time = arrays.stopped(blocks.local(data.as_values("time", time)))
         self._real("time", time)
         checks.finite("time", time)
         time = indexing.in_order_beside(time, event)
@@ -156,7 +156,7 @@ class Cox(LinearModel):
         xp, risks, (_, hazards, totals) = self.xp, self._risks, self._logs(z)
         expected, top = self._expected(hazards, totals), xp.max(hazards, axis=0)
         odds = xp.exp(hazards - top)
-        inverses = xp.where(risks.masses > 0, xp.exp(top - totals), 0.0)
+        inverses = xp.exp(xp.where(risks.masses > 0, top - totals, NOTHING))
         inverses = xp.where(inverses < math.inf, inverses, math.nan)
 
         def product(change: Array) -> Array:
