@@ -90,7 +90,7 @@ def _start(S: Array, lower: Array, upper: Array) -> tuple[Array, float, Callable
 
 def _ascent(S: Array, lower: Array, upper: Array) -> Iterator[_Dual]:
     """The start, and the point after each step. Where no step gains, the last comes twice."""
-    W, logarithm, invert = _start(S, lower, upper)
+    xp, (W, logarithm, invert) = arrays.namespace(S), _start(S, lower, upper)
     if logarithm == -math.inf:
         return
     P, step, recent = invert(), 1.0, deque([logarithm], MEMORY)
@@ -111,7 +111,8 @@ def _ascent(S: Array, lower: Array, upper: Array) -> Iterator[_Dual]:
         move, change, W, P = moved - W, P - inverse, moved, inverse
         metric = _metric(P)
         one, other = (move, move * metric) if k % 2 == 0 else (change, change / metric)
-        bend, square = arrays.read([arrays.inner(move, change), arrays.inner(one, other)])
+        # An inner product would wake the threads of NumPy's BLAS, which then hinder SciPy's.
+        bend, square = arrays.read([xp.sum(move * change), xp.sum(one * other)])
         if not (bend > 0 and square > 0):
             break
         step = square / bend if k % 2 == 0 else bend / square

@@ -247,7 +247,7 @@ def failure_of(result: _result.Result, tol: float | None) -> str | None:
 def refuse_dask(estimator: Any, X: Any) -> None:
     if blocks.is_dask(X):
         raise TypeError(
-            f"X is a Dask array, which {type(estimator).__name__} cannot take; pass X.compute()."
+            f"X is held by Dask, which {type(estimator).__name__} cannot take; pass X.compute()."
         )
 
 

@@ -16,6 +16,7 @@ from .._backend import arrays
 from .._backend.arrays import Array
 from .._backend.libraries import blocks
 from .._inputs import checks
+from .._inputs.data import as_values
 from ..losses._base import Loss
 from ..losses._linear import LinearModel
 from ..prox._function import as_penalty
@@ -216,7 +217,7 @@ def _of_outcomes(cox: Any, X: Any, y: Array, *, intercept: bool, **options: Any)
 
 def _read_offset(offset: Any, shape: tuple[int, ...], like: Array) -> Array:
     """With an entry for each row, or for each entry of a z of this shape."""
-    offset = checks.parameter("offset", blocks.local(offset))
+    offset = checks.parameter("offset", as_values("offset", blocks.local(offset)))
     offset = np.full(shape[0], offset) if isinstance(offset, float) else offset
     if tuple(offset.shape) not in (shape, shape[:1]):
         raise ValueError(

@@ -90,8 +90,8 @@ class GraphicalLasso(Estimator):
         return self
 
     def _read(self, X: Any, *, reset: bool) -> Array:
-        refuse_dask(self, X)
         X = read_features(self, X, reset=reset)
+        refuse_dask(self, X)
         if matrices.is_sparse(X):
             raise TypeError(
                 f"{type(self).__name__} needs a dense X, but got a sparse one; make it dense, or "

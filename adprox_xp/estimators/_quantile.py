@@ -52,8 +52,8 @@ class QuantileRegressor(Regressor):
         )
         tol = None if self.tol is None else checks.number("tol", self.tol)
         intercept = checks.flag("fit_intercept", self.fit_intercept)
-        refuse_dask(self, X)
         data = read(self, X, y, sample_weight)
+        refuse_dask(self, data.X)
         xp, dtype = arrays.namespace(data.y), data.y.dtype
         with arrays.on_device(data.y), arrays.quiet():
             if data.weights is not None and not arrays.holds(data.weights > 0):

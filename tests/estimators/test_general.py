@@ -16,6 +16,7 @@ from .test_estimators import (
     base,
     est,
     model_selection,
+    pd,
     same_fit,
     sk,
     sparse,
@@ -55,12 +56,18 @@ def test_exposure_is_an_offset(power):
     )
 
 
-@pytest.mark.parametrize("offset", [3.0, y, Y[::-1]], ids=["number", "rows", "entries"])
+@pytest.mark.parametrize("offset", [3.0, weights, Y[::-1]], ids=["number", "rows", "entries"])
 def test_an_offset_of_least_squares_shifts_the_targets(offset):
     shift = offset[:, None] if np.ndim(offset) == 1 else offset
     ours = GLM(penalty=prox.L1(0.1)).fit(X, Y, offset=offset)
     theirs = sk.Lasso(0.1, tol=1e-12).fit(X, Y - shift)
     assert_allclose(ours.predict(X, offset), theirs.predict(X) + shift, atol=1e-5)
+
+
+def test_an_offset_and_outcomes_from_a_frame():
+    frame = pd.DataFrame({"time": time, "event": event, "offset": y}).convert_dtypes()
+    ours = GLM(losses.Cox).fit(X, frame[["time", "event"]], offset=frame["offset"])
+    same_fit(ours, GLM(losses.Cox).fit(X, OUTCOMES, offset=y), 0)
 
 
 def test_a_classifier_takes_an_offset():

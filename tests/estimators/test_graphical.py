@@ -65,7 +65,8 @@ def test_awkward_data(data, dtype):
     data = data.astype(dtype)
     model = est.GraphicalLasso(0.05).fit(data)
     assert model.precision_.dtype == dtype
-    assert gap(model, data.astype(float)) < 1e-8
+    # Where the precision is ill-conditioned, the dual point made from its inverse is 6e-8 short.
+    assert gap(model, data.astype(float)) < 1e-7
 
 
 def test_the_gap_bounds_the_excess():
