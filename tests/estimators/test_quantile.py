@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ..support import host, need
+from ..support import host, load_backend, need
 from .test_estimators import est, same_fit, sk, sparse
 
 
@@ -101,6 +101,16 @@ def test_a_sparse_tensor():
     tensor = need("torch").tensor(X).to_sparse()
     model = est.QuantileRegressor(quantile=0.3, alpha=0.02).fit(tensor, y)
     assert objective(model, X, y) == pytest.approx(objective(both(X, y)[1], X, y), rel=1e-6)
+
+
+@pytest.mark.cuda
+def test_a_sparse_matrix_on_a_gpu():
+    load_backend("cupy")
+    X, y = sample(21, 140)
+    placed = need("cupyx.scipy.sparse").csr_matrix(sparse.csr_matrix(X.astype("float32")))
+    model = est.QuantileRegressor(quantile=0.3, alpha=0.02).fit(placed, y)
+    assert model.coef_.device == placed.data.device and model.dual_gap_ < 1e-8
+    assert_allclose(host(model.coef_), both(X, y)[1].coef_, atol=1e-4)
 
 
 def test_an_unfinished_fit_warns():
