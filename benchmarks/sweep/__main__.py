@@ -10,7 +10,7 @@ import warnings
 from collections import Counter
 
 from ..common import header, row
-from . import convex, own
+from . import convex, estimators, own
 from .judge import RTOL, VERDICTS, is_a_fault, judge
 
 SHOWN = ("index", "dtype", "loss", "g", "h", "data", "level", "start", "status", "nit", "error")
@@ -37,6 +37,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--count", type=int, default=1000, help="problems from the catalogue")
     parser.add_argument("--own", type=int, default=400, help="users' own functions")
+    parser.add_argument("--estimators", type=int, default=200, help="fits of two estimators")
     parser.add_argument("--only", help="indices, separated by commas")
     parser.add_argument("--dtype", choices=RTOL)
     parser.add_argument("--log", help="a file to which each run is added as a line of JSON")
@@ -44,6 +45,7 @@ def main():
     for source, generate, count in (
         ("catalogue", convex.generate, args.count),
         ("own", own.generate, args.own),
+        ("estimators", estimators.generate, args.estimators),
     ):
         for index in map(int, args.only.split(",")) if args.only and count else range(count):
             records.append(

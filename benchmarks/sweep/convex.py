@@ -223,6 +223,10 @@ def generate(seed, index):
     tags["level"] = pick(rng, ["tiny", "small", "small", "medium", "medium", "huge"])
     tags["start"] = "far" if rng.random() < 0.2 else "zero"
     problem = {"data in h": nonsmooth, "symmetric": symmetric}.get(family, regression)(rng, tags)
+    return with_judges(problem, tags)
+
+
+def with_judges(problem, tags):
     problem.tags, problem.x0 = tags, exact(problem.x0)
     x = cp.Variable(problem.x0.shape)
     F, constraints = problem.objective(x)

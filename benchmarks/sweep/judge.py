@@ -21,6 +21,8 @@ VERDICTS = ("right", "false_success", "false_failure", "failure", "crash", "unju
 
 def solve(problem, dtype, **options):
     cast = lambda a: np.array(a, dtype)
+    if hasattr(problem, "fit"):
+        return problem.fit(cast, **options)
     arguments = problem.arguments(cast)
     return ax.minimize(arguments.pop("f"), cast(problem.x0), **arguments, **options)
 

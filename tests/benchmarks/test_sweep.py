@@ -10,15 +10,15 @@ from ..support import need
 
 @pytest.fixture
 def sweep():
-    need("cvxpy")
-    names = ("__main__", "convex", "own", "judge")
+    need("cvxpy"), need("sklearn")
+    names = ("__main__", "convex", "own", "estimators", "judge")
     modules = {
         name.strip("_"): importlib.import_module(f"benchmarks.sweep.{name}") for name in names
     }
     return SimpleNamespace(**modules)
 
 
-@pytest.mark.parametrize("source", ["convex", "own"])
+@pytest.mark.parametrize("source", ["convex", "own", "estimators"])
 @pytest.mark.parametrize("first", range(0, 60, 20))
 def test_every_answer_is_right(sweep, source, first):
     generate = getattr(sweep, source).generate
@@ -27,7 +27,7 @@ def test_every_answer_is_right(sweep, source, first):
     assert sum(record["verdict"] == "right" for record in records) >= 18
 
 
-@pytest.mark.parametrize("source", ["convex", "own"])
+@pytest.mark.parametrize("source", ["convex", "own", "estimators"])
 def test_the_judge_catches_a_false_success(sweep, source, monkeypatch):
     solve = sweep.judge.solve
     monkeypatch.setattr(sweep.judge, "solve", lambda problem, dtype: solve(problem, dtype, tol=0.1))
