@@ -146,7 +146,7 @@ def is_wanted(x: Array, is_asked_for: bool) -> bool:
 
 def unless_changed(values: Any) -> Callable[[], None]:
     """A check that none of their tensors has been written to since now."""
-    tensors = [a for a in arrays_in(values) if hasattr(a, "_version") and not a.is_inference()]
+    tensors = [a for a in arrays_in(values) if hasattr(a, "is_inference") and not a.is_inference()]
     versions = [tensor._version for tensor in tensors]
 
     def check() -> None:
