@@ -56,6 +56,11 @@ class _Posed:
         with derivatives.recording():
             return posed(*self.arguments)[0]
 
+    def has_live_answers(self) -> bool:
+        """Whether the user's functions close over something that is being differentiated."""
+        with derivatives.recording():
+            return derivatives.any_live(answers(self.live(), self.x))
+
     def scaled(self, result: Result) -> tuple[Scaled, Array, Array]:
         h, xp = self.problem.h, self.problem.xp
         duals = [] if h is None else result.dual if h.is_list else [result.dual]
@@ -82,12 +87,8 @@ def with_derivatives(
     solution = trees.map_leaves(arrays.stopped, trees.opened_like(start, result.x))
     axis = None if posing[2] is None else posing[2].problems.batch_axis
     here = _Posed(sources, solution, axis, posing)
-    if here.problem.flow.is_compiled:
-        moved = _on_demand(here, result)
-    elif (known := _at_once(here, result, solve)) is not None:
-        moved = known
-    else:
-        moved = here.given(result)
+    is_compiled = here.problem.flow.is_compiled
+    moved = _on_demand(here, result) if is_compiled else _at_once(here, result, solve)
     xp, space = here.problem.xp, here.problem.space
     x = trees.closed(space.unpack(moved.x)) if here.batch is None else here.batch.unpack(moved.x)
     fun = None if result.fun is None else moved.fun if here.batch is None else moved.fun[:, 0]
@@ -107,19 +108,16 @@ def with_derivatives(
     return replace(result, state=state, dual=None if result.dual is None else refused(result.dual))
 
 
-def _at_once(here: _Posed, result: Result, solve: Solver) -> Moving | None:
-    """None if nothing in the problem is being differentiated."""
-    sources, solution, axis = here.arguments
-    if not (derivatives.any_live(sources) or runs_user_code(sources)):
-        return None
-    given, success, own = here.given(result), here.column(result.success), names_in(sources)
-    if not derivatives.any_live(sources):
-        with derivatives.recording():
-            if not derivatives.any_live(answers(here.live(), here.x)):
-                return None
+def _at_once(here: _Posed, result: Result, solve: Solver) -> Moving:
+    """Constant, if nothing in the problem is being differentiated."""
+    (sources, solution, axis), given = here.arguments, here.given(result)
+    has_own_code = runs_user_code(sources)
+    if not (derivatives.any_live(sources) or (has_own_code and here.has_live_answers())):
+        return given
+    success, own = here.column(result.success), names_in(sources)
     # Rounding in float32 hides which side of a kink an entry is on.
     is_narrow = here.problem.space.precision.bits < 64
-    if is_narrow and arrays.has_float64(here.x) and not runs_user_code(sources):
+    if is_narrow and arrays.has_float64(here.x) and not has_own_code:
         here = _Posed(sources, solution := trees.map_leaves(arrays.widened, solution), axis)
 
     def found_in(there: _Posed, result: Result) -> tuple[Scaled, Found]:

@@ -27,7 +27,9 @@ class Opened(Node, Mapping[Any, Any]):
         self.names, self.children, self.kind = tuple(names), children, kind
 
     def __getitem__(self, key: Any) -> Any:
-        return dict(zip(self.names, self.children, strict=True))[key]
+        if key not in self.names:
+            raise KeyError(key)
+        return self.children[self.names.index(key)]
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.names)

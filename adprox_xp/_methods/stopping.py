@@ -33,9 +33,13 @@ ROUNDING = 4.0  # units in the last place, that a few operations may lose
 
 
 def default_tol(problem: Problem) -> float:
-    if problem.eps > SINGLE:
+    return tol_for(problem.eps, has_h=problem.h is not None)
+
+
+def tol_for(eps: float, has_h: bool = False) -> float:
+    if eps > SINGLE:
         return 1e-5
-    return 1e-9 if problem.h is None else 1e-7  # a splitting often converges sublinearly
+    return 1e-7 if has_h else 1e-9  # a splitting often converges sublinearly
 
 
 class Watch(NamedTuple):

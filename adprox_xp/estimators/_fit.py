@@ -16,6 +16,7 @@ from .._backend.arrays import Array
 from .._backend.libraries import blocks
 from .._backend.primitives import samples
 from .._inputs import checks
+from .._methods.stopping import tol_for
 from .._run import path
 from .._run.api import minimize
 from .._run.driver import unwarned
@@ -233,9 +234,7 @@ def widest(X: Any) -> matrices.Matrix:
 
 def usual_tol(tol: float | None, like: Array) -> float:
     """With the defaults of `minimize`."""
-    if tol is not None:
-        return tol
-    return 1e-9 if like.dtype == arrays.namespace(like).float64 else 1e-5
+    return tol_for(float(arrays.namespace(like).finfo(like.dtype).eps)) if tol is None else tol
 
 
 def failure_of(result: _result.Result, tol: float | None) -> str | None:
