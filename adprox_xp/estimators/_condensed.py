@@ -11,7 +11,7 @@ from .. import losses
 from .._backend import arrays, matrices
 from .._backend.arrays import Array
 from .._backend.libraries import blocks
-from ._fit import Fit, Model, Options, squares
+from ._fit import Fit, Model, Options, squares, usual_tol
 from ._input import Data
 
 EPS = float(np.finfo(float).eps)
@@ -79,7 +79,7 @@ class Condensed(Model):
         xs = np.c_[w, self.level - w @ self.means] if self.intercept else w
         squares = np.sum((w @ R.T - target) ** 2, axis=1)
         errors = ROUNDING * EPS * (w**2 @ self.norms[:-1] ** 2 + self.norms[-1] ** 2)
-        tol = 1e-9 if self.options.tol is None else self.options.tol
+        tol = usual_tol(self.options.tol, w)
         for j, (fit, x, error) in enumerate(zip(fits, xs, errors.tolist(), strict=True)):
             if error <= 0.5 * tol * squares[j]:
                 yield Fit(x, fit.n_iter, fit.gap + error / self.unit, fit.failure)

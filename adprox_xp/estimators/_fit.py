@@ -21,6 +21,7 @@ from .._run import path
 from .._run.api import minimize
 from .._run.driver import unwarned
 from .._run.messages import MESSAGES
+from ..losses._gathered import GatheredMatrix
 from ._input import Data, SomeRows
 
 LOG_LINKED = (losses.Poisson, losses.Tweedie, losses.Gamma)
@@ -228,7 +229,7 @@ def _block_product(w: Array, X: Any) -> Array:
 
 def widest(X: Any) -> matrices.Matrix:
     """X for products in float64, if its device has that."""
-    matrix = matrices.as_matrix(X)
+    matrix = GatheredMatrix(X) if blocks.is_dask(X) else matrices.as_matrix(X)
     return matrix.widened() if arrays.has_float64(matrix.entries) else matrix.prepared(matrix.dtype)
 
 
@@ -241,13 +242,6 @@ def failure_of(result: _result.Result, tol: float | None) -> str | None:
     """For a `Fit`. With a tol of 0, reaching max_iter is what was asked for."""
     is_asked_for = tol == 0 and result.status is _result.Status.MAX_ITER
     return None if result.success or is_asked_for else result.message
-
-
-def refuse_dask(estimator: Any, X: Any) -> None:
-    if blocks.is_dask(X):
-        raise TypeError(
-            f"X is held by Dask, which {type(estimator).__name__} cannot take; pass X.compute()."
-        )
 
 
 def report(name: str, fits: Sequence[Fit], stacklevel: int = 3) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,11 +12,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._backend import arrays, matrices
 from .._backend.arrays import Array
-from .._backend.primitives import factors
+from .._backend.libraries import blocks
+from .._backend.primitives import factors, samples
 from .._inputs import checks
 from ._base import Estimator, brought
 from ._covariance import inverted, solve
-from ._fit import refuse_dask, report, widest
+from ._fit import report, widest
 from ._input import read_features
 
 LOG_2PI = math.log(2 * math.pi)
@@ -71,8 +73,9 @@ class GraphicalLasso(Estimator):
         )
         tol = None if self.tol is None else checks.number("tol", self.tol)
         X = self._read(X, reset=True)
-        with arrays.on_device(X), arrays.quiet():
-            xp = arrays.namespace(X)
+        like = samples.entries(X)
+        with arrays.on_device(like), arrays.quiet():
+            xp = arrays.namespace(like)
             location, S = self._moments(X)
             # In units of the deviations, no entry overflows and the identity is a good guess.
             deviations = xp.sqrt(xp.linalg.diagonal(S))
@@ -81,7 +84,7 @@ class GraphicalLasso(Estimator):
             fit, costs = solve(S, alpha / units, tol, max_iter) if alpha else inverted(S)
             parts = location, fit.x / units, factors.log_determinant(fit.x)[1]() * units
             self.location_, self.precision_, self.covariance_ = (
-                xp.astype(a, X.dtype) for a in parts
+                xp.astype(a, like.dtype) for a in parts
             )
             constant = 2 * (float(xp.sum(xp.log(deviations))) + X.shape[1] * LOG_2PI)
         self.costs_ = [(value + constant, gap) for value, gap in costs]
@@ -91,8 +94,7 @@ class GraphicalLasso(Estimator):
 
     def _read(self, X: Any, *, reset: bool) -> Array:
         X = read_features(self, X, reset=reset)
-        refuse_dask(self, X)
-        if matrices.is_sparse(X):
+        if matrices.is_sparse(X._meta if blocks.is_dask(X) else X):
             raise TypeError(
                 f"{type(self).__name__} needs a dense X, but got a sparse one; make it dense, or "
                 "pass its covariance with covariance='precomputed'."
@@ -104,9 +106,10 @@ class GraphicalLasso(Estimator):
 
         They are in float64 if the device has it, since correlated columns exhaust float32.
         """
-        xp, (rows, features) = arrays.namespace(X), X.shape
+        xp, (rows, features) = arrays.namespace(samples.entries(X)), X.shape
         is_centred = checks.flag("assume_centered", self.assume_centered)
-        first = arrays.widened(X[0, :]) if arrays.has_float64(X) else X[0, :]
+        first = blocks.local(X[0, :])
+        first = arrays.widened(first) if arrays.has_float64(first) else first
         location = xp.zeros_like(first)
         if self.covariance is not None:
             checks.choice("covariance, unless it is None,", self.covariance, ["precomputed"])
@@ -114,13 +117,16 @@ class GraphicalLasso(Estimator):
                 raise ValueError(
                     f"X has shape {tuple(X.shape)}; if it is precomputed, it must be square."
                 )
+            if blocks.is_dask(X):
+                raise TypeError("X is a precomputed covariance in Dask's blocks; pass X.compute().")
             S = xp.astype(X, first.dtype)
         elif rows < 2:
             raise ValueError("X has 1 sample; a covariance needs at least 2.")
         else:
+            matrix = widest(X)
             if not is_centred:  # measured from the first row, the mean of a constant is exact
-                location = first + xp.sum(X - X[0, :], axis=0, dtype=first.dtype) / rows
-            S = widest(X).gram(None, location, False)[0] / rows
+                location = first + xp.sum(_by_rows(X, _sum_from, first), axis=0) / rows
+            S = matrix.gram(None, location, False)[0] / rows
         checks.finite("The covariance of X", S)
         if (flat := np.flatnonzero(arrays.to_host(xp.linalg.diagonal(S)) <= 0)).size:
             names = getattr(self, "feature_names_in_", np.arange(features))[flat].tolist()
@@ -148,10 +154,10 @@ class GraphicalLasso(Estimator):
         """The squared Mahalanobis distance of each row from `location_`, on X's device."""
         check_is_fitted(self)
         X = self._read(X, reset=False)
-        with arrays.on_device(X):
-            xp, centred = arrays.namespace(X), X - brought(self.location_, X)
-            P = xp.astype(brought(self.precision_, X), centred.dtype, copy=False)
-            return xp.sum((centred @ P) * centred, axis=1)
+        like = samples.entries(X)
+        with arrays.on_device(like):
+            fitted = (brought(part, like) for part in (self.location_, self.precision_))
+            return _by_rows(X, _distances, *fitted)
 
     def error_norm(
         self, comp_cov: Any, norm: str = "frobenius", scaling: bool = True, squared: bool = True
@@ -168,3 +174,19 @@ class GraphicalLasso(Estimator):
             square = float(arrays.namespace(own).linalg.matrix_norm(error, ord=order)) ** 2
         square /= own.shape[0] if scaling else 1
         return square if squared else math.sqrt(square)
+
+
+def _by_rows(X: Any, function: Callable[..., Array], *shared: Array) -> Array:
+    """`function(*shared, X)`; or for Dask, the results for its blocks, one below another."""
+    return blocks.by_rows(X, function, *shared) if blocks.is_dask(X) else function(*shared, X)
+
+
+def _sum_from(first: Array, X: Array) -> Array:
+    xp = arrays.namespace(X)
+    return xp.sum(X - xp.astype(first, X.dtype), axis=0, dtype=first.dtype, keepdims=True)
+
+
+def _distances(location: Array, P: Array, X: Array) -> Array:
+    checks.finite("X", X)
+    xp, centred = arrays.namespace(X), X - location
+    return xp.sum((centred @ xp.astype(P, centred.dtype, copy=False)) * centred, axis=1)

@@ -10,7 +10,7 @@ from .._backend import arrays
 from .._inputs import checks
 from . import _pinball
 from ._base import Regressor
-from ._fit import refuse_dask, report, widest
+from ._fit import report, widest
 from ._input import read
 from ._interior import Pinball
 
@@ -53,7 +53,6 @@ class QuantileRegressor(Regressor):
         tol = None if self.tol is None else checks.number("tol", self.tol)
         intercept = checks.flag("fit_intercept", self.fit_intercept)
         data = read(self, X, y, sample_weight)
-        refuse_dask(self, data.X)
         xp, dtype = arrays.namespace(data.y), data.y.dtype
         with arrays.on_device(data.y), arrays.quiet():
             if data.weights is not None and not arrays.holds(data.weights > 0):

@@ -16,7 +16,7 @@ from .._backend.arrays import Array
 from .._inputs import maps
 from ._base import Algebra, Loss, Product
 from ._linear import LinearModel, lit_start
-from ._row_blocks import RowBlocks
+from ._row_blocks import RowBlocks, add
 
 
 class Recipe(NamedTuple):
@@ -36,13 +36,6 @@ class Recipe(NamedTuple):
             if self.means is not None:
                 model._means = model.xp.astype(self.means, model._dtype, copy=False)
             return job(model, x, *extra)
-
-
-def add(a: Any, b: Any) -> Any:
-    """a + b, place by place for tuples, where None stays None."""
-    if isinstance(a, tuple):
-        return tuple(map(add, a, b))
-    return None if a is None else a + b
 
 
 class Blockwise(Loss):

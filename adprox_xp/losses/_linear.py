@@ -17,7 +17,7 @@ from .._backend.links import Link
 from .._inputs import checks, data, maps
 from .._inputs.problems import Problems, Shape
 from ._base import Algebra, Loss, Product
-from ._row_blocks import RowBlocks
+from ._row_blocks import RowBlocks, batch_refusal
 
 
 class LinearModel(Loss):
@@ -36,7 +36,7 @@ class LinearModel(Loss):
     _is_entrywise = True  # whether ℓ takes each entry of z alone
     _must_be_lit = False  # whether z must be positive, and `_brightness` is given
     offset: Any = None
-    _has_dual = False  # whether `_fenchel_gaps` is given
+    _has_dual = False  # whether `_fenchel_gaps` is given; or Cox's `_fenchel_gap`
     _couples_outputs = False  # as a softmax does, whose `_chances` then give the Hessian
     _means: Array = None  # on a bound copy: subtracted from each row of A, implicitly
 
@@ -189,10 +189,7 @@ class LinearModel(Loss):
 
     def _for_each(self, x: Array, problems: Problems) -> LinearModel:
         if isinstance(self.A, RowBlocks):
-            raise TypeError(
-                "A is a Dask array, which a batch cannot take; pass A.compute(), or solve the "
-                "problems one at a time."
-            )
+            raise batch_refusal()
         own, model = problems.own_shape(x), self._shared(problems)
         is_matrix, (samples, features) = isinstance(self.A, maps.Stored), self.A.shape or (0, 0)
         if not own or (is_matrix and (len(own) > 2 or own[0] != features + self.intercept)):

@@ -10,7 +10,8 @@ import numpy as np
 from .._backend import arrays, matrices
 from .._backend.arrays import Array
 from .._backend.libraries import blocks
-from .._backend.matrices import Costs
+from .._backend.matrices import Costs, Matrix
+from .._backend.matrices.dense import unless_constant
 from .._inputs import checks, data, maps
 
 # Seconds that a scheduler adds to a round. They are fixed, so that no choice depends on timing.
@@ -106,6 +107,62 @@ class RowBlocks(maps.LinearMap):
             part.matrices = self.runner.keep(part.matrices)
             part._work = Costs(share * gradient, share * hessian, int(share * entries))
         return part
+
+
+def batch_refusal() -> TypeError:
+    return TypeError(
+        "A is a Dask array, which a batch cannot take; pass A.compute(), or solve the problems "
+        "one at a time."
+    )
+
+
+def add(a: Any, b: Any) -> Any:
+    """a + b, place by place for tuples, where None stays None."""
+    if isinstance(a, tuple):
+        return tuple(map(add, a, b))
+    return None if a is None else a + b
+
+
+class Moments(NamedTuple):
+    """Of the columns in some rows. The first two are None if those rows have no weight."""
+
+    spreads: Array
+    means: Array  # None without centring
+    total: float  # of the weights
+
+
+def moments(matrix: Matrix, centre: bool, weights: Array = None) -> Moments:
+    """As `Matrix.spreads`, but a constant column has none: other blocks may hold other values."""
+    xp = arrays.namespace(matrix.entries)
+    total = float(matrix.shape[0] if weights is None else xp.sum(weights))
+    if not total > 0:
+        return Moments(None, None, 0.0)
+    squares = matrix.spreads(weights, False)[0]
+    if not centre:
+        return Moments(squares, None, total)
+    spreads, means = matrix.spreads(weights, True)
+    assert means is not None
+    replaced = (spreads > 0.5 * squares) & (total * means * means > 0.9 * squares)
+    return Moments(xp.where(replaced, 0.0, spreads), means, total)
+
+
+def pooled(a: Moments, b: Moments) -> Moments:
+    """Those of two sets of rows together."""
+    if not (a.total and b.total):
+        return a if a.total else b
+    spreads, total = a.spreads + b.spreads, a.total + b.total
+    if a.means is None:
+        return Moments(spreads, None, total)
+    shift, share = b.means - a.means, b.total / total
+    return Moments(spreads + (a.total * share) * shift * shift, a.means + share * shift, total)
+
+
+def spreads_from(whole: Moments) -> Array:
+    """`Matrix.spreads`, in which a constant column gets its sum of squares."""
+    spreads, means, total = whole
+    if means is None:
+        return spreads
+    return unless_constant(spreads, means, arrays.from_host([total], means))
 
 
 def _unread(name: str, values: Any) -> Any:

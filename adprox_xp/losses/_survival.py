@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backend import arrays
 from .._backend.arrays import Array
 from .._backend.libraries import blocks
-from .._backend.primitives import indexing
-from .._backend.primitives.scans import running_log_sum
+from .._backend.primitives import indexing, scans
 from .._inputs import checks, data, maps
 from .._inputs.problems import Problems
 from ._base import Product
+from ._gathered import Gathered
 from ._linear import LinearModel
 
 NOTHING = -1e30  # stands for log 0, whose differences and derivatives would be NaN
+FAINT = 1e-150  # of the largest hazard: a sum whose inverse may still be squared in float64
 
 
 class _Risks(NamedTuple):
@@ -52,6 +52,7 @@ class Cox(LinearModel):
     """
 
     _is_sum_of_rows = _is_entrywise = False
+    _has_dual = True
     _target_name = "event"
     _factor: Any = 1.0
 
@@ -65,11 +66,10 @@ class Cox(LinearModel):
         *,
         offset: Any = None,
     ) -> None:
-        if blocks.is_distributed(A):
-            raise TypeError(
-                "A is in Dask blocks, but Cox's loss is no sum over them; pass A.compute()."
-            )
         self.ties = checks.choice("ties", ties, ("efron", "breslow"))
+        if blocks.is_distributed(A):
+            A, given = Gathered(A), {"event": event, "weights": weights, "offset": offset}
+            event, weights, offset = (A.beside(name, values) for name, values in given.items())
         super().__init__(A, event, weights, False, offset)
         event = self._known_target()
         if not arrays.holds((event == 0) | (event == 1)):
@@ -117,69 +117,115 @@ class Cox(LinearModel):
     def _weighted(self, terms: Array) -> Array:
         return terms  # the weights are in the risks
 
-    def _logs(self, z: Array) -> tuple[Array, Array, Array]:
-        """In the order of the risks: z, each log hazard, and the log of their sum at its time."""
-        xp, risks = self.xp, self._risks
-        z = _at(self._heeded(z), risks.order)
-        z = z - arrays.stopped(xp.mean(z, axis=0))
-        hazards = z + risks.log_weights
-        running = xp.concat([xp.zeros_like(z[:1, ...]) + NOTHING, running_log_sum(hazards)])
+    def _hazards(self, z: Array) -> tuple[Array, Array]:
+        """In the order of the risks: z less its mean, and the log of each row's hazard."""
+        z = _at(self._heeded(z), self._risks.order)
+        z = z - arrays.stopped(self.xp.mean(z, axis=0))
+        return z, z + self._risks.log_weights
+
+    def _at_risk(self, values: Array) -> Array:
+        """For each event, the sum of the values over the rows at risk. They may have columns."""
+        risks = self._risks
+        sums = self.xp.cumulative_sum(values, axis=0, include_initial=True)
+        if self.ties == "breslow":
+            return _at(sums, risks.stop)
+        share = _beside(risks.share, values)
+        return _at(sums, risks.stop) * (1 - share) + _at(sums, risks.start) * share
+
+    def _over_events(self, values: Array) -> Array:
+        """The adjoint of `_at_risk`, applied to the values times the masses of their events."""
+        xp, total = self.xp, 0.0
+        for masses, _, later in self._risks.parts:
+            terms = xp.flip(values * _beside(masses, values), axis=0)
+            total = total + _at(xp.cumulative_sum(terms, axis=0, include_initial=True), later)
+        return total
+
+    def _sums(self, hazards: Array, expects: bool) -> tuple[Array, Array]:
+        """For each event, the log of the hazard at risk. And if it `expects`, how many events each
+        row should have, by its share of each that it might have."""
+        if scans.sums_plainly(hazards) and (sums := self._plain_sums(hazards, expects)):
+            return sums
+        xp, risks, expected = self.xp, self._risks, 0.0
+        running = _running(hazards)
         totals = _at(running, risks.stop)
         if self.ties == "efron":
             totals = totals + xp.log1p(risks.share * xp.expm1(_at(running, risks.start) - totals))
-        return z, hazards, totals
-
-    def _expected(self, hazards: Array, totals: Array) -> Array:
-        """How many events each row is expected to have, by its share of each that it might have."""
-        xp = self.xp
-        nothing, expected = xp.zeros_like(totals[:1, ...]) + NOTHING, 0.0
-        for _, logs, later in self._risks.parts:
-            running = xp.concat([nothing, running_log_sum(xp.flip(logs - totals, axis=0))])
+        for _, logs, later in risks.parts if expects else ():
+            running = _running(xp.flip(logs - totals, axis=0))
             expected = expected + xp.exp(hazards + _at(running, later))
-        return expected
+        return totals, expected
+
+    def _plain_sums(self, hazards: Array, expects: bool) -> tuple[Array, Array] | None:
+        """`_sums` without logs, which is far quicker; None if a sum is too near to underflow."""
+        xp, wide = self.xp, arrays.widened(hazards)
+        top = xp.max(wide, axis=0)
+        odds = xp.exp(wide - top)
+        totals = xp.where(self._risks.masses > 0, self._at_risk(odds), 1.0)
+        if not xp.min(totals) > FAINT:
+            return None
+        expected = odds * self._over_events(1 / totals) if expects else odds
+        totals = xp.log(totals) + top
+        return tuple(xp.astype(part, hazards.dtype, copy=False) for part in (totals, expected))
 
     def _outer(self, z: Array, value: bool, grad: bool) -> tuple[Any, Any]:
-        risks, (z, hazards, totals) = self._risks, self._logs(z)
+        risks, (z, hazards) = self._risks, self._hazards(z)
+        totals, expected = self._sums(hazards, grad)
         total = slopes = None
         if value:
             total = self._factor * self._over.total(risks.masses * totals - risks.events * z)
         if grad:
-            slopes = self._expected(hazards, totals) - risks.events
-            slopes = self._factor * _at(slopes, risks.places)
+            slopes = self._factor * _at(expected - risks.events, risks.places)
         return total, slopes
 
     def _curvatures(self, z: Array) -> Array:
-        return self._factor * _at(self._expected(*self._logs(z)[1:]), self._risks.places)
+        return self._factor * _at(self._sums(self._hazards(z)[1], True)[1], self._risks.places)
 
     def _outer_hessian(self, z: Array) -> Product:
         """It also takes the columns of a matrix. It is NaN if the hazards are too far apart."""
-        xp, risks, (_, hazards, totals) = self.xp, self._risks, self._logs(z)
-        expected, top = self._expected(hazards, totals), xp.max(hazards, axis=0)
+        xp, risks, hazards = self.xp, self._risks, self._hazards(z)[1]
+        (totals, expected), top = self._sums(hazards, True), xp.max(hazards, axis=0)
         odds = xp.exp(hazards - top)
         inverses = xp.exp(xp.where(risks.masses > 0, top - totals, NOTHING))
         inverses = xp.where(inverses < math.inf, inverses, math.nan)
 
         def product(change: Array) -> Array:
-            beside: Callable[[Array], Array] = (
-                (lambda a: a[:, None]) if change.ndim > z.ndim else (lambda a: a)
-            )
             change = _at(change, risks.order)
             change -= xp.mean(change, axis=0)
-            sums = xp.cumulative_sum(beside(odds) * change, axis=0, include_initial=True)
-            means = _at(sums, risks.stop) * beside((1 - risks.share) * inverses)
-            if self.ties == "efron":
-                means += _at(sums, risks.start) * beside(risks.share * inverses)
-
-            pulls: Any = 0.0
-            for masses, _, later in risks.parts:
-                terms = xp.flip(means * beside(masses * inverses), axis=0)
-                pulls = pulls + _at(xp.cumulative_sum(terms, axis=0, include_initial=True), later)
-            pulls *= beside(-self._factor * odds)
-            change *= beside(self._factor * expected)
+            means = self._at_risk(_beside(odds, change) * change) * _beside(inverses, change)
+            pulls = self._over_events(means * _beside(inverses, change))
+            pulls *= _beside(-self._factor * odds, change)
+            change *= _beside(self._factor * expected, change)
             change += pulls
             return _at(change, risks.places)
 
         return product
+
+    def _fenchel_gap(self, z: Array, s: Array) -> Array:
+        """At least f(z) + f*(u) − u·z, for u = s·∇f(z) with s from 0 to 1.
+
+        An event's term is the log of a sum, whose slopes are the chances p that each row at risk
+        is the one. Shrinking them mixes p with the event's own row, at the price of the
+        Kullback-Leibler divergence of the mixture from p. That depends only on the row's own
+        chance, and falls with it, so the least that Efron's rule gives it serves its whole run.
+        """
+        xp, risks, hazards = self.xp, self._risks, self._hazards(z)[1]
+        chances = hazards - _at(_running(hazards), risks.stop)  # as logs
+        if self.ties == "efron":
+            chances = chances - xp.log(xp.astype(risks.stop - risks.start, z.dtype))
+        own, of_s = xp.exp(chances), _log(s)
+        mixed = xp.logaddexp(xp.zeros_like(z) + of_s, _log(1 - s) - chances)
+        terms = (s * own + (1 - s)) * mixed + (1 - own) * s * of_s
+        return self._factor * xp.sum(xp.where(risks.events > 0, risks.events * terms, 0.0))
+
+
+def _beside(by_row: Array, values: Array) -> Array:
+    return by_row[:, None] if values.ndim > by_row.ndim else by_row
+
+
+def _running(logs: Array) -> Array:
+    """The log of the sum of none of the terms, of the first, of the first two, and so on."""
+    xp = arrays.namespace(logs)
+    return xp.concat([xp.zeros_like(logs[:1, ...]) + NOTHING, scans.running_log_sum(logs)])
 
 
 def _at(values: Array, index: Array) -> Array:

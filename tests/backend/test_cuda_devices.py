@@ -175,6 +175,8 @@ def test_dask_blocks_on_both_devices(home, layout):
             np.testing.assert_allclose(host(result.x), expected.x, atol=1e-4)
         with cp.cuda.Device(home):
             predicted = est.Lasso(0.1).fit(X, b).predict(X)
+            slopes = losses.Cox(X, -b, b > 1).grad(x0[:-1])
+    np.testing.assert_allclose(host(slopes), losses.Cox(wide, -b, b > 1).grad(np.zeros(600)))
     np.testing.assert_allclose(
         host(predicted), est.Lasso(0.1).fit(wide, b).predict(wide), atol=1e-3
     )

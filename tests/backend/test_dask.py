@@ -297,7 +297,66 @@ def persisted(array, rows=ROWS):
     return array
 
 
+def coupled_fits(remote, A, z, w):
+    """Those whose objective, or whose method, is no sum over the blocks."""
+    est, time, event = need("adprox_xp.estimators"), np.round(np.exp(-z), 1), w > 0.8
+
+    def cox(M):
+        return losses.Cox(M, time if M is A else chunked(time, 50), event, weights=w)
+
+    ours, local = (ax.minimize(cox(M), np.zeros(A.shape[1]), prox.L1(20.0)) for M in (remote, A))
+    assert ours.certificate == "duality gap" and ours.fun == pytest.approx(local.fun, rel=1e-9)
+    ours, local = (est.QuantileRegressor(alpha=0.02).fit(M, z, w) for M in (remote, A))
+    np.testing.assert_allclose(ours.predict(remote), local.predict(A), atol=1e-6)
+
+
+class TestCoupledRows:
+    @pytest.mark.parametrize("form", ["dense", "sparse", "integers"])
+    def test_as_on_local_data(self, form):
+        A, z, w = data(50)
+        A = np.round(A * 3) + 100 * (np.arange(50) == 3)
+        A[:, 5], w[:70] = 7, 0
+        remote = chunked(A.astype(int) if form == "integers" else A)
+        coupled_fits(remote.map_blocks(sparse.csr_matrix) if form == "sparse" else remote, A, z, w)
+
+    @pytest.mark.parametrize("dtype", ["float64", "float32"])
+    def test_the_graphical_lasso(self, dtype):
+        est, (A, z, _) = need("adprox_xp.estimators"), data()
+        A = np.c_[A + 1000, z].astype(dtype)
+        ours, local = (est.GraphicalLasso(0.1).fit(M) for M in (chunked(A), A))
+        assert ours.precision_.dtype == dtype
+        np.testing.assert_allclose(ours.precision_, local.precision_, atol=1e-5)
+        np.testing.assert_allclose(ours.mahalanobis(chunked(A)), local.mahalanobis(A), 1e-4)
+
+    def test_no_more_than_a_vector_comes_back(self, monkeypatch):
+        (A, z, w), gather, sizes = data(50), blocks.Runner.gather, []
+
+        def measured(self, tasks):
+            parts = gather(self, tasks)
+            sizes.extend(part.size for part in parts if getattr(part, "ndim", 0) == 2)
+            return parts
+
+        monkeypatch.setattr(blocks.Runner, "gather", measured)
+        f = losses.Cox(chunked(A), np.exp(-z), w > 0.8)
+        assert ax.minimize(f, np.zeros(50), prox.SquaredL2(1e-3)).success and not sizes
+
+    def test_refusals(self):
+        est, (A, z, w) = need("adprox_xp.estimators"), data()
+        with pytest.raises(TypeError, match="a batch cannot take"):
+            ax.minimize(losses.Cox(chunked(A), z, w > 1), np.zeros((3, 8)), batch_axis=0)
+        with pytest.raises(TypeError, match="precomputed covariance in Dask"):
+            est.GraphicalLasso(covariance="precomputed").fit(da.eye(3))
+        A[200, 1] = np.nan
+        for fit in (est.GraphicalLasso().fit, est.QuantileRegressor().fit):
+            with pytest.raises(ValueError, match="NaN"):
+                fit(chunked(A), z)
+
+
 class TestCluster:
+    def test_coupled_rows(self, client):
+        A, z, w = data()
+        coupled_fits(persisted(A, 120), A, z, w)
+
     @pytest.mark.parametrize("form", ["persisted", "local", "sparse", "disk"])
     def test_matches_the_local_answer(self, client, form, tmp_path):
         A, z, w = data(60)

@@ -122,9 +122,3 @@ def test_an_unfinished_fit_warns():
 def test_a_bad_parameter_is_named(name, value):
     with pytest.raises(ValueError, match=name):
         est.QuantileRegressor(**{name: value}).fit(X, y)
-
-
-@pytest.mark.parametrize("kind", [est.QuantileRegressor, est.GraphicalLasso])
-def test_dask_is_not_collected(kind):
-    with pytest.raises(TypeError, match="compute"):
-        kind().fit(need("dask.array").from_array(X), y)

@@ -75,14 +75,14 @@ def test_a_batch_of_survival_data_with_times_of_their_own():
         assert abs(losses.Cox(A[i], time[i], event[i]).grad(x)).max() < 1e-3
 
 
-@pytest.mark.parametrize("name", ["poisson", "tweedie", "counts"])
+@pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("offset", ["lazy", "local", "number"])
 def test_dask_blocks(name, offset):
-    da, make = need("dask.array"), MODELS[name][0]
+    da, (make, intercept) = need("dask.array"), MODELS[name]
     local = 0.5 if offset == "number" else SHIFT
     remote = da.from_array(SHIFT, chunks=33) if offset == "lazy" else local
     found, expected = (
-        ax.minimize(make(np.asarray, A, offset=shift), np.zeros(5), prox.L1(2.0))
+        ax.minimize(make(np.asarray, A, offset=shift), np.zeros(4 + intercept), prox.L1(2.0))
         for A, shift in ((da.from_array(Z, chunks=(50, 4)), remote), (Z, local))
     )
     assert found.success and found.fun == pytest.approx(expected.fun, 1e-8)
@@ -120,6 +120,21 @@ def test_tweedies_gap_bounds_the_error(power):
     for steps in (0, 1, 2):
         early = ax.minimize(f, np.full(5, 0.5), g, tol=0, max_iter=steps)
         assert 0 < early.fun - best.fun <= early.gap
+
+
+@pytest.mark.parametrize("ties", ["efron", "breslow"])
+@pytest.mark.parametrize("weights", [None, WEIGHTS, np.exp(3 * Z[:, 3])])
+@pytest.mark.parametrize("time", [TIME, TIME + Z[:, 2] / 10, np.ones(N)])
+def test_coxs_gap_bounds_the_error(ties, weights, time):
+    f = losses.Cox(Z, time, EVENT, ties, weights, offset=SHIFT)
+    for share in (0.99, 0.5, 0.01):
+        g = prox.L1(share * abs(f.grad(np.zeros(4))).max())
+        best = ax.minimize(f, np.zeros(4), g)
+        assert best.certificate == "duality gap" and stationary(f, g, best.x, f(best.x), 0)
+        # At 0 the penalty adds nothing to the gap, which is all the loss's.
+        for x in (np.zeros(4), 0.9 * best.x, np.full(4, 30.0)):
+            early = ax.minimize(f, x, g, tol=0, max_iter=0)
+            assert 0 < early.fun - best.fun <= early.gap < np.inf
 
 
 def test_tweedie_agrees_with_scikit_learn():

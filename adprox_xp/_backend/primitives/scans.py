@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import sys
 
 import numpy as np
@@ -19,7 +18,7 @@ def running_log_sum(logs: Array) -> Array:
     if library == "jax":
         return sys.modules["jax"].lax.cumlogsumexp(logs, 0)
     if library == "numpy":
-        return _on_host(logs)
+        return np.logaddexp.accumulate(logs, axis=0)
     reach = 1
     while reach < logs.shape[0]:
         summed = xp.logaddexp(logs[reach:, ...], logs[:-reach, ...])
@@ -27,12 +26,6 @@ def running_log_sum(logs: Array) -> Array:
     return logs
 
 
-def _on_host(logs: np.ndarray) -> np.ndarray:
-    """Plain sums are ten times quicker, and serve wherever they are well above underflow."""
-    top, precision = logs.max(axis=0), np.finfo(logs.dtype)
-    sums = np.exp(logs - top).cumsum(axis=0, dtype=float)
-    is_faint = sums < math.sqrt(precision.smallest_normal)
-    count = int(np.count_nonzero(is_faint.reshape(len(logs), -1).any(axis=1)))
-    running = (np.log(np.where(is_faint, 1.0, sums)) + top).astype(logs.dtype, copy=False)
-    running[:count] = np.logaddexp.accumulate(logs[:count], axis=0)
-    return running
+def sums_plainly(logs: Array) -> bool:
+    """Whether to try plain sums in float64 first, and look at them for underflow."""
+    return arrays.is_host(logs)

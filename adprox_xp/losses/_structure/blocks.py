@@ -6,6 +6,7 @@ from typing import Any
 
 from ..._backend.arrays import Array
 from .._linear import LinearModel
+from .._row_blocks import Moments, moments, pooled, spreads_from
 from .base import LossStructure
 from .model import FLOOR, Model
 
@@ -27,13 +28,10 @@ class BlockModel(Model):
 
     def _spreads(self, x: Array) -> tuple[Array, Array, Any]:
         for even in (False, True):  # far from the data, ℓ″ may be 0 everywhere
-            spreads, means, total = self.loss.over_blocks(_moments, x, even, merge=_pooled)
-            if total > 0:
+            found = self.loss.over_blocks(_moments, x, even, merge=pooled)
+            if found.total > 0:
                 break
-        if means is not None:  # a constant column gets its sum of squares
-            squares, eps = total * means * means, self.xp.finfo(means.dtype).eps
-            spreads = self.xp.where(spreads <= (100 * eps) ** 2 * squares, squares, spreads)
-        return spreads, means, total
+        return spreads_from(found), found.means, found.total
 
     def _sum_hessian(self, x: Array) -> Array:
         return self.loss.over_blocks(_hessian, x)
@@ -77,27 +75,6 @@ def _predicted(loss: LinearModel, x: Array, method: Any, *arguments: Any) -> Any
     return method(model, x, model.predictions(x), *arguments)
 
 
-def _moments(loss: LinearModel, x: Array, even: bool) -> tuple[Any, Any, float]:
-    """As `Model._spreads`, but a constant column has none: other blocks may hold other values."""
-    model, xp = Model(loss), loss.xp
-    weights = None if even else model._row_weights(x, FLOOR)
-    total = float(model._total(weights))
-    if not total > 0:
-        return None, None, 0.0
-    squares = model.matrix.spreads(weights, False)[0]
-    if not loss.intercept:
-        return squares, None, total
-    spreads, means = model.matrix.spreads(weights, True)
-    replaced = (spreads > 0.5 * squares) & (total * means * means > 0.9 * squares)
-    return xp.where(replaced, 0.0, spreads), means, total
-
-
-def _pooled(a: Any, b: Any) -> tuple[Any, Any, float]:
-    """The `_moments` of two sets of rows together."""
-    if not (a[2] and b[2]):
-        return a if a[2] else b
-    spreads, total = a[0] + b[0], a[2] + b[2]
-    if a[1] is None:
-        return spreads, None, total
-    shift, share = b[1] - a[1], b[2] / total
-    return spreads + (a[2] * share) * shift * shift, a[1] + share * shift, total
+def _moments(loss: LinearModel, x: Array, even: bool) -> Moments:
+    model = Model(loss)
+    return moments(model.matrix, loss.intercept, None if even else model._row_weights(x, FLOOR))

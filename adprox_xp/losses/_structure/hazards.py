@@ -42,3 +42,6 @@ class Hazards(Model):
         units = (identity[:, j : min(j + width, size)] for j in range(0, size, width))
         blocks = [loss._pull_back(outer(loss._product(unit))) for unit in units]
         return xp.astype(symmetric_part(xp.concat(blocks, axis=1)), x.dtype, copy=False)
+
+    def _gaps(self, x: Array, z: Array, masses: Any, s: Array) -> Array:
+        return self.xp.astype(self.loss._fenchel_gap(z, self.xp.astype(s, z.dtype)), x.dtype)
