@@ -41,6 +41,9 @@ def solution(model: Any) -> np.ndarray:
 
 def search(rows: int, size: int, rng: np.random.Generator, loss: Any, g: Any) -> Race:
     X, signal = columns(rows, size, rng)
+    if size > rows:  # of a signal in so many columns nothing is found, and any solver returns 0
+        signal = X[:, :: size // 20] @ rng.standard_normal(20)
+        signal *= 2 / signal.std()
     y = {
         losses.LeastSquares: signal + rng.standard_normal(rows),
         losses.Logistic: 2 * signal + rng.logistic(size=rows) > 0,
