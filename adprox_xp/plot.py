@@ -122,18 +122,22 @@ def cross_validation(estimator: Any, *, ax: Axes = None, **style: Any) -> Axes:
     """The mean over the folds, a band of one standard error, and the strength that was chosen.
 
     Args:
-        estimator: Fitted, with `alphas_`, `mse_path_` and `alpha_`, or `Cs_`, `scores_` and `C_`.
-            Each of several `l1_ratio` gets a curve.
+        estimator: A fitted `LassoCV`, `ElasticNetCV`, `LogisticRegressionCV` or
+            `GeneralizedLinearModelCV`, or anything with the attributes of one of them. Each of
+            several `l1_ratio` gets a curve.
         ax: The axes to draw onto.
     """
     if all(hasattr(estimator, name) for name in ("alphas_", "mse_path_", "alpha_")):
         name, measure, (grids, scores, ratios) = "alpha", "Mean squared error", _errors(estimator)
     elif all(hasattr(estimator, name) for name in ("Cs_", "scores_", "C_")):
         name, measure, (grids, scores, ratios) = "C", "Score", _scores(estimator)
+    elif all(hasattr(estimator, name) for name in ("alphas_", "scores_", "alpha_")):
+        name, measure, (grids, scores, ratios) = "alpha", "Score", _scores_by_alpha(estimator)
     else:
         raise TypeError(
-            "estimator must have alphas_, mse_path_ and alpha_, or Cs_, scores_ and C_; got "
-            f"{checks.describe(estimator)}. Fit a LassoCV, ElasticNetCV or LogisticRegressionCV."
+            "estimator must have alphas_, alpha_ and either mse_path_ or scores_; or Cs_, C_ and "
+            f"scores_; got {checks.describe(estimator)}. Fit a LassoCV, ElasticNetCV, "
+            "LogisticRegressionCV or GeneralizedLinearModelCV."
         )
     ax = _axes(ax, name, measure, xscale="log")
     for i, (grid, folds) in enumerate(zip(grids, scores, strict=True)):
@@ -180,6 +184,12 @@ def _scores(estimator: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         scores = np.moveaxis(scores.reshape(len(scores), -1, grid.size), 0, -1)
     ratios = getattr(estimator, "l1_ratios_", ()) if len(scores) > 1 else ()
     return np.broadcast_to(grid, scores.shape[:2]), scores, _host("l1_ratios_", ratios)
+
+
+def _scores_by_alpha(estimator: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As `_errors`, for one grid of alphas whose scores have a row for each fold."""
+    grid, scores = _host("alphas_", estimator.alphas_), _host("scores_", estimator.scores_)
+    return grid[None], scores.T[None], np.zeros(0)
 
 
 def _host(name: str, values: Any) -> np.ndarray:

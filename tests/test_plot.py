@@ -167,6 +167,21 @@ def test_scikit_learns_classifier_in_both_layouts(ratios, classes):
         assert len(ratios) == 1 or legend(axes)[:3] == [f"l1_ratio = {r}" for r in ratios]
 
 
+@pytest.mark.parametrize("rule", ["best", "1se"])
+def test_a_search_over_any_loss_and_penalty(rule):
+    need("sklearn")
+    search = ax.estimators.GeneralizedLinearModelCV(losses.Huber, rule=rule, alphas=8, cv=3)
+    axes = plot.cross_validation(search.fit(A, B))
+    curve, chosen = axes.lines
+    same(curve.get_xdata(), search.alphas_[::-1])
+    np.testing.assert_allclose(curve.get_ydata(), search.scores_.mean(axis=0)[::-1])
+    same(chosen.get_xdata(), search.alpha_)
+    # The choice can be read off the picture: by "1se", the last point above the best one's band.
+    (alphas, means), band = curve.get_data(), axes.collections[0].get_paths()[0].vertices
+    floor = band[band[:, 0] == alphas[means.argmax()], 1].min() if rule == "1se" else means.max()
+    assert search.alpha_ == alphas[means >= floor].max()
+
+
 def test_refusals_leave_no_figure(result):
     bare, valueless = run(history=False), ax.minimize(None, [1.0], jac=lambda x: x, history=True)
     for error, text, call in [
