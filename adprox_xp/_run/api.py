@@ -90,8 +90,7 @@ def minimize(
     (True, array([2., 0.]))
     """
     started = time.perf_counter()
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function; got {checks.describe(callback)}.")
+    check_callback(callback)
     options = driver.Options(
         tol=None if tol is None else checks.number("tol", tol),
         max_iter=checks.count("max_iter", max_iter),
@@ -121,11 +120,16 @@ def minimize(
         return with_derivatives(result, sources, start, posing, further)
 
 
+def check_callback(callback: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function; got {checks.describe(callback)}.")
+
+
 def _solved_further(
     sources: Sources, start: Any, tol: float, batch_axis: int | None, max_iter: int
 ) -> Result:
     problem, x, batch = posed(sources, start, batch_axis)
-    options = driver.Options(tol, max_iter, None, None, history=False, progress=False)
+    options = driver.Options(tol, max_iter)
     with driver.unwarned():
         return _solved(problem, x, batch, recipe_for(problem, "auto", None, tol), options, None)
 

@@ -27,7 +27,7 @@ from .._methods.supervisor import Supervisor
 from .._problem import Counts
 from .._result import ConvergenceWarning, Result, State, Status
 from .checkpoint import Checkpoint
-from .messages import MESSAGES
+from .messages import MESSAGES, is_failure
 from .progress import ConvergenceBar
 from .report import last_point, result_of, snapshot_of, state_of
 from .snapshot import Snapshot
@@ -53,10 +53,10 @@ def unwarned() -> Iterator[None]:
 class Options:
     tol: float | None
     max_iter: int
-    max_time: float | None
-    callback: Callable[[State], Any] | None
-    history: bool
-    progress: bool
+    max_time: float | None = None
+    callback: Callable[[State], Any] | None = None
+    history: bool = False
+    progress: bool = False
     checkpoint: Checkpoint | None = None
 
     def on_host(self) -> list[str]:
@@ -116,10 +116,6 @@ class Watched:
 
     def _warning(self, result: Result) -> str | None:
         raise NotImplementedError
-
-    def _is_failure(self, status: int) -> bool:
-        asked_for = status == Status.MAX_ITER and self.options.tol == 0
-        return status not in (Status.CONVERGED, Status.CALLBACK) and not asked_for
 
     def _limit(self, state: Callable[[], State]) -> Status | None:
         """After an iteration: the one that it has reached, if any."""
@@ -248,7 +244,7 @@ class Run(Watched):
         return 0 if self.now is None else self.now[-1]
 
     def _warning(self, result: Result) -> str | None:
-        if not self._is_failure(result.status):
+        if not is_failure(result.status, self.options.tol):
             return None
         reached = f"After {result.nit} iterations the residual is {result.residual:.3g}."
         return f"{result.message} ({reached})"

@@ -48,6 +48,12 @@ TRANSFORMED = "Solved under a JAX transformation; Status(int(result.status)) tel
 UNMET = " If dual_residual stays large, the constraints in g and h may have no common point."
 
 
+def is_failure(status: int, tol: float | None) -> bool:
+    """Whether this ending calls for a warning. With a tol of 0, `MAX_ITER` was asked for."""
+    is_asked_for = status == Status.CALLBACK or (status == Status.MAX_ITER and tol == 0)
+    return status != Status.CONVERGED and not is_asked_for
+
+
 def message_of(ending: Ending, has_h: bool) -> str:
     if ending.is_lenient or ending.ran_away:
         return AT_PRECISION if ending.is_lenient else RAN_AWAY

@@ -18,10 +18,11 @@ from .._methods.structured.path import tracker_for
 from .._methods.structured.stretch import extrapolated
 from .._problem import define
 from .._problem.compiler import compiler_for
-from .._result import ConvergenceWarning, Status
+from .._result import ConvergenceWarning
 from ..prox._calculus import Scale
 from .api import Nonsmooth, Smooth, minimize
 from .driver import unwarned
+from .messages import is_failure
 from .progress import progress_bar
 
 MOST_SETBACKS = 3  # runs in a row that find no point, before the rest is left to `minimize`
@@ -53,7 +54,8 @@ class Solution(NamedTuple):
     fun: float
     gap: float
     nit: int
-    failure: str | None = None  # the message, unless it converged; empty if tol is 0
+    success: bool = True
+    failure: str | None = None  # the message, if the ending calls for a warning
 
 
 def path(
@@ -93,14 +95,13 @@ def path(
         for j, solution in zip(order, solutions, strict=True):
             found[j] = solution
             bar.update()
-    xs, funs, gaps, nits, failures = zip(*found, strict=True)
+    xs, funs, gaps, nits, successes, failures = zip(*found, strict=True)
     if messages := [message for message in failures if message]:
         count = f"{len(messages)} of {len(found)} strengths did not converge. {messages[0]}"
         warnings.warn(count, ConvergenceWarning, stacklevel=2)
     with arrays.on_device(like := first_array(xs[0])):
         x = trees.closed(trees.map_leaves(lambda *parts: arrays.namespace(like).stack(parts), *xs))
-    success = np.array([message is None for message in failures])
-    return Path(strengths, x, np.array(funs), np.array(gaps), success, np.array(nits))
+    return Path(strengths, x, *map(np.array, (funs, gaps, successes, nits)))
 
 
 def follow(
@@ -156,14 +157,14 @@ def follow(
         with unwarned():
             start = _start(trail, strength)
             result = minimize(f, start, penalty_at(strength), jac=jac, tol=tol, max_iter=max_iter)
-        is_excused = tol == 0 and result.status is Status.MAX_ITER
         x = trees.opened_like(start, result.x)
         yield Solution(
             x=x,
             fun=math.nan if result.fun is None else result.fun,
             gap=math.nan if result.gap is None else result.gap,
             nit=result.nit,
-            failure=None if result.success else "" if is_excused else result.message,
+            success=result.success,
+            failure=result.message if is_failure(result.status, tol) else None,
         )
         trail, done = [trail[-1], (strength, x)], done + 1
 

@@ -77,6 +77,14 @@ def _objective(problem: Problem, x: Array, value: Scalar | None) -> Scalar:
     return sum(arrays.read([value, problem.checked_nonsmooth_value(x)]))
 
 
+def status_outside_domain(course: Course) -> int:
+    """For a run that converged, but whose objective is not finite at the x that is returned.
+
+    If it worked in float64, rounding x to the caller's precision has left f's domain.
+    """
+    return STALLED if course.form.stage.is_wide else NON_FINITE
+
+
 def result_of(
     choice: Choice,
     course: Course,
@@ -87,8 +95,7 @@ def result_of(
 ) -> Result:
     problem, ledger, x, objective = choice.problem, course.ledger, whole.x, whole.objective
     if objective is not None:
-        # Rounding x to the caller's precision may have left f's domain.
-        failed = Ending(STALLED if course.form.stage.is_wide else NON_FINITE)
+        failed = Ending(status_outside_domain(course))
         is_sound = (ending.status != CONVERGED) | (objective < math.inf)
         ending = where(is_sound, ending, failed)
     state, status = state_of(course, whole), ending.status

@@ -15,7 +15,7 @@ from .._backend.optional import require
 from .._inputs import checks
 from .._problem import Problem, define
 from .._result import State, Status
-from .._run.api import minimize
+from .._run.api import check_callback, minimize
 from .._run.driver import unwarned
 from ..prox import Box
 from ..prox._calculus import add
@@ -178,8 +178,7 @@ class _Observer:
     def __init__(
         self, callback: Any, f: Objective, problem: Problem, report: type, may_end: bool
     ) -> None:
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be a function; got {checks.describe(callback)}.")
+        check_callback(callback)
         self.callback, self.f, self.problem, self.report = callback, f, problem, report
         self.may_end, self.at_noise = may_end and f.by_differences, False
         try:

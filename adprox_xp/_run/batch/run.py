@@ -26,8 +26,9 @@ from ..._methods.stopping import CONVERGED, NON_FINITE, RUNNING, STALLED
 from ..._problem.batch import Batch
 from ..._result import Result, State, Status
 from ..driver import LONGEST_STRIDE, Options, Run, Watched, history_of, unwarned
+from ..messages import is_failure
 from ..progress import progress_bar
-from ..report import gap_of, last_point
+from ..report import gap_of, last_point, status_outside_domain
 from ..snapshot import Snapshot
 from ..start import BadStart
 from . import resuming
@@ -133,7 +134,7 @@ class BatchRun(Watched):
             return
         problem, x = self.batch.alone(number), table.of(index).x
         left = options.max_iter - int(table.nit[number])
-        quiet = Options(options.tol, left, options.max_time, None, history=False, progress=False)
+        quiet = Options(options.tol, left, options.max_time)
         choice = Choice(problem, self.recipe, x[0, :], options.tol is not None)
         try:
             with unwarned():
@@ -205,8 +206,7 @@ class BatchRun(Watched):
         )
         is_finite = True if whole.objective is None else whole.objective < math.inf
         k, is_finite = rows.on_host([course.k, is_finite], cohort.x)
-        # Rounding x to the caller's precision may have left f's domain.
-        failed = STALLED if course.form.stage.is_wide else NON_FINITE
+        failed = status_outside_domain(course)
         status = np.where((status == CONVERGED) & (is_finite == 0), failed, status)
         table.status[cohort.members[mask]], table.nit[cohort.members[mask]] = status[mask], k[mask]
 
@@ -274,7 +274,8 @@ class BatchRun(Watched):
         self.exits.close()
 
     def _warning(self, result: Result) -> str | None:
-        return result.message if any(map(self._is_failure, np.unique(self.table.status))) else None
+        statuses, tol = np.unique(self.table.status), self.options.tol
+        return result.message if any(is_failure(status, tol) for status in statuses) else None
 
 
 def _check_takes_columns(rule: rules.Rule, x: Array) -> None:
