@@ -197,13 +197,17 @@ def iterate(
         return driver.states(begin(chosen, x, _snapshot_of(x0, x)))
 
 
-def _validated(f: Any, x0: Any, g: Any, jac: Any, h: Any, K: Any) -> tuple[Sources, Any]:
+def start_of(x0: Any) -> Any:
+    """The point that x0 stands for, which may be a `State`."""
     if isinstance(x0, Result):
         raise TypeError("x0 is a Result; pass result.state to go on with its run, or result.x.")
+    return trees.opened(x0.x, is_ours=True) if isinstance(x0, State) else x0
+
+
+def _validated(f: Any, x0: Any, g: Any, jac: Any, h: Any, K: Any) -> tuple[Sources, Any]:
     if f is None and jac is None and h is not None:
         f = losses.Ridge(0.0)
-    start = trees.opened(x0.x, is_ours=True) if isinstance(x0, State) else x0
-    return validated(f, start, g, jac, h, K)
+    return validated(f, start_of(x0), g, jac, h, K)
 
 
 def _snapshot_of(x0: Any, x: Any) -> Snapshot | None:

@@ -20,7 +20,7 @@ from .._problem import define
 from .._problem.compiler import compiler_for
 from .._result import ConvergenceWarning
 from ..prox._calculus import Scale
-from .api import Nonsmooth, Smooth, minimize
+from .api import Nonsmooth, Smooth, minimize, start_of
 from .driver import unwarned
 from .messages import is_failure
 from .progress import progress_bar
@@ -71,8 +71,9 @@ def path(
 ) -> Path:
     """Minimize f(x) + s·g(x) for each s of the positive `strengths`, from the largest down.
 
-    That is far quicker than a `minimize` for each, whose arguments these are. `max_iter` is for
-    each strength. One `ConvergenceWarning` tells how many did not converge.
+    That is far quicker than calling `minimize` for each. The other arguments are as in `minimize`,
+    except that `max_iter` counts for each strength, and that a `State` as x0 gives only its x. One
+    `ConvergenceWarning` tells how many strengths did not converge.
 
     >>> from adprox_xp import losses, prox
     >>> path(losses.LeastSquares(np.eye(2), [3, -1]), np.zeros(2), prox.L1(), [2, 0.5]).x.round(6)
@@ -91,7 +92,7 @@ def path(
     options: dict[str, Any] = {"jac": jac, "tol": tol, "max_iter": max_iter}
     found: list[Any] = [None] * len(order)
     with progress_bar(len(order), "Path", progress) as bar:
-        solutions = follow(f, x0, lambda s: Scale(g, s), strengths[order], **options)
+        solutions = follow(f, start_of(x0), lambda s: Scale(g, s), strengths[order], **options)
         for j, solution in zip(order, solutions, strict=True):
             found[j] = solution
             bar.update()

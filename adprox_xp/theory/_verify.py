@@ -38,7 +38,7 @@ def verify(
     """Check the paper's statements at every iteration of a run. f and g must be convex.
 
     Args:
-        f, x0, g, jac, step0: As in `minimize`.
+        f, x0, g, jac, step0: As in `minimize`. A `State` as x0 gives only its x.
         x_star: A minimizer. By default one is computed, and its error is allowed for.
         lipschitz: The Lipschitz constant of ∇f on the ball B(x*, R), or a function that gives
             it from R. Without it, the statements that mention L are reported as not checked.
@@ -54,6 +54,7 @@ def verify(
     n_iter = checks.count("n_iter", n_iter, 1)
     if lipschitz is not None and not callable(lipschitz):
         lipschitz = checks.number("lipschitz", lipschitz)
+    x0 = api.start_of(x0)
     problem, x = define(f, x0, g, jac)
     recipe = recipe_for(problem, method, step0, 0.0)
     notes = []

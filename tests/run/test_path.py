@@ -120,6 +120,15 @@ def test_a_function_of_a_dict():
     assert np.isnan(found.gap).all()
 
 
+def test_a_state_as_the_start():
+    f = losses.LeastSquares(np.eye(2), [3, -1])
+    result = ax.minimize(f, np.zeros(2), prox.L1(1))
+    found = ax.path(f, result.state, prox.L1(), [2, 0.5])
+    np.testing.assert_allclose(found.x, [[1, 0], [2.5, -0.5]], atol=1e-8)
+    with pytest.raises(TypeError, match="x0 is a Result"):
+        ax.path(f, result, prox.L1(), [2, 0.5])
+
+
 def test_one_warning_for_all_failures():
     A, z = data(40, 100)
     f = losses.Logistic(A, z > 0)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from adprox_xp import losses, prox, rules, testing, theory
+from adprox_xp import iterate, losses, prox, rules, testing, theory
 from adprox_xp.theory._statements import STATEMENTS
 
 from ..support import planted_lasso
@@ -150,6 +150,11 @@ def test_terms_that_cancel_unseen_raise_no_false_alarm():
         return np.sum(np.exp(x) - 1 - x)
 
     assert theory.verify(f, [3.0, -2.0], jac=lambda x: np.exp(x) - 1, x_star=[0, 0]).ok
+
+
+def test_a_state_as_the_start():
+    state = next(iterate(F, X0, G))
+    assert theory.verify(F, state, G, n_iter=5) == theory.verify(F, state.x, G, n_iter=5)
 
 
 def test_a_start_at_the_solution():
