@@ -38,9 +38,10 @@ class Status(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class State(Node):
-    """The iterate xᵏ, its gradient, the step that produced it and its residual ‖∇̃F(xᵏ)‖.
+    """The iterate xᵏ, its gradient, the step that produced it and its residual.
 
-    As the `x0` of another call, it continues the run.
+    The residual is the norm of a subgradient of the objective at xᵏ. As the `x0` of another call, a
+    state continues the run.
     """
 
     _dynamic = ("x", "grad")
@@ -81,7 +82,8 @@ class Result(Node):
     with an entry for each problem.
 
     Attributes:
-        x: The last iterate, with the structure, library, device and floating dtype of `x0`.
+        x: The last iterate, or the start if `auto` found nothing better. It has the structure,
+            library, device and floating dtype of `x0`.
         fun: The objective, or None if one of its terms has no value.
         success: Whether a certificate vouches for x.
         status: How the run ended.
@@ -91,7 +93,7 @@ class Result(Node):
         njev: Gradients computed.
         nprox: Proxes computed.
         residual: The norm of a subgradient of f + g at x.
-        gap: An upper bound on F(x) − F*, or None if none is known.
+        gap: An upper bound on how far `fun` is above its least value, or None if none is known.
         history: With `history=True`, a dict of arrays with an entry for each iteration.
         state: The last `State`.
         dual: With a third term, a subgradient y of h near Kx; a list, if h is one.

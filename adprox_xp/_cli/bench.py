@@ -31,6 +31,7 @@ COLUMNS = {
 MEMORY_SHARE = 1 / 8  # of what is free on the device, for a matrix
 LARGEST = 1 << 30  # bytes, at which NumPy's side still takes only minutes
 SECONDS, MOST_REPEATS = 1.0, 5  # for one figure
+AGREEMENT = 1e-4  # the relative difference from NumPy's objective that float32 allows
 WARM_UP, ITERATIONS = 2, 10  # the first ones search for a step
 # A kernel is compiled once it has run a few hundred times, or sooner on long vectors.
 SETTLING_ITERATIONS, SETTLING_SECONDS = 250, 2.0
@@ -70,7 +71,7 @@ def _add_solve(
 ) -> bool:
     result, times = _timed(lambda: _solved(ours))
     expected, host_times = _timed(lambda: _solved(hosts))
-    is_right = result.success and math.isclose(result.fun, expected.fun, rel_tol=1e-4)
+    is_right = result.success and math.isclose(result.fun, expected.fun, rel_tol=AGREEMENT)
     notes, rival = f"{result.nit} iterations" if is_right else "WRONG", ""
     if models is not None and workload.rival is not None:
         try:

@@ -17,6 +17,7 @@ from .planted import relative_error
 from .report import Table, describe_machine
 
 COLUMNS = {"backend": 7, "work": 22, "dtype": 7, "error": 7, "ms": 8, "NumPy ms": 8, "verdict": 8}
+SECONDS, MOST_REPEATS = 0.05, 5  # for one figure
 
 
 def run(names: Sequence[str]) -> int:
@@ -84,7 +85,7 @@ def _timed(call: Callable[[], list[Any]]) -> tuple[list[np.ndarray], float]:
     """The results on the host, and the best time after a first call that may compile."""
     results = [arrays.to_host(value) for value in call()]
     times: list[float] = []
-    while len(times) < 5 and sum(times) < 0.05:
+    while len(times) < MOST_REPEATS and sum(times) < SECONDS:
         started = time.perf_counter()
         first = call()[0]
         if arrays.is_array(first):

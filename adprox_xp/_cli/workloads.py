@@ -15,6 +15,7 @@ from .._backend.libraries.installed import Backend
 ENTRY, INDEX = 4, 4  # bytes
 COLUMNS_PER_ROW, SUPPORT = 3, 0.02  # the second is a share of the columns
 SPARSE_ROW = 50  # entries
+LASSO_STRENGTH, LOGISTIC_STRENGTH = 0.03, 0.05  # as shares of the least that makes x all zeros
 # An iteration must read the image, and read and write x, its gradient, p, Kᵀy and y's two parts.
 IMAGES_MOVED = 13
 IMAGES_HELD = 16  # by a run, so that one fits where a matrix would
@@ -50,7 +51,8 @@ def _dense(size: int) -> Iterator[Workload]:
     A = rng.standard_normal((rows, COLUMNS_PER_ROW * rows), np.float32)
     b, shape = _target(A, rng), f"{rows} x {A.shape[1]}"
     y = np.sign(b)
-    lasso, logistic = 0.03 * float(abs(b @ A).max()), 0.05 * float(abs(y @ A).max()) / 2
+    lasso = LASSO_STRENGTH * float(abs(b @ A).max())
+    logistic = LOGISTIC_STRENGTH * float(abs(y @ A).max()) / 2
 
     def fit(model: Any, matrix: Any, target: np.ndarray, on: Backend) -> Callable[[], Any]:
         placed = on.asarray(target, "float32")
@@ -87,7 +89,7 @@ def _sparse(size: int) -> Workload:
     parts = rng.standard_normal(places.size, np.float32), places.ravel(), starts
     A = importlib.import_module("scipy.sparse").csr_matrix(parts, (rows, band * SPARSE_ROW))
     b = _target(A, rng)
-    strength = 0.03 * float(abs(A.T @ b).max())
+    strength = LASSO_STRENGTH * float(abs(A.T @ b).max())
     return Workload(
         f"Sparse Lasso, {A.nnz} entries",
         lambda on: _penalized(losses.LeastSquares, on.sparse(A, "float32"), b, strength, on),

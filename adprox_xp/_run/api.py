@@ -67,10 +67,11 @@ def minimize(
         jac: The gradient function, or True if f returns (value, gradient). By default
             it comes from PyTorch's or JAX's autodiff.
         h, K: A third term h(Kx), or lists of them. K is the identity by default, and takes every
-            form that a loss's A does. With h, both f and jac may be None.
+            form that a loss's A does, but for Dask's. With h, both f and jac may be None.
         method: "auto"; the paper's "adproxgd", "adgd", "adgd2020" or "armijo"; or a rule.
-        tol: The relative accuracy of F: by default 1e-9 in float64 (1e-7 with h) and 1e-5 in
-            float32. With 0 the run goes on to `max_iter` or an exact fixed point, with no warning.
+        tol: The relative accuracy of the objective: by default 1e-9 in float64 (1e-7 with h) and
+            1e-5 in float32. With 0 the run goes on to `max_iter` or an exact fixed point, with no
+            warning.
         max_iter: The most iterations to take.
         max_time: The most seconds to take, checked after each iteration.
         step0: The first step. By default it is searched for.
@@ -157,7 +158,7 @@ def _solved(
 
 @contextmanager
 def _posed(sources: Sources, start: Any, batch_axis: int | None) -> Iterator[Posing]:
-    """Under `jax.grad` alone, the solve runs as it does outside."""
+    """The problem. Under `jax.grad` alone its tracers hold numbers, so Python can run the loop."""
     with derivatives.recording(False):
         with derivatives.with_numbers(first_array(start), (sources, start)) as has_numbers:
             problem, x, _ = posing = posed(sources, start, batch_axis)
@@ -214,6 +215,6 @@ def _snapshot_of(x0: Any, x: Any) -> Snapshot | None:
     if not isinstance(x0, State):
         return None
     snapshot = x0._snapshot
-    # A batch's is of no use to one problem, nor to a batch along another axis.
+    # A batch's snapshot is of no use to one problem, nor to a batch along another axis.
     is_usable = snapshot is not None and snapshot.x.shape == x.shape
     return snapshot if is_usable else Snapshot(x0.k, x, x, None, x0.residual)

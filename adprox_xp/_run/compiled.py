@@ -30,15 +30,15 @@ from .driver import Options
 from .report import last_point, result_of
 from .start import with_start
 
-LARGEST_COUNT = 1 << 30  # within the 32 bits of a traced one
+LARGEST_COUNT = 1 << 30  # of iterations: a traced count has only 32 bits
 
 
 class _Carry(NamedTuple):
     ledger: Ledger
     at: Standing  # where the stage begins
     state: MethodState | None
-    is_new: Flag = True  # whether it has yet to
-    earlier: Scalar = 0
+    is_new: Flag = True  # whether the stage has yet to begin
+    earlier: Scalar = 0  # iterations of the stages before it
     ending: Ending = Ending()
 
 

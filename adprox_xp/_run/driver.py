@@ -86,7 +86,7 @@ class Watched:
     def __init__(self, options: Options, counts: Counts, started: float) -> None:
         self.options, self.counts = options, counts
         self.started, self.warns = started, _warns.get()
-        _warns.set(True)  # a solve inside the user's f keeps its voice
+        _warns.set(True)  # `unwarned` does not extend to a solve inside the user's f
 
     def solve(self, x: Array, snapshot: Snapshot | None) -> Result:
         result = None
@@ -118,7 +118,7 @@ class Watched:
         raise NotImplementedError
 
     def _limit(self, state: Callable[[], State]) -> Status | None:
-        """After an iteration: the one that it has reached, if any."""
+        """After an iteration: the status to stop with, if the callback or the clock says so."""
         options = self.options
         if options.callback is not None and _stops(options.callback, state()):
             return Status.CALLBACK
@@ -157,12 +157,12 @@ def _stops(callback: Callable[[State], Any], state: State) -> bool:
 
 
 class Run(Watched):
-    """Of one problem."""
+    """The run of one problem. That of many is `batch.run.BatchRun`."""
 
     def __init__(self, choice: Choice, options: Options, started: float) -> None:
         super().__init__(options, choice.problem.counts, started)
         self.choice, self.problem = choice, choice.problem
-        # A `Course` and the count, in one attribute that Ctrl-C cannot tear.
+        # The fields of a `Course`, then `nit`. Being one attribute, Ctrl-C cannot half update them.
         self.now: tuple[Form, MethodState, Ledger, int, int] | None = None
         self.rows: list[tuple[float, ...]] = []
         self.bar = ConvergenceBar() if options.progress else None

@@ -116,9 +116,11 @@ def follow(
     tol: float | None = None,
     max_iter: int = 10_000,
 ) -> Iterator[Solution]:
-    """For falling strengths, from the solution x at `x_strength`, or from any x.
+    """Yield the solution at each of the strengths, which must fall.
 
-    `penalty_at(s)` is s times `penalty_at(1)`, if s is positive and finite.
+    x is the solution at `x_strength`, or else any start. `penalty_at(s)` must be s times
+    `penalty_at(1)` for a positive and finite s. A tracker, where the problem has one, finds many
+    points in one run. Each point that it does not find is left to `minimize`.
     """
     tol = None if tol is None else checks.number("tol", tol)
     max_iter = checks.count("max_iter", max_iter)
@@ -134,6 +136,7 @@ def follow(
         reach = np.count_nonzero(strengths > 0)
         if tracker is not None and not (reach and tracker.has_gap(float(strengths[reach - 1]))):
             tracker = None
+        # The last two solutions with their strengths, from which the next one is guessed.
         trail = [(x_strength, problem.space.unpack(problem.into_domain(flat)))]
 
     while done < len(strengths):

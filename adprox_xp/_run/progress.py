@@ -8,6 +8,8 @@ from typing import Any
 
 from .._backend.optional import require
 
+ALMOST_DONE = 0.99  # the most that a bar shows before a certificate has passed
+
 
 class _Silent:
     def update(self, n: float = 1) -> None:
@@ -41,7 +43,7 @@ class ConvergenceBar:
         if 0 < goal < residual:
             share = max(least, math.log(self._first / residual) / math.log(self._first / goal))
         self._bar.set_postfix_str(f"k={k}, residual={residual:.2e}, step={step:.2e}", refresh=False)
-        self._bar.update(max(min(share, 0.99) - self._bar.n, 0.0))
+        self._bar.update(max(min(share, ALMOST_DONE) - self._bar.n, 0.0))
 
     def close(self, finished: bool) -> None:
         if finished:

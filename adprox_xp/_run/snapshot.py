@@ -31,11 +31,11 @@ from .migration import migrated
 
 
 class Standings(NamedTuple):
-    """A batch's, in place of a `Ledger`."""
+    """What a batch's snapshot holds in place of a `Ledger`."""
 
     is_solved: Array  # these two have a row for each problem
     step: Array
-    index: Array = None  # the rest are the last cohort's
+    index: Array = None  # this and the rest describe the last cohort that was at work
     is_live: Array = None
     ledger: Any = None
 

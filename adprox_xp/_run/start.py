@@ -19,10 +19,11 @@ from .._problem import Problem
 from .snapshot import Snapshot, restored
 
 NOISE = 100.0  # units in the last place, by which another backend's sums may differ
+RESIDUAL_SLACK = 1.01  # the factor by which a residual may exceed the saved one, for the same g
 
 
 class BadStart(ValueError):
-    pass
+    """f or its gradient is not finite at x0. In a batch, this fails only that problem."""
 
 
 def checked(state: S) -> S:
@@ -35,7 +36,7 @@ def checked(state: S) -> S:
 
 
 def with_start(form: Form, ledger: Ledger, state: MethodState) -> Ledger:
-    """With F(x⁰), if this state is at x⁰ and its stage has to tell it."""
+    """The ledger with F(x⁰) filled in from the state that begins a stage, if that is the first."""
     if ledger.start is None or form.working.h is not None:
         return ledger
     objective = where(ledger.stage.number == 0, state.point.objective, ledger.start_objective)
@@ -56,7 +57,7 @@ def begin(choice: Choice, x: Array, snapshot: Snapshot | None) -> Course:
 
 
 def _resumed(choice: Choice, x: Array, snapshot: Snapshot) -> Course | None:
-    """None unless f and g, looked at again, are at x what they were."""
+    """The saved run, if the method is the same and f and g still give what they gave at its x."""
     if snapshot.state is None or snapshot.state.watch.verdict == NON_FINITE:
         return None
     problem, state = choice.problem, restored(snapshot.state)
@@ -72,7 +73,8 @@ def _resumed(choice: Choice, x: Array, snapshot: Snapshot) -> Course | None:
         return None
     if form.is_direct:
         state = state._replace(point=_with_values(whole, _values_needed(form, state)))
-    if problem.h is not None:  # any state is a sound start for any g, h and K, but no verdict is
+    if problem.h is not None:
+        # A splitting can go on from any state, whatever g, h and K are. Only its verdict is void.
         is_over = state.watch.verdict != RUNNING
         state = state._replace(watch=Watch(state.point.norms.x)) if is_over else state
     elif (
@@ -137,7 +139,7 @@ def _sizes(problem: Problem, x: Array, grad: Array, old_x: Array, old_grad: Arra
 
 
 def _has_same_g(form: Form, state: MethodState, whole: Point, residual: float) -> bool:
-    """Whether g may be the one that gave this residual, which bounds the least one."""
+    """False if g has changed: under the same g, the least residual at x is within the saved one."""
     problem, norms = form.problem, whole.norms
     is_convex = problem.g is None or problem.g.convex
     # A plain step remembers nothing of g.
@@ -145,6 +147,8 @@ def _has_same_g(form: Form, state: MethodState, whole: Point, residual: float) -
         return True
     scale = norms.grad / SHORT_MOVE
     if not form.is_direct:
-        return norms.residual <= 1.01 * residual + IDLE_MOVE * problem.eps * scale
+        return norms.residual <= RESIDUAL_SLACK * residual + IDLE_MOVE * problem.eps * scale
     least = form.standing(state).run(Standing.least_residual)
-    return least <= 1.01 * residual + IDLE_MOVE * problem.eps * (scale + norms.x / whole.step)
+    return least <= RESIDUAL_SLACK * residual + IDLE_MOVE * problem.eps * (
+        scale + norms.x / whole.step
+    )

@@ -23,6 +23,8 @@ from ..prox._function import as_penalty
 from .objective import Objective
 
 STOPPED = 99  # SciPy's status after a callback's StopIteration
+# The default tol with finite differences, in float64 and in any coarser precision.
+DIFFERENCES_TOL, COARSE_DIFFERENCES_TOL = 1e-7, 1e-3
 AT_NOISE = "Converged as far as finite differences allow."
 BAD_START = "fun or its gradient is not finite at x0; start inside fun's domain."
 
@@ -86,7 +88,7 @@ def scipy_method(
         value, gradient = f.value(x), f.gradient(x)
     if np.isfinite(value) and np.isfinite(gradient).all():
         if tol is None and f.by_differences:
-            tol = 1e-7 if f.eps < 1e-10 else 1e-3
+            tol = DIFFERENCES_TOL if f.eps <= np.finfo(float).eps else COARSE_DIFFERENCES_TOL
         with unwarned():
             result = minimize(
                 f.value,

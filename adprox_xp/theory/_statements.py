@@ -15,6 +15,7 @@ Sides = Iterator[tuple[np.ndarray, Any, Any]]
 
 # The rules that a statement covers.
 ANY, ADPROXGD, ADGD, GUARDED = "any", "adproxgd", "adgd", "auto"
+CURVATURE_ERROR = 8  # the relative error of a formula in L_k, in units of `Trace.unit`
 
 
 class Statement(NamedTuple):
@@ -40,7 +41,7 @@ def _iterates(t: Trace) -> np.ndarray:
 
 def _rounded(t: Trace, value: Any) -> Uncertain:
     """A formula in L_k, which the solver summed in the working precision."""
-    return Uncertain(value, 8 * t.unit * np.abs(value))
+    return Uncertain(value, CURVATURE_ERROR * t.unit * np.abs(value))
 
 
 # What the paper assumes.
@@ -225,7 +226,7 @@ def _from_breakpoint(t: Trace, m: np.ndarray, L: np.ndarray) -> np.ndarray:
 
 @statement(ADPROXGD, "L", "first step", "no retry")
 def small_step_follows_breakpoint(t: Trace) -> Sides:
-    k = t.k[sqrt(2) * t.alpha[t.k] * t.L[t.k] < 1 - 8 * t.unit]
+    k = t.k[sqrt(2) * t.alpha[t.k] * t.L[t.k] < 1 - CURVATURE_ERROR * t.unit]
     one_back = _from_breakpoint(t, k - 1, t.L[k])
     two_back = np.maximum(_from_breakpoint(t, k - 2, t.L[k]), t.alpha[k - 1] / t.alpha[k])
     yield k, np.minimum(one_back, two_back), 1.0

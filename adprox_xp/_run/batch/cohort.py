@@ -18,16 +18,17 @@ from ..._methods.base import MethodState
 from ..._methods.choice import Choice, Course
 from ..._methods.stopping import RUNNING
 
-# Problems that have stopped are carried along until they are this share of a cohort, and their work
-# in an iteration, in entries of x, is worth the calls that it takes to leave them behind.
+# Problems that have stopped are carried along until they are this share of a cohort, and hold this
+# many entries of x. With fewer, taking them out of the arrays would cost more than it saves.
 IDLE_SHARE, LEAST_IDLE_ENTRIES = 0.25, 1 << 14
-# Where each new shape is compiled, it must save this share, and this many entries.
+# Where each new shape is compiled, a smaller one must save this share of the rows, and this many
+# entries of x.
 SHARE_TO_COMPILE, ENTRIES_TO_COMPILE = 0.75, 1 << 19
 
 
 class Cohort(NamedTuple):
     members: np.ndarray  # the number of each row's problem, increasing
-    is_live: np.ndarray  # the other rows only keep a shape
+    is_live: np.ndarray  # the other rows are padding, which keeps the arrays' shape
     choice: Choice
     course: Course  # whose `earlier` are each problem's iterations in other stages
 
@@ -39,7 +40,7 @@ class Cohort(NamedTuple):
         return self._replace(course=self.course._replace(state=state))
 
     def only(self, mask: np.ndarray, choose: Callable[[np.ndarray], Choice]) -> Cohort:
-        """`choose` gives the choice for other problems."""
+        """The cohort of the rows in `mask`. `choose` makes the `Choice` for a set of problems."""
         positions = kept(mask, self.x)
         if len(positions) == len(mask):
             return self._replace(is_live=mask)

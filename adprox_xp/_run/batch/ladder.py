@@ -25,17 +25,21 @@ from ..start import with_start
 from .cohort import Cohort
 from .table import Entries
 
-MOST_NEWTON_STAGES = 4  # some start from a new gradient, and the others after other steps
-# A problem that is still slow is solved alone, with every method of `auto`: after so many
-# iterations for each live row, which a solve costs about as much as, or at the latest after these.
-PRICE_ALONE, MOST_PATIENCE = 32, 1024
-# If the user's f is called for the whole batch, each such solve costs as much as one of all. Their
-# entries of x may add up to so many.
+MOST_NEWTON_STAGES = 4  # for one problem, whether they follow each other or accelerated steps
+# A problem that stays slow is solved alone, with every method of `auto`. One such solve costs about
+# PRICE_ALONE iterations of a cohort, so a cohort first takes that many for each of its live rows.
+# It waits no longer than MOST_PATIENCE iterations, nor than max_iter over PATIENCE_DIVISOR.
+PRICE_ALONE, MOST_PATIENCE, PATIENCE_DIVISOR = 32, 1024, 4
+# If the user's f can only be called for the whole batch, then a solve of one problem evaluates all
+# of x. The number of those solves times the size of x is kept within this.
 MOST_WASTE = 1 << 14
-PRICE = FIRST_SLOW  # of Newton's steps, in iterations: a batch's first-order ones are dear too
+# The cost of a Newton stage, in iterations. It is low, since a batch's other steps are dear too.
+PRICE_OF_NEWTON = FIRST_SLOW
 
 
 class Plan(NamedTuple):
+    """The kind of stage that a problem is due for."""
+
     is_first: bool
     is_active_set: bool
     is_wide: bool
@@ -57,7 +61,7 @@ class Findings(NamedTuple):
 class Ladder:
     def __init__(self, choice: Choice, batch: Batch, max_iter: int) -> None:
         prospect, count = active_set.prospect_for(batch.whole, batch.x), batch.count
-        self.patience = min(MOST_PATIENCE, max_iter // 4)
+        self.patience = min(MOST_PATIENCE, max_iter // PATIENCE_DIVISOR)
         # How many more may be solved alone.
         self.room = MOST_WASTE // arrays.size(batch.x) if batch.is_called_whole else count
         self.is_alone = np.zeros(count, bool)
@@ -70,13 +74,13 @@ class Ladder:
         self.is_wide = np.full(count, is_first and self.can_widen)
 
     def place(self, cohort: Cohort) -> None:
-        """For one that an earlier run began."""
+        """Note the stage of a cohort that an earlier run began."""
         stage, index = cohort.course.ledger.stage, cohort.members[cohort.is_live]
         self.stages[index], self.newtons[index] = stage.number, stage.is_active_set
         self.is_active_set[index], self.is_wide[index] = stage.is_active_set, stage.is_wide
 
     def following(self, is_waiting: np.ndarray) -> tuple[Plan, np.ndarray]:
-        """Of those that have had the fewest stages, and all that are due for the same."""
+        """The plan of a problem that has had the fewest stages, and a mask of all that share it."""
         first = np.argmin(np.where(is_waiting, self.stages, math.inf))
         parts = (self.stages == 0, self.is_active_set, self.is_wide)
         plan = Plan(*(bool(part[first]) for part in parts))
@@ -126,7 +130,7 @@ class Ladder:
                 ((verdict == CONVERGED) & negate(is_rough)) | (verdict == NON_FINITE)
             )
         elif Judge(cohort.choice).reviews:
-            later, pace = reviewed(course, PRICE if self.prospect else math.inf)
+            later, pace = reviewed(course, PRICE_OF_NEWTON if self.prospect else math.inf)
             pace = pace._replace(wants_newton=pace.wants_newton & may_change)
             is_review = is_live & (verdict == RUNNING)
             review, pace = where(is_review, (later.ledger.review, pace), (ledger.review, Pace()))

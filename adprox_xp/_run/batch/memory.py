@@ -13,8 +13,11 @@ from ...losses._structure import entries_of_each
 # the whole batch.
 BUDGET, BUDGET_IF_CALLED_WHOLE = 1 << 28, 1 << 32
 DEVICE_SHARE = 0.5  # of what is free
-# How many arrays of each size are alive at the peak, as measured.
-VECTORS, VECTORS_OF_AUTO, SECANT_ENTRIES, HESSIANS, PREDICTIONS, MATRICES = 30, 120, 1000, 3, 10, 4
+# What each problem holds at the peak, as measured.
+VECTORS, VECTORS_OF_AUTO = 30, 120  # of x's size: with any method, and more for accelerated steps
+SECANT_ENTRIES = 1000  # in the small matrices of those steps
+HESSIANS = 3  # in a Newton stage
+PREDICTIONS, MATRICES = 10, 4  # of the size of A·x, and of the problem's own A
 BYTES = 8  # of an entry, since a float32 batch may go on in float64
 
 
