@@ -33,15 +33,19 @@ class Rule(Protocol):
 
     @property
     def theta0(self) -> float:
-        """θ₀."""
+        """The value of `theta` in the first call of `next_step`."""
 
     def next_step(self, step: float, theta: float, curvature: float) -> float:
-        """α_k, from α_{k−1}, θ_{k−1} = α_{k−1}/α_{k−2} and L_k."""
+        """The next step size, α_k.
+
+        `step` is the last one, α_{k−1}, and `theta` is the ratio α_{k−1}/α_{k−2}. `curvature` is
+        L_k: the norm of the last change in the gradient, over that of the last change in x.
+        """
 
 
 @dataclass(frozen=True)
 class AdProxGD:
-    """Algorithm 3, which is Algorithm 2 when there is no g."""
+    """The paper's main rule: its Algorithm 3, which is Algorithm 2 when there is no g."""
 
     theta0 = 1 / 3
 
@@ -54,7 +58,7 @@ class AdProxGD:
 
 @dataclass(frozen=True)
 class AdGD:
-    """Algorithm 1, for any `gamma` in (0, 1). The paper proves it for smooth problems only."""
+    """The paper's Algorithm 1, for any `gamma` in (0, 1). It is proved for smooth problems only."""
 
     gamma: float = 1 / math.sqrt(2)
     theta0 = 0.0
