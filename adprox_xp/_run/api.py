@@ -67,10 +67,11 @@ def minimize(
         jac: The gradient function, or True if f returns (value, gradient). By default
             it comes from PyTorch's or JAX's autodiff.
         h, K: A third term h(Kx), or lists of them. K is the identity by default, and takes every
-            form that a loss's A does. With h, both f and jac may be None.
+            form that a loss's A does, but for Dask's. With h, both f and jac may be None.
         method: "auto"; the paper's "adproxgd", "adgd", "adgd2020" or "armijo"; or a rule.
-        tol: The relative accuracy of F: by default 1e-9 in float64 (1e-7 with h) and 1e-5 in
-            float32. With 0 the run goes on to `max_iter` or an exact fixed point, with no warning.
+        tol: The relative accuracy of the objective: by default 1e-9 in float64 (1e-7 with h) and
+            1e-5 in float32. With 0 the run goes on to `max_iter` or an exact fixed point, with no
+            warning.
         max_iter: The most iterations to take.
         max_time: The most seconds to take, checked after each iteration.
         step0: The first step. By default it is searched for.
@@ -90,8 +91,7 @@ def minimize(
     (True, array([2., 0.]))
     """
     started = time.perf_counter()
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be a function; got {checks.describe(callback)}.")
+    check_callback(callback)
     options = driver.Options(
         tol=None if tol is None else checks.number("tol", tol),
         max_iter=checks.count("max_iter", max_iter),
@@ -121,11 +121,16 @@ def minimize(
         return with_derivatives(result, sources, start, posing, further)
 
 
+def check_callback(callback: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be a function; got {checks.describe(callback)}.")
+
+
 def _solved_further(
     sources: Sources, start: Any, tol: float, batch_axis: int | None, max_iter: int
 ) -> Result:
     problem, x, batch = posed(sources, start, batch_axis)
-    options = driver.Options(tol, max_iter, None, None, history=False, progress=False)
+    options = driver.Options(tol, max_iter)
     with driver.unwarned():
         return _solved(problem, x, batch, recipe_for(problem, "auto", None, tol), options, None)
 
@@ -153,7 +158,7 @@ def _solved(
 
 @contextmanager
 def _posed(sources: Sources, start: Any, batch_axis: int | None) -> Iterator[Posing]:
-    """Under `jax.grad` alone, the solve runs as it does outside."""
+    """The problem. Under `jax.grad` alone its tracers hold numbers, so Python can run the loop."""
     with derivatives.recording(False):
         with derivatives.with_numbers(first_array(start), (sources, start)) as has_numbers:
             problem, x, _ = posing = posed(sources, start, batch_axis)
@@ -193,19 +198,23 @@ def iterate(
         return driver.states(begin(chosen, x, _snapshot_of(x0, x)))
 
 
-def _validated(f: Any, x0: Any, g: Any, jac: Any, h: Any, K: Any) -> tuple[Sources, Any]:
+def start_of(x0: Any) -> Any:
+    """The point that x0 stands for, which may be a `State`."""
     if isinstance(x0, Result):
         raise TypeError("x0 is a Result; pass result.state to go on with its run, or result.x.")
+    return trees.opened(x0.x, is_ours=True) if isinstance(x0, State) else x0
+
+
+def _validated(f: Any, x0: Any, g: Any, jac: Any, h: Any, K: Any) -> tuple[Sources, Any]:
     if f is None and jac is None and h is not None:
         f = losses.Ridge(0.0)
-    start = trees.opened(x0.x, is_ours=True) if isinstance(x0, State) else x0
-    return validated(f, start, g, jac, h, K)
+    return validated(f, start_of(x0), g, jac, h, K)
 
 
 def _snapshot_of(x0: Any, x: Any) -> Snapshot | None:
     if not isinstance(x0, State):
         return None
     snapshot = x0._snapshot
-    # A batch's is of no use to one problem, nor to a batch along another axis.
+    # A batch's snapshot is of no use to one problem, nor to a batch along another axis.
     is_usable = snapshot is not None and snapshot.x.shape == x.shape
     return snapshot if is_usable else Snapshot(x0.k, x, x, None, x0.residual)

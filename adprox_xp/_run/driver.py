@@ -27,7 +27,7 @@ from .._methods.supervisor import Supervisor
 from .._problem import Counts
 from .._result import ConvergenceWarning, Result, State, Status
 from .checkpoint import Checkpoint
-from .messages import MESSAGES
+from .messages import MESSAGES, is_failure
 from .progress import ConvergenceBar
 from .report import last_point, result_of, snapshot_of, state_of
 from .snapshot import Snapshot
@@ -53,10 +53,10 @@ def unwarned() -> Iterator[None]:
 class Options:
     tol: float | None
     max_iter: int
-    max_time: float | None
-    callback: Callable[[State], Any] | None
-    history: bool
-    progress: bool
+    max_time: float | None = None
+    callback: Callable[[State], Any] | None = None
+    history: bool = False
+    progress: bool = False
     checkpoint: Checkpoint | None = None
 
     def on_host(self) -> list[str]:
@@ -86,7 +86,7 @@ class Watched:
     def __init__(self, options: Options, counts: Counts, started: float) -> None:
         self.options, self.counts = options, counts
         self.started, self.warns = started, _warns.get()
-        _warns.set(True)  # a solve inside the user's f keeps its voice
+        _warns.set(True)  # `unwarned` does not extend to a solve inside the user's f
 
     def solve(self, x: Array, snapshot: Snapshot | None) -> Result:
         result = None
@@ -117,12 +117,8 @@ class Watched:
     def _warning(self, result: Result) -> str | None:
         raise NotImplementedError
 
-    def _is_failure(self, status: int) -> bool:
-        asked_for = status == Status.MAX_ITER and self.options.tol == 0
-        return status not in (Status.CONVERGED, Status.CALLBACK) and not asked_for
-
     def _limit(self, state: Callable[[], State]) -> Status | None:
-        """After an iteration: the one that it has reached, if any."""
+        """After an iteration: the status to stop with, if the callback or the clock says so."""
         options = self.options
         if options.callback is not None and _stops(options.callback, state()):
             return Status.CALLBACK
@@ -161,12 +157,12 @@ def _stops(callback: Callable[[State], Any], state: State) -> bool:
 
 
 class Run(Watched):
-    """Of one problem."""
+    """The run of one problem. That of many is `batch.run.BatchRun`."""
 
     def __init__(self, choice: Choice, options: Options, started: float) -> None:
         super().__init__(options, choice.problem.counts, started)
         self.choice, self.problem = choice, choice.problem
-        # A `Course` and the count, in one attribute that Ctrl-C cannot tear.
+        # The fields of a `Course`, then `nit`. Being one attribute, Ctrl-C cannot half update them.
         self.now: tuple[Form, MethodState, Ledger, int, int] | None = None
         self.rows: list[tuple[float, ...]] = []
         self.bar = ConvergenceBar() if options.progress else None
@@ -248,7 +244,7 @@ class Run(Watched):
         return 0 if self.now is None else self.now[-1]
 
     def _warning(self, result: Result) -> str | None:
-        if not self._is_failure(result.status):
+        if not is_failure(result.status, self.options.tol):
             return None
         reached = f"After {result.nit} iterations the residual is {result.residual:.3g}."
         return f"{result.message} ({reached})"

@@ -18,10 +18,11 @@ from .._methods.structured.path import tracker_for
 from .._methods.structured.stretch import extrapolated
 from .._problem import define
 from .._problem.compiler import compiler_for
-from .._result import ConvergenceWarning, Status
+from .._result import ConvergenceWarning
 from ..prox._calculus import Scale
-from .api import Nonsmooth, Smooth, minimize
+from .api import Nonsmooth, Smooth, minimize, start_of
 from .driver import unwarned
+from .messages import is_failure
 from .progress import progress_bar
 
 MOST_SETBACKS = 3  # runs in a row that find no point, before the rest is left to `minimize`
@@ -53,7 +54,8 @@ class Solution(NamedTuple):
     fun: float
     gap: float
     nit: int
-    failure: str | None = None  # the message, unless it converged; empty if tol is 0
+    success: bool = True
+    failure: str | None = None  # the message, if the ending calls for a warning
 
 
 def path(
@@ -69,8 +71,9 @@ def path(
 ) -> Path:
     """Minimize f(x) + s·g(x) for each s of the positive `strengths`, from the largest down.
 
-    That is far quicker than a `minimize` for each, whose arguments these are. `max_iter` is for
-    each strength. One `ConvergenceWarning` tells how many did not converge.
+    That is far quicker than calling `minimize` for each. The other arguments are as in `minimize`,
+    except that `max_iter` counts for each strength, and that a `State` as x0 gives only its x. One
+    `ConvergenceWarning` tells how many strengths did not converge.
 
     >>> from adprox_xp import losses, prox
     >>> path(losses.LeastSquares(np.eye(2), [3, -1]), np.zeros(2), prox.L1(), [2, 0.5]).x.round(6)
@@ -89,18 +92,17 @@ def path(
     options: dict[str, Any] = {"jac": jac, "tol": tol, "max_iter": max_iter}
     found: list[Any] = [None] * len(order)
     with progress_bar(len(order), "Path", progress) as bar:
-        solutions = follow(f, x0, lambda s: Scale(g, s), strengths[order], **options)
+        solutions = follow(f, start_of(x0), lambda s: Scale(g, s), strengths[order], **options)
         for j, solution in zip(order, solutions, strict=True):
             found[j] = solution
             bar.update()
-    xs, funs, gaps, nits, failures = zip(*found, strict=True)
+    xs, funs, gaps, nits, successes, failures = zip(*found, strict=True)
     if messages := [message for message in failures if message]:
         count = f"{len(messages)} of {len(found)} strengths did not converge. {messages[0]}"
         warnings.warn(count, ConvergenceWarning, stacklevel=2)
     with arrays.on_device(like := first_array(xs[0])):
         x = trees.closed(trees.map_leaves(lambda *parts: arrays.namespace(like).stack(parts), *xs))
-    success = np.array([message is None for message in failures])
-    return Path(strengths, x, np.array(funs), np.array(gaps), success, np.array(nits))
+    return Path(strengths, x, *map(np.array, (funs, gaps, successes, nits)))
 
 
 def follow(
@@ -114,9 +116,11 @@ def follow(
     tol: float | None = None,
     max_iter: int = 10_000,
 ) -> Iterator[Solution]:
-    """For falling strengths, from the solution x at `x_strength`, or from any x.
+    """Yield the solution at each of the strengths, which must fall.
 
-    `penalty_at(s)` is s times `penalty_at(1)`, if s is positive and finite.
+    x is the solution at `x_strength`, or else any start. `penalty_at(s)` must be s times
+    `penalty_at(1)` for a positive and finite s. A tracker, where the problem has one, finds many
+    points in one run. Each point that it does not find is left to `minimize`.
     """
     tol = None if tol is None else checks.number("tol", tol)
     max_iter = checks.count("max_iter", max_iter)
@@ -132,6 +136,7 @@ def follow(
         reach = np.count_nonzero(strengths > 0)
         if tracker is not None and not (reach and tracker.has_gap(float(strengths[reach - 1]))):
             tracker = None
+        # The last two solutions with their strengths, from which the next one is guessed.
         trail = [(x_strength, problem.space.unpack(problem.into_domain(flat)))]
 
     while done < len(strengths):
@@ -156,14 +161,14 @@ def follow(
         with unwarned():
             start = _start(trail, strength)
             result = minimize(f, start, penalty_at(strength), jac=jac, tol=tol, max_iter=max_iter)
-        is_excused = tol == 0 and result.status is Status.MAX_ITER
         x = trees.opened_like(start, result.x)
         yield Solution(
             x=x,
             fun=math.nan if result.fun is None else result.fun,
             gap=math.nan if result.gap is None else result.gap,
             nit=result.nit,
-            failure=None if result.success else "" if is_excused else result.message,
+            success=result.success,
+            failure=result.message if is_failure(result.status, tol) else None,
         )
         trail, done = [trail[-1], (strength, x)], done + 1
 
