@@ -156,8 +156,11 @@ def complex_dtype(x: Array) -> Any:
 
 
 def matching_dtype(data: Array, x: Array) -> Any:
-    """x's precision, real or complex as `data` is."""
-    return complex_dtype(x) if is_complex(data) else real_dtype(x)
+    """Real or complex as `data` is, in x's precision; or in the default one, if x is integers."""
+    xp, real = namespace(x), real_dtype(x) if is_floating(x) else default_float(x)
+    if not is_complex(data):
+        return real
+    return xp.complex64 if real == xp.float32 else xp.complex128
 
 
 # Whether PyTorch or JAX is meant to differentiate the work in hand. See `libraries.derivatives`.

@@ -8,6 +8,8 @@ import pytest
 import adprox_xp as ax
 from adprox_xp import losses, prox, testing, theory
 
+from ..support import host
+
 Pair = namedtuple("Pair", "w b")
 CENTRE = {"w": np.array([[3.0, -0.5]]), "b": np.array([3 + 4j])}
 
@@ -85,3 +87,11 @@ def test_the_checkers_take_containers():
 def test_refusals(message, x0, g, jac):
     with pytest.raises((ValueError, TypeError), match=message):
         ax.minimize(None, x0, g, jac=jac)
+
+
+def test_complex_numbers_beside_integers_stay_complex(backend):
+    A = backend.asarray(np.diag([1, 2]), "int64")
+    x = ax.minimize(losses.LeastSquares(A, [1j, 2]), [0j, 0j]).x
+    np.testing.assert_allclose(host(x), [1j, 1], atol=1e-3)
+    parts = prox.L1(1).prox({"w": A, "b": [3 + 4j]})
+    np.testing.assert_allclose(host(parts["b"]), [2.4 + 3.2j], rtol=1e-6)

@@ -66,8 +66,7 @@ def usable(name: str, A: Any) -> Any:
 def brought(A: Any, like: Any) -> Any:
     """SciPy's matrix in the library and precision of `like`: dense only if that has no other."""
     A, library = A.tocoo(), arrays.library(like)
-    dtype = arrays.default_float(like)
-    dtype = arrays.matching_dtype(A.data, like) if arrays.is_floating(like) else dtype
+    dtype = arrays.matching_dtype(A.data, like)
     if library not in ("numpy", "cupy", "torch", "jax"):
         return arrays.from_host(A.toarray(), like, dtype)
     entries, places = arrays.from_host(A.data, like, dtype), np.stack([A.row, A.col])
