@@ -118,6 +118,8 @@ def number(
     if arrays.known(constant := arrays.stopped(value)) is None:
         return value
     result = float(constant)
+    if math.isnan(result) and minimum == -math.inf:
+        raise ValueError(f"{name} must be a number; got nan.")
     if not (result > minimum if strict else result >= minimum):
         bound = "greater than" if strict else "at least"
         raise ValueError(f"{name} must be {bound} {minimum:g}; got {result:g}.")

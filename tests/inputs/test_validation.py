@@ -31,6 +31,7 @@ REFUSED = [
     ("y must hold two classes", lambda: losses.Logistic(A, [0, 1, -1])),
     ("strength must be at least 0; got -1", lambda: prox.L1(-1)),
     ("strength must be at least 0; got nan", lambda: prox.L1(np.nan)),
+    ("lower must be a number; got nan", lambda: prox.Box(np.nan)),
     ("l2 must be at least 0", lambda: prox.ElasticNet(1, [1, -1])),
     (r"strength has shape \(2, 1\)", lambda: ax.minimize(f, x0, prox.L1([[1], [1]]))),
     ("lower ≤ upper", lambda: prox.Box([0, 2], 1)),
