@@ -35,12 +35,14 @@ def first_on_cuda(value: Any) -> Array | None:
 
 def where_its_data_is(function: F) -> F:
     """For a public entry: it runs on the device of a CuPy argument, or else of one within them."""
+    first = int(function.__name__ == "__init__")  # its `self` has nothing to search yet
 
     @wraps(function)
     def placed(*arguments: Any, **options: Any) -> Any:
         array = None
         if "cupy" in sys.modules:
-            array = first_on_cuda((*filter(compat.is_cupy_array, arguments), arguments, options))
+            given = arguments[first:]
+            array = first_on_cuda((*filter(compat.is_cupy_array, given), given, options))
         with in_own_precision() if array is None else array.device:
             return function(*arguments, **options)
 

@@ -21,8 +21,6 @@ _NUMBERS = (int, float, complex, np.generic)
 class Opened(Node, Mapping[Any, Any]):
     """A node of a JAX pytree, as a dict of its fields."""
 
-    names: tuple[Any, ...] = ()  # which the search for a device reads before they are set
-
     def __init__(self, names: Any, children: list[Any], kind: Any) -> None:
         self.names, self.children, self.kind = tuple(names), children, kind
 

@@ -8,6 +8,7 @@ import pytest
 
 import adprox_xp as ax
 from adprox_xp import losses, operators, problems, prox, testing, theory
+from adprox_xp._inputs import trees
 
 from ..catalogue import ENTRIES
 from ..cuda_emulator import counting
@@ -135,6 +136,11 @@ def test_an_operator_of_functions_is_checked_on_the_device():
         testing.check_adjoint(operator)
     with pytest.raises(AssertionError, match="adjoint is wrong"):
         testing.check_adjoint(linalg.LinearOperator(A.shape, M.dot, abs(M).T.dot, dtype=float))
+
+
+def test_an_object_is_not_searched_before_it_is_made():
+    cp = emulated()
+    assert list(trees.Opened(["w"], [cp.zeros(1)], None)) == ["w"]
 
 
 def test_two_devices_in_one_problem_are_named():
