@@ -15,6 +15,7 @@ from typing import Any
 from .._backend import rows
 from .._backend.arrays import Array
 from .._backend.libraries import derivatives
+from ..prox._bends import Bend
 from .equations import Equations, Map, Scaled
 
 
@@ -28,7 +29,8 @@ class Linear:
         self.size, self.has_h = x.shape[-1], w.shape[-1] > 0
         self.like = rows.joined(x, w)
         self.hessian = self._hessian() or self._by_autodiff("gradient", x)
-        self.free = self._free(v) or self._by_autodiff("prox_g", v)
+        self.bend = self._bend()
+        self.free = self._free() or self._by_autodiff("prox_g", v)
         self.free_h = self._free_h(w) or self._by_autodiff("prox_h", w)
 
     def _by_autodiff(self, name: str, at: Array) -> Map:
@@ -44,16 +46,24 @@ class Linear:
         formula = scaled.problem.f._hessian_at(space.unpack(self.x))
         return formula and (lambda d: scaled.in_units(space.pack(formula(space.unpack(d))), d))
 
-    def _free(self, v: Array) -> Map | None:
+    def _bend(self) -> Bend | None:
+        """I − J, if g has a formula for it. That of a nonconvex g covers its convex part alone."""
+        scaled = self.scaled
+        if scaled is None or scaled.g is None or not scaled.g.penalty.convex:
+            return None
+        return scaled.g.known_bend(self.v, scaled.units.step)
+
+    def _free(self) -> Map | None:
+        """J, where a formula gives it."""
         if (scaled := self.scaled) is None:
             return None
         if scaled.g is None:
             return lambda d: d
-        # The bend of a nonconvex g is that of its convex part.
-        held = scaled.g.known_held(v, scaled.units.step) if scaled.g.penalty.convex else None
+        held = self.bend and scaled.g.on_vectors(self.bend)
         return held and (lambda d: d - held(d))
 
     def _free_h(self, w: Array) -> Map | None:
+        """Jₕ, likewise."""
         if not self.has_h:
             return lambda d: d
         if (scaled := self.scaled) is None:

@@ -66,9 +66,7 @@ class Support:
         """Of the symmetric system, by a factor. None unless x is a vector and g is entrywise."""
         scaled, xp, index, x = self.scaled, self.xp, self.index, self.linear.x
         step, costs = scaled.units.step, self.model.costs()
-        if scaled.g and not scaled.g.penalty.convex:
-            return None
-        bend = scaled.g.known_bend(self.linear.v, step) if scaled.g else Diagonal(xp.zeros_like(x))
+        bend = self.linear.bend if scaled.g else Diagonal(xp.zeros_like(x))
         is_written = costs is not None and costs.hessian < math.inf and self.space.is_flat
         is_written = is_written and self.model.loss._is_entrywise
         if not (is_written and isinstance(bend, Diagonal) and index.shape[0] <= MOST_WRITTEN):

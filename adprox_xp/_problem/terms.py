@@ -116,13 +116,16 @@ class Term:
         return self.known_held(v, step) or self._difference(v, step)
 
     def known_held(self, v: Array, step: Scalar) -> Callable[[Array], Array] | None:
-        if (known := self.known_bend(v, step)) is None:
-            return None
+        known = self.known_bend(v, step)
+        return known and self.on_vectors(known)
+
+    def on_vectors(self, bend: Bend) -> Callable[[Array], Array]:
+        """A bend maps the rows of a matrix. This maps one flat vector, or a batch of them."""
         reshape, is_batch = self.xp.reshape, self.space.is_batch
 
         def applied(u: Array) -> Array:
             laid = u.T if is_batch else u  # as the term has its entries
-            image = reshape(known(reshape(laid, (1, -1))), laid.shape)
+            image = reshape(bend(reshape(laid, (1, -1))), laid.shape)
             return image.T if is_batch else image
 
         return applied
