@@ -135,7 +135,7 @@ class Multiple(Operator):
 
     def _bind(self, x: Array, check: bool = True) -> BoundMap:
         bound, factor = self.K._bind(x, check), self.factor
-        conjugate = factor.conj() if arrays.is_array(factor) else factor.conjugate()
+        back = conjugate(factor) if arrays.is_array(factor) else factor.conjugate()
 
         def scaled(fresh: Array, by: Any) -> Array:
             if not isinstance(by, float):
@@ -145,7 +145,7 @@ class Multiple(Operator):
 
         return BoundMap(
             lambda v: scaled(bound.apply(v), factor),
-            lambda y: scaled(bound.adjoint(y), conjugate),
+            lambda y: scaled(bound.adjoint(y), back),
             bound.out_shape,
         )
 

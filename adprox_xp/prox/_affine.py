@@ -14,7 +14,7 @@ from .._inputs import checks
 from .._inputs.problems import Problems
 from ._base import Constraint
 from ._bends import Bend, shaped
-from ._moduli import epsilon
+from ._moduli import matrix_slack
 from ._nearby import At
 
 
@@ -74,7 +74,7 @@ class Affine(Constraint):
         self._rows = beside(self._rows, x)
         self._columns = adjoint(self._rows)
         self._nearest = self._over.beside(beside(self._nearest, x))
-        self._slack = 16 * (2 + math.sqrt(size)) * epsilon(x)
+        self._slack = matrix_slack(x, size)
 
     def _for_each(self, x: Array, problems: Problems) -> Affine:
         problems.check_fits_one(self, "columns in A", self.A.shape[1], x)

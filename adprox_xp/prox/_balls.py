@@ -13,7 +13,7 @@ from .._inputs import checks
 from ._base import Constraint
 from ._bends import Bend, along_face, signs_of
 from ._lines import LineSet, checked_axis
-from ._moduli import epsilon, resized
+from ._moduli import entry_slack, resized
 from ._nearby import At, piecewise_linear
 from ._thresholds import cap_sum
 
@@ -21,8 +21,12 @@ from ._thresholds import cap_sum
 class Radial(LineSet):
     """A set with a radius: one number, or one for each line."""
 
-    radius: Any
     _per_line = ("radius",)
+    _may_be_infinite = True
+
+    def __init__(self, radius: Any = 1.0, axis: int | None = None) -> None:
+        self.radius = checks.parameter("radius", radius, 0.0, infinite=self._may_be_infinite)
+        self.axis = checked_axis(axis)
 
     def _prepare(self, x: Array) -> None:
         super()._prepare(x)
@@ -57,10 +61,6 @@ class L1Ball(Radial):
 
     _takes_complex = True
 
-    def __init__(self, radius: Any = 1.0, axis: int | None = None) -> None:
-        self.radius = checks.parameter("radius", radius, 0.0, infinite=True)
-        self.axis = checked_axis(axis)
-
     def _nearest(self, v: Array) -> Array:
         sizes = self.xp.abs(v)
         return resized(v, sizes, cap_sum(sizes, self.radius))
@@ -94,10 +94,6 @@ class L2Ball(Radial):
 
     _takes_complex = True
 
-    def __init__(self, radius: Any = 1.0, axis: int | None = None) -> None:
-        self.radius = checks.parameter("radius", radius, 0.0, infinite=True)
-        self.axis = checked_axis(axis)
-
     def _nearest(self, v: Array) -> Array:
         xp, norms = self.xp, lines.norms(v)
         inside, one = norms <= self.radius, xp.ones_like(norms)
@@ -119,7 +115,7 @@ class L2Ball(Radial):
 def _rescaled(v: Array, old: Array, new: Any) -> Array:
     """v·new/old, even where new/old is out of range."""
     ratio = new / old
-    if lines.surely((ratio > 1e-30) & (ratio < 1e30)):
+    if lines.surely((ratio > 1e-30) & (ratio < 1e30)):  # well within float32's range
         return v * ratio
     return v / old * new
 
@@ -136,10 +132,7 @@ class Sphere(Radial):
 
     convex = False
     _takes_complex = True
-
-    def __init__(self, radius: Any = 1.0, axis: int | None = None) -> None:
-        self.radius = checks.parameter("radius", radius, 0.0)
-        self.axis = checked_axis(axis)
+    _may_be_infinite = False
 
     def _nearest(self, v: Array) -> Array:
         xp, norms = self.xp, lines.norms(v)
@@ -178,7 +171,7 @@ class LInfBall(Constraint):
         return resized(v, sizes, clamp(sizes, None, self.radius))
 
     def _contains(self, x: Array) -> Array:
-        slack = 0.0 if self._real else 8 * epsilon(x)
+        slack = 0.0 if self._real else entry_slack(x)
         return self.xp.abs(x) <= self.radius * (1 + slack)
 
     def _as_shrink(self) -> Shrink | None:

@@ -18,7 +18,7 @@ from ._bends import Bend, blended, chained
 from ._blocks import Zero
 from ._function import as_penalty
 from ._groups import GroupL1, SparseGroup
-from ._moduli import epsilon, is_zero, soft_threshold
+from ._moduli import entry_slack, is_zero, soft_threshold
 from ._norms import L2
 from ._separable import L1, ElasticNet, NonNegative, NonNegativeL1, SquaredL2, checked_bounds
 from ._wrapper import Wrapper, point
@@ -103,7 +103,7 @@ class Translate(Wrapper):
 
     def _value(self, x: Array) -> Array:
         y = x - self.shift
-        return self._value_near(y, 8 * epsilon(x) * (self._over.norm(x) + self._over.norm(y)))
+        return self._value_near(y, entry_slack(x) * (self._over.norm(x) + self._over.norm(y)))
 
 
 class AddLinear(Wrapper):

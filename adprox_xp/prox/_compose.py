@@ -10,6 +10,7 @@ import numpy as np
 
 from .._backend import arrays
 from .._backend.arrays import Array, Scalar, safe_norm
+from .._backend.primitives import factors
 from .._inputs import checks
 from .._inputs.problems import Problems
 from .._inputs.space import ArraySpace
@@ -108,7 +109,7 @@ class Compose(Wrapper):
 
 
 def _products(Q: Array) -> tuple[Map, Map]:
-    back = arrays.namespace(Q).conj(Q.mT) if arrays.is_complex(Q) else Q.mT
+    back = factors.adjoint(Q)
     return (lambda x: Q @ x), (lambda y: back @ y)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +15,7 @@ from ._bends import Bend, blended
 from ._blocks import Zero
 from ._calculus import AddLinear, Scale, Translate
 from ._groups import GroupL1
-from ._moduli import capped_share, clip_moduli, epsilon, lifted
+from ._moduli import capped_share, clip_moduli, entry_slack, lifted, matrix_slack
 from ._nearby import At
 from ._norms import L2, L21, LInf
 from ._polyhedra import Simplex
@@ -49,9 +48,7 @@ class Conjugate(Wrapper):
 
     def _prepare(self, x: Array) -> None:
         given = self.g
-        super()._prepare(
-            x
-        )  # first, so that a misfit is reported under the names that the user gave
+        super()._prepare(x)  # first, so that a refusal has the names that the user gave
         self._form = _closed_form(given)._bound(x)
 
     def _for_each(self, x: Array, problems: Problems) -> Conjugate:
@@ -75,7 +72,7 @@ class Conjugate(Wrapper):
 
 
 class _Moreau(Wrapper):
-    """The conjugate of any g, with no value."""
+    """The conjugate of any g, by Moreau's identity. Only its subclasses have a value."""
 
     def __init__(self, g: Penalty) -> None:
         super().__init__(g)
@@ -106,7 +103,7 @@ class _OfScale(Wrapper):
 
     def _value(self, x: Array) -> Array:
         y = x / self.factor
-        return self.factor * self._value_near(y, 8 * epsilon(x) * self._over.norm(y))
+        return self.factor * self._value_near(y, entry_slack(x) * self._over.norm(y))
 
 
 class _OfBox(_Moreau):
@@ -131,7 +128,7 @@ class _OfElasticNet(_Moreau):
         xp, l2 = self.xp, lifted(self.g.l2, x)
         size = xp.abs(x)
         excess = clamp(size - self.g.l1, 0.0, None)
-        rounding = (l2 == 0) & (excess <= 8 * epsilon(x) * size)
+        rounding = (l2 == 0) & (excess <= entry_slack(x) * size)
         excess = xp.where(rounding, xp.zeros_like(excess), excess)
         return 0.5 * self._weighted_sum(1 / l2, excess * excess)
 
@@ -163,8 +160,7 @@ class _OfNuclear(Constraint, Wrapper):
         return (left * (flag * clamp(values, None, self.g.strength))) @ right
 
     def _contains(self, x: Array) -> Array:
-        slack = 16 * (2 + math.sqrt(max(x.shape))) * epsilon(x)
-        return self.g._singular_values(x) <= self.g.strength * (1 + slack)
+        return self.g._singular_values(x) <= self.g.strength * (1 + self.g._slack)
 
 
 class _OfGroups(Constraint, Wrapper):
@@ -177,7 +173,7 @@ class _OfGroups(Constraint, Wrapper):
         return v * groups.spread(capped_share(groups.norms(v), cap))
 
     def _contains(self, x: Array) -> Array:
-        slack = 16 * (2 + math.sqrt(arrays.size(x))) * epsilon(x)
+        slack = matrix_slack(x, arrays.size(x))
         inside = self.g._groups.norms(x) <= self.g.strength * (1 + slack)
         return self.xp.reshape(inside, (-1, x.shape[-1])) if self._over.is_batch else inside
 

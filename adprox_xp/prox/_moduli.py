@@ -1,7 +1,8 @@
-"""Changing the size of an entry or a group, and keeping its sign, phase or direction."""
+"""Small tools for a prox: its parameters, its rounding, and resizing an entry or a group."""
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from .._backend import arrays, scalars
@@ -30,11 +31,26 @@ def epsilon(x: Array) -> float:
     return float(arrays.namespace(x).finfo(x.dtype).eps)
 
 
+def entry_slack(x: Array) -> float:
+    """The relative error of a few operations on each entry, with room to spare."""
+    return 8 * epsilon(x)
+
+
+def matrix_slack(x: Array, order: int) -> float:
+    """The relative error of a factorization and a product of this order, with room to spare."""
+    return 16 * (2 + math.sqrt(order)) * epsilon(x)
+
+
+def by_problem(step: Any) -> Any:
+    """A batch's steps as a column, for work that has the problems along its first axis."""
+    return step[:, None] if getattr(step, "ndim", 0) else step
+
+
 def bounded(value: Any, lower: float, upper: float) -> Any:
     """`clamp`, for a number too."""
     if arrays.is_array(value):
         return clamp(value, lower, upper)
-    return scalars.minimum(scalars.maximum(value, lower), upper)
+    return scalars.clipped(value, lower, upper)
 
 
 def kept_share(size: Array, cut: Any) -> Array:

@@ -29,9 +29,7 @@ class Simplex(Radial):
     array([0.75, 0.25, 0.  ])
     """
 
-    def __init__(self, radius: Any = 1.0, axis: int | None = None) -> None:
-        self.radius = checks.parameter("radius", radius, 0.0)
-        self.axis = checked_axis(axis)
+    _may_be_infinite = False
 
     def _nearest(self, v: Array) -> Array:
         return onto_simplex(v, self.radius)

@@ -14,6 +14,7 @@ from .._inputs.problems import Problems
 from ._affine import beside, dense, is_stale, on_host_if_known
 from ._base import Penalty
 from ._bends import Bend, shaped
+from ._moduli import matrix_slack
 from ._nearby import At
 
 
@@ -49,7 +50,7 @@ class Quadratic(Penalty):
         checks.finite("c", c)
         wide = xp.astype(Q, xp.result_type(Q.dtype, arrays.default_float(Q)))
         values, self._vectors = xp.linalg.eigh(symmetric_part(wide))
-        rounding = 16 * (2 + math.sqrt(len(Q))) * xp.finfo(Q.dtype).eps * values[-1]
+        rounding = matrix_slack(Q, len(Q)) * values[-1]
         if not arrays.holds(values[0] >= -rounding):
             raise ValueError(
                 f"Q must be positive semidefinite, but has the eigenvalue {values[0]:.3g}; move "

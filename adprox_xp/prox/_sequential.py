@@ -12,7 +12,7 @@ from .._inputs import checks
 from .._inputs.problems import Problems
 from ._bends import Bend, of_runs, shaped, signs_of
 from ._lines import Lines, LineSet, checked_axis
-from ._moduli import lifted, resized
+from ._moduli import by_problem, lifted, resized
 from ._nearby import At, piecewise_linear
 
 
@@ -120,7 +120,7 @@ class Slope(Lines):
 
     def _prox(self, v: Array, step: Scalar) -> Array:
         xp, flat = self.xp, self._lines(v)
-        sizes, step = xp.abs(flat), step[:, None] if getattr(step, "ndim", 0) else step
+        sizes, step = xp.abs(flat), by_problem(step)
         order = xp.argsort(-sizes, stable=False)
         cut = lines.in_order(sizes, order) - step * self.weights
         shrunk = lines.unsorted(clamp(sequences.isotonic(cut, increasing=False), 0.0, None), order)

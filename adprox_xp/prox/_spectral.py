@@ -18,7 +18,7 @@ from .._inputs import checks
 from .._inputs.problems import Problems
 from ._base import Constraint, Penalty
 from ._bends import Bend, of_eigenvalues, of_singular_values
-from ._moduli import epsilon
+from ._moduli import matrix_slack
 from ._nearby import At
 from ._separable import checked_bounds
 from ._stacks import Stack
@@ -50,8 +50,7 @@ class _Spectral(Penalty):
                 f"{type(self).__name__} applies to a square matrix, but x has shape "
                 f"{tuple(x.shape)}; give x as many rows as columns."
             )
-        # The relative error of a factorization and a product, with room to spare.
-        self._slack = 16 * (2 + math.sqrt(max(x.shape))) * epsilon(x)
+        self._slack = matrix_slack(x, max(x.shape))
 
     def _for_each(self, x: Array, problems: Problems) -> Penalty:
         if len(problems.own_shape(x)) != 2:
@@ -373,7 +372,7 @@ class Orthogonal(_MatrixSet):
     convex = False
 
     def __init__(self) -> None:
-        pass
+        """It has no parameters."""
 
     def _project(self, v: Array) -> Array:
         v, flag = screened(v)

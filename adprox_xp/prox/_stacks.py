@@ -10,6 +10,7 @@ from .._backend.primitives.factors import symmetric_part
 from .._backend.reductions import EACH
 from ._base import Constraint, Penalty
 from ._bends import Bend, shaped
+from ._moduli import by_problem
 from ._nearby import At
 
 
@@ -33,20 +34,20 @@ class Stack(Penalty):
     def _prox(self, v: Array, step: Scalar) -> Array:
         stack, is_finite = self._screened(v)
         left, values, right = self.g._factored(stack)
-        x = (left * self.g._images(values, _column(step))[:, None, :]) @ right
+        x = (left * self.g._images(values, by_problem(step))[:, None, :]) @ right
         x = EACH.unstacked(symmetric_part(x) if self.g._square else x)
         return self.xp.where(is_finite, x, math.nan)
 
     def _near(self, v: Array, step: Scalar, at: At) -> Array:
         constant = self._screened(at.v)[0]
-        formula = self.g._formula(EACH.stacked(v), _column(step), at.g.g, constant)
+        formula = self.g._formula(EACH.stacked(v), by_problem(step), at.g.g, constant)
         return at.with_value(EACH.unstacked(formula))
 
     def _bend(self, v: Array, step: Scalar) -> Bend | None:
         if not self.convex:
             return None
         xp, stack = self.xp, self._screened(v)[0]
-        bend = self.g._bend_from(self.g._factored(stack), _column(step))
+        bend = self.g._bend_from(self.g._factored(stack), by_problem(step))
 
         def action(given: Array) -> Array:
             given = xp.moveaxis(given, -1, 1)
@@ -68,7 +69,3 @@ class Stack(Penalty):
 
     def _value_at_prox(self, x: Array) -> Any:
         return 0.0 if isinstance(self.g, Constraint) else self._value(x)
-
-
-def _column(step: Scalar) -> Scalar:
-    return step[:, None] if getattr(step, "ndim", 0) else step

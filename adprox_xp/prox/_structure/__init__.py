@@ -40,21 +40,21 @@ def penalty_structure(
         return Entrywise(shrink, w, over)
     if ridge is not None:
         return None
+    core: Any
     core, factor = unscaled(g)
     if type(core) in (MCP, SCAD) and over == g._over:
         return concave(g, core, factor, w)
     if g._over.is_batch:
         return _of_batch(g, core, w)
     if type(core) in (GroupL1, SparseGroup) and w.ndim == 1:
-        core_: Any = core
         l1 = factor * getattr(core, "l1", 0.0)
-        return Grouped(core_._index, factor * core_.strength, l1, w, core_._groups)
-    if type(core) in (L2, L21) and w.ndim == 2 and core.axis in (1, -1):  # type: ignore[attr-defined]
-        return Grouped(None, factor * core.strength, 0.0, w)  # type: ignore[attr-defined]
+        return Grouped(core._index, factor * core.strength, l1, w, core._groups)
+    if type(core) in (L2, L21) and w.ndim == 2 and core.axis in (1, -1):
+        return Grouped(None, factor * core.strength, 0.0, w)
     if w.ndim == 1 and over is WHOLE and type(core) is Slope:
         return Ordered(factor * core.weights, w)
     if w.ndim == 1 and over is WHOLE and type(core) in (L1Ball, Simplex):
-        radius = core.radius  # type: ignore[attr-defined]
+        radius = core.radius
         if not getattr(radius, "ndim", 0) and maybe((radius > 0) & (radius < math.inf)):
             return Budget(radius, type(core) is L1Ball, w)
     if (

@@ -8,8 +8,12 @@ from typing import Any
 from ..._backend import arrays
 from ..._backend.arrays import Array
 from ..._backend.primitives import indexing
+from ..._backend.primitives.segments import Singles
+from .._base import scales_for
 from .._function import as_penalty
 from .base import PenaltyStructure
+
+SHORT_STEP = 1e-3  # a share of ‖w‖: a move that passes few kinks, yet is well above rounding
 
 
 class Declared(PenaltyStructure):
@@ -25,7 +29,7 @@ class Declared(PenaltyStructure):
         return Declared(self.g.restrict(arrays.copy(index)), indexing.take_rows(self.like, index))
 
     def rescaled(self, curvatures: Array) -> tuple[Array, Declared]:
-        scale = 2.0 ** self.xp.round(-0.5 * self.xp.log2(curvatures))  # exact, for a set's sake
+        scale = scales_for(Singles(), curvatures)
         return scale, Declared(self.g.rescale(arrays.copy(self._like_rows(scale))), self.like)
 
     def scores(self, w: Array, grad: Array, step: float, counts: Any) -> Array:
@@ -36,6 +40,6 @@ class Declared(PenaltyStructure):
     def residual(self, w: Array, grad: Array, counts: Any) -> Array:
         """Over a short step, the prox-gradient residual is the least subgradient."""
         size, slope = arrays.read([arrays.safe_norm(w), arrays.safe_norm(grad)])
-        step = 1e-3 * (size or 1.0) / (slope or 1.0)
+        step = SHORT_STEP * (size or 1.0) / (slope or 1.0)
         counts.nprox += 1
         return (w - self.penalty._prox(w - step * grad, step)) / step
