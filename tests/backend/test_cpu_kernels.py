@@ -122,7 +122,7 @@ def test_read_only_strided_and_broadcast_vectors(fused, at):
 @pytest.mark.parametrize("n", [1, 2, 1001])
 def test_three_term_kernels(kernels, at, n):
     chosen = splitting.splitting_for(np.zeros(n))
-    assert isinstance(chosen, splitting.FusedSplitting)
+    assert type(chosen).__name__ == "CpuSplitting"
     check_splitting(chosen, at, n)
     check_splitting(splitting.Splitting(), at, n)
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..primitives.splitting import FusedSplitting
+from ..primitives.splitting import Measure, Splitting
+from ..rows import square
 from ..threads import add, split
 from .jit import exact, summing
 
@@ -62,13 +63,31 @@ def _primal_update(start: int, stop: int, outputs: Any, vectors: Any, step: Any,
     return p_move, pull_move, move, change, x_square, grad_square, work
 
 
-_KERNELS = {"reflected": _reflected, "relaxed": _relaxed, "primal_update": _primal_update}
+class CpuSplitting(Splitting):
+    def reflected(
+        self, p: Array, x: Array, grad: Array, pull: Array, step: float, scale: float
+    ) -> Array:
+        return _run(_reflected, 1, (p, x, grad, pull), step, scale)[0]
+
+    def relaxed(
+        self, old: Array, new: Array, weight: float, measure: Measure = square
+    ) -> tuple[Array, list[Any]]:
+        if measure is not square:
+            return super().relaxed(old, new, weight, measure)
+        return _run(_relaxed, 1, (old, new), weight)
+
+    def primal_update(
+        self, vectors: tuple[Array, ...], step: float, weight: float, measure: Measure = square
+    ) -> tuple[Array, Array, list[Any]]:
+        if measure is not square:
+            return super().primal_update(vectors, step, weight, measure)
+        return _run(_primal_update, 2, vectors, step, weight)
 
 
-class CpuSplitting(FusedSplitting):
-    def _run(self, name: str, outputs: int, vectors: tuple[Array, ...], *scalars: float) -> Any:
-        n, dtype = vectors[0].shape[0], vectors[0].dtype
-        results = tuple(np.empty(n, dtype) for _ in range(outputs))
-        vectors = tuple(map(np.ascontiguousarray, vectors))
-        parts = split(_KERNELS[name], n, n, results, vectors, *map(dtype.type, scalars))
-        return *results, list(add(parts))
+def _run(kernel: Any, outputs: int, vectors: tuple[Array, ...], *scalars: float) -> Any:
+    """So many new vectors, which the kernel fills, and then a list of its sums."""
+    n, dtype = vectors[0].shape[0], vectors[0].dtype
+    results = tuple(np.empty(n, dtype) for _ in range(outputs))
+    vectors = tuple(map(np.ascontiguousarray, vectors))
+    parts = split(kernel, n, n, results, vectors, *map(dtype.type, scalars))
+    return *results, list(add(parts))

@@ -50,10 +50,15 @@ def _register() -> None:
             sys.modules["jax"].tree_util.register_pytree_node(cls, _flatten, _unflatten)
 
 
+def _fields(node: Node) -> dict[str, Any]:
+    """Without a term's bound copy, and the note that `_unflatten` leaves."""
+    return {name: value for name, value in vars(node).items() if name not in ("_cache", "_traced")}
+
+
 def mapped(function: Callable[[Any], Any], value: Any) -> Any:
     """With `function` of each array in its nodes and containers. What does not change is shared."""
     if isinstance(value, Node):
-        fields = {n: v for n, v in vars(value).items() if n not in ("_cache", "_traced")}
+        fields = _fields(value)
         if (new := mapped(function, fields)) is fields:
             return value
         node = object.__new__(type(value))
@@ -89,9 +94,7 @@ def _is_data(value: Any) -> bool:
 
 
 def _flatten(node: Node) -> tuple[list[Any], Any]:
-    fields = {
-        name: value for name, value in vars(node).items() if name not in ("_cache", "_traced")
-    }
+    fields = _fields(node)
     # JAX rebuilds nodes round placeholders, which must come apart in the same way.
     traced = vars(node).get("_traced")
     if traced is None:

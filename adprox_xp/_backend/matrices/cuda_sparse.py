@@ -47,9 +47,9 @@ class Layouts:
 class CudaSparse(Matrix):
     """cuSPARSE multiplies the whole. Our kernels read columns, and convert entries, in place."""
 
-    def __init__(self, raw: Any, layouts: Layouts | None = None) -> None:
+    def __init__(self, raw: Any) -> None:
         super().__init__(raw)
-        self.layouts = layouts or Layouts(raw)
+        self.layouts = Layouts(raw)
         self._some: Any = None  # the columns, unless they are all there
 
     @property

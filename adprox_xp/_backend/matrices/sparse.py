@@ -103,32 +103,31 @@ class Sparse(_Compressed):
         return self.raw.diagonal()
 
     def kernels(self) -> Any:
-        return self._kernels
-
-    @property
-    def _kernels(self) -> Any:
-        return self._products or self._rented(0.0)
+        return self._products or self._requested(0.0)
 
     @property
     def _is_large(self) -> bool:
         return self._from_large or self.raw.nnz >= KERNEL_SIZE
 
-    def _rented(self, saving: float) -> Any:
+    def _requested(self, saving: float) -> Any:
+        """The kernels, if this `saving` and the earlier ones repay loading them."""
         if self._is_large and arrays.is_host(self.entries):
             module = cpu_kernels("sparse", saving)
             self._products = module and module.SparseProducts(self.raw)
         return self._products
 
     def apply(self, x: Array) -> Array:
-        return self._products.apply(x) if self._fuses(x) else unfused(super().apply, x)(x)
+        return self._products.apply(x) if self._takes_kernel(x) else unfused(super().apply, x)(x)
 
     def adjoint(self, y: Array) -> Array:
-        return self._products.adjoint(y) if self._fuses(y) else unfused(super().adjoint, y)(y)
+        return (
+            self._products.adjoint(y) if self._takes_kernel(y) else unfused(super().adjoint, y)(y)
+        )
 
-    def _fuses(self, v: Array) -> bool:
+    def _takes_kernel(self, v: Array) -> bool:
         if v.ndim != 1 or v.dtype != self.dtype or self._is_complex:
             return False
-        return self._products or self._rented(SAVING * self.raw.nnz)
+        return self._products or self._requested(SAVING * self.raw.nnz)
 
     def columns(self, index: Array) -> Matrix:
         if not arrays.is_host(self.entries):
@@ -144,7 +143,7 @@ class Sparse(_Compressed):
     def costs(self) -> Costs:
         (n, p), entries = self.shape, self.raw.nnz
         machine = machine_for(self.entries)
-        pairs = entries * (2 + entries / n) * (PAIR_BY_KERNEL if self._kernels else PAIR)
+        pairs = entries * (2 + entries / n) * (PAIR_BY_KERNEL if self.kernels() else PAIR)
         hessian = machine.sparse_entry * (pairs + 2 * p * p + 2 * entries)
         return Costs(machine.sparse_entry * entries, hessian, entries)
 
@@ -152,13 +151,13 @@ class Sparse(_Compressed):
         return self.raw.toarray()
 
     def _weighted_squares(self, weights: Array) -> Array:
-        if self._kernels:
-            return self._kernels.squares(weights)
+        if kernels := self.kernels():
+            return kernels.squares(weights)
         At = self.transposed
         return type(At)((At.data * At.data, At.indices, At.indptr), shape=At.shape) @ weights
 
     def _weighted_gram(self, weights: Array) -> Array:
-        if self._products or self._rented(self.costs().hessian / 2):
+        if self._products or self._requested(self.costs().hessian / 2):
             return self._products.gram(weights)
         At = self.transposed.tocsr()
         weighted = type(At)((At.data * weights[At.indices], At.indices, At.indptr), shape=At.shape)

@@ -36,16 +36,13 @@ def take(X: Any, rows: np.ndarray) -> Any:
     matrix = matrices.as_matrix(X)
     if isinstance(matrix, matrices.JaxSparse):
         return matrix.taken(rows, 0)
-    like = matrix.entries
-    with arrays.on_device(like):
-        index = arrays.namespace(like).asarray(rows, device=arrays.device(like))
+    index = arrays.placed(rows, matrix.entries)
+    with arrays.on_device(matrix.entries):
         if isinstance(matrix, matrices.TorchSparse):
             return matrices.as_matrix(X.to_sparse_coo().index_select(0, index)).raw
-        return (
-            (X.tocsr() if X.format == "coo" else X)[index]
-            if matrices.is_sparse(X)
-            else indexing.take_rows(X, index)
-        )
+        if matrices.is_sparse(X):
+            return (X.tocsr() if X.format == "coo" else X)[index]
+        return indexing.take_rows(X, index)
 
 
 def by_columns(X: Any) -> Any:

@@ -92,30 +92,3 @@ class _Gathered(Splitting):
     def __init__(self) -> None:
         for name in ("reflected", "relaxed", "primal_update"):
             setattr(self, name, region(getattr(Splitting(), name)))
-
-
-class FusedSplitting(Splitting):
-    """Sends the work to three kernels, which write to their first arguments and return sums."""
-
-    def reflected(
-        self, p: Array, x: Array, grad: Array, pull: Array, step: float, scale: float
-    ) -> Array:
-        return self._run("reflected", 1, (p, x, grad, pull), step, scale)[0]
-
-    def relaxed(
-        self, old: Array, new: Array, weight: float, measure: Measure = square
-    ) -> tuple[Array, list[Any]]:
-        if measure is not square:
-            return super().relaxed(old, new, weight, measure)
-        return self._run("relaxed", 1, (old, new), weight)
-
-    def primal_update(
-        self, vectors: tuple[Array, ...], step: float, weight: float, measure: Measure = square
-    ) -> tuple[Array, Array, list[Any]]:
-        if measure is not square:
-            return super().primal_update(vectors, step, weight, measure)
-        return self._run("primal_update", 2, vectors, step, weight)
-
-    def _run(self, name: str, outputs: int, vectors: tuple[Array, ...], *scalars: float) -> Any:
-        """So many new vectors, and then a list of the kernel's sums."""
-        raise NotImplementedError
