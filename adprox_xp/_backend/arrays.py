@@ -24,6 +24,8 @@ Namespace = Any
 Scalar = Any  # a Python number, a 0-d tracer or a column: see `scalars`
 Flag = Any  # a condition, likewise
 
+# Libraries and devices.
+
 _NO_ARRAYS = (float, int, np.generic, type(None))
 
 
@@ -118,6 +120,9 @@ def quiet() -> AbstractContextManager[Any]:
     return np.errstate(all="ignore")
 
 
+# Sizes and dtypes.
+
+
 def size(x: Array) -> int:
     return math.prod(x.shape)
 
@@ -163,6 +168,8 @@ def matching_dtype(data: Array, x: Array) -> Any:
     return xp.complex64 if real == xp.float32 else xp.complex128
 
 
+# Constants, for PyTorch and JAX.
+
 # Whether PyTorch or JAX is meant to differentiate the work in hand. See `libraries.derivatives`.
 RECORDING = ContextVar("recording", default=False)
 # A trace of JAX's that may be ignored, since nothing in the solve depends on it.
@@ -170,7 +177,7 @@ IDLE_TRACE: ContextVar[Any] = ContextVar("idle_trace", default=None)
 
 
 def as_data(x: Array) -> Array:
-    """x without JAX's demand for a sharding at each product."""
+    """x, free of any explicit sharding, for which JAX would ask again at each product."""
     if compat.is_jax_array(x) and not is_traced(x) and is_sharded(x):
         return _sharded_freely(x)
     return x
@@ -195,6 +202,9 @@ def _sharded_freely(x: Array) -> Array:
         return x
     free = jax.sharding.Mesh(x.sharding.mesh.devices, x.sharding.mesh.axis_names)
     return jax.device_put(x, jax.sharding.NamedSharding(free, x.sharding.spec))
+
+
+# Copies and the order of memory.
 
 
 def copy(x: Array) -> Array:
@@ -254,6 +264,9 @@ def claim(box: list[Array]) -> Array:
     if type(box[0]) is np.ndarray and _references(box) == _SOLE_OWNER > 0 and box[0].flags.owndata:
         return box[0]
     return copy(box[0])
+
+
+# To a device and back.
 
 
 def from_host(values: Any, like: Array, dtype: Any = None) -> Array:
@@ -343,6 +356,8 @@ def to_host(x: Array) -> np.ndarray:
     return np.from_dlpack(x)
 
 
+# Reading scalars and conditions.
+
 _NUMBERS = (float, np.generic, int)
 _ON_HOST = (*_NUMBERS, np.ndarray)
 
@@ -423,7 +438,7 @@ def read_both(vector: Array, values: Sequence[Any]) -> tuple[Array, list[Scalar]
 
 
 def everywhere(condition: Array) -> Flag:
-    """Whether every entry is true."""
+    """Whether every entry is true: a bool, or a tracer if JAX has yet to tell."""
     if type(condition) is bool or not is_array(condition):
         return bool(condition)
     verdict = namespace(condition).all(condition)
@@ -465,6 +480,8 @@ def all_finite(x: Array) -> bool:
         # A finite sum settles it; an infinite one may only have overflowed.
         return holds(xp.isfinite(xp.sum(x))) or holds(xp.isfinite(x))
 
+
+# Arithmetic.
 
 # NumPy's own ufunc, without the microsecond that `clip` spends on its arguments.
 _clip = getattr(sys.modules.get("numpy._core.umath"), "clip", np.clip)
@@ -542,10 +559,13 @@ def norm(x: Array) -> Scalar:
 
 
 def identity(x: Array) -> Array:
-    """The matrix, for vectors like x."""
+    """The identity matrix whose order is the length of x's first axis."""
     if isinstance(x, Deferred):
         return cuda_module("lazy").identity(x)
     return namespace(x).eye(x.shape[0], dtype=x.dtype, device=device(x))
+
+
+# What a device offers.
 
 
 def is_free_to_read(x: Array) -> bool:
@@ -556,7 +576,7 @@ def is_free_to_read(x: Array) -> bool:
 
 
 def is_on_gpu(x: Array) -> bool:
-    """Or on another accelerator."""
+    """Whether x is on a GPU or another accelerator."""
     if type(x) is np.ndarray or is_traced(x):
         return False
     return library(x) in ("cupy", "jax", "torch") and not is_free_to_read(x)
@@ -574,6 +594,8 @@ def widened(x: Array) -> Array:
     xp = namespace(x)
     return xp.astype(x, xp.complex128 if is_complex(x) else xp.float64, copy=False)
 
+
+# Irregular vectors, which need no generator on the device.
 
 # Random signs on sizes from ½ to 3/2, with a mean square near 1. The length is prime, so that the
 # pattern falls in step with no grid.

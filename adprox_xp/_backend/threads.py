@@ -59,7 +59,10 @@ def _native_limits() -> Iterator[int]:
 
 @lru_cache(maxsize=1)
 def _native_pools(modules: int) -> list[Any]:
-    """The search takes milliseconds, and only an import is likely to change its result."""
+    """The search takes milliseconds, and only an import is likely to change its result.
+
+    So the number of `modules` serves as the key of the cache.
+    """
     pools = sys.modules["threadpoolctl"].ThreadpoolController().lib_controllers
     # Some packages bring a BLAS that was built without threads, and always reports one.
     return [p for p in pools if getattr(p, "threading_layer", "") not in ("disabled", "sequential")]

@@ -20,6 +20,8 @@ from .support import Support
 # take the products together; and if iterating has failed.
 SMALL, SMALL_IF_MAPPED, SMALL_IF_NEEDED = 64, 256, 2048
 MOST_ENTRIES = 1 << 26  # of all a batch's matrices
+# With h, the diagonal for u is shifted by this power of eps, and refinement makes up for it.
+SHIFT, ROUNDS_AFTER_SHIFT = 0.75, 3
 RESIDUAL = 1e-11  # at which MINRES stops, if the precision goes so far
 ITERATIONS, LEAST_ITERATIONS, MOST_ITERATIONS = 10, 200, 20_000  # for each unknown, and in all
 
@@ -100,11 +102,12 @@ def _written_out(linear: Linear) -> Inverse:
     matrix = xp.moveaxis(columns, 0, -1)
     if linear.has_h:  # constraints that repeat leave u open, but not x
         is_dual = xp.arange(like.shape[-1], device=arrays.device(like)) >= linear.size
-        matrix = matrix - float(xp.finfo(like.dtype).eps) ** 0.75 * xp.where(is_dual, identity, 0.0)
+        shift = float(xp.finfo(like.dtype).eps) ** SHIFT
+        matrix = matrix - shift * xp.where(is_dual, identity, 0.0)
     inverse = factors.solve(matrix, xp.broadcast_to(identity, matrix.shape))
     return Inverse(
         linear,
         partial(rows.applied, inverse),
         lambda c: rows.combined(c, inverse),
-        rounds=3 if linear.has_h else 1,
+        rounds=ROUNDS_AFTER_SHIFT if linear.has_h else 1,
     )

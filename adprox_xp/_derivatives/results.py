@@ -149,7 +149,7 @@ def _warn(found: Found, problem: Problem, live: Problem) -> None:
                 where = f" for {int(flags.sum())} of {len(flags)} problems"
             messages.append(f"The derivative of x is NaN{where}: {reason}.")
     if not messages and live.h is not None and found.is_dual_open:
-        sets = [K for h, K in live.sources.pairs]
+        sets = [K for _, K in live.sources.pairs]
         sets += [h for h, _ in live.sources.pairs if isinstance(h, Constraint)]
         messages += [REPEATED] * derivatives.any_live(sets)
     if messages:

@@ -19,6 +19,9 @@ from .own_code import follows
 ROUNDING = 30.0  # units in the last place of v and w, to which the equations can be met
 MOST_STEPS, MOST_SETBACKS = 10, 2  # of Newton's, which may need one or two to find the right face
 SETTLED = 0.45  # the share of the digits to which they must be met, if no step will do better
+PROGRESS = 0.5  # a step that leaves more of the least error so far is a setback
+CAUTION = 3.0  # the factor on a misfit, for a bound on the error that it leaves in v and w
+KINKED = 0.2  # of a move: a second difference of a prox above it is a kink's, and no curve's
 WHAT = "The solution of minimize"
 
 
@@ -80,7 +83,7 @@ def _polished(equations: Equations, scaled: Scaled | None, first: Point, wanted:
         is_finite = arrays.read([rows.largest(abs(dx))])[0] < math.inf
         x = equations.nearest(where(is_finite, old.x + dx, old.x))
         new = _point(equations, x, old.u + du)
-        setbacks = search.setbacks + where(new.error < 0.5 * best.error, 0, 1)
+        setbacks = search.setbacks + where(new.error < PROGRESS * best.error, 0, 1)
         return _Search(new, where(new.error < best.error, new, best), search.steps + 1, setbacks)
 
     return flow_for(first.x, Counts()).loop(go_on, step, _Search(first, first)).best
@@ -90,16 +93,15 @@ def _doubts(equations: Equations, point: Point) -> Array:
     """How far each entry of v and w may be off, by what the rounding of x and u does to it."""
     x, u, v, w, misfit, error, floor, _ = point
     precision, both = arrays.namespace(x).finfo(x.dtype), rows.joined(v, w)
-    eps, doubts = float(precision.eps), 3 * abs(misfit) + where(error > floor, 3 * error, 0.0)
-    for draw in (5, 6):
-        shaken = (
+    eps = float(precision.eps)
+    doubts = CAUTION * abs(misfit) + where(error > floor, CAUTION * error, 0.0)
+    for draw in (5, 6):  # two patterns that no other step has used
+        near_x, near_u = (
             a * (1 + ROUNDING / 3 * eps * arrays.jitter(a, draw)) if a.shape[-1] else a
             for a in (x, u)
         )
-        near_x, near_u = shaken
-        doubts = doubts + abs(
-            rows.joined(*equations.arguments(equations.nearest(near_x), near_u)[:2]) - both
-        )
+        near_v, near_w, _ = equations.arguments(equations.nearest(near_x), near_u)
+        doubts = doubts + abs(rows.joined(near_v, near_w) - both)
     return doubts + ROUNDING * eps * abs(both) + float(precision.smallest_normal) ** 0.5
 
 
@@ -109,7 +111,7 @@ def _off_kinks(prox: Map, v: Array, reach: Array) -> Array:
         return v
     move = reach * arrays.jitter(v, 2)
     kink = prox(v + move) + prox(v - move) - 2 * prox(v)
-    return arrays.namespace(v).where(abs(kink) > 0.2 * reach, 2 * kink, 0.0)
+    return arrays.namespace(v).where(abs(kink) > KINKED * reach, 2 * kink, 0.0)
 
 
 def _tested(linear: Linear) -> tuple[Inverse, Scalar, Scalar]:

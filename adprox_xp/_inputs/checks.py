@@ -14,6 +14,8 @@ from .._backend.arrays import Array
 from .._backend.devices import where_its_data_is
 from .._backend.libraries import derivatives, frames
 
+LONGEST_SHOWN = 60  # characters of a value in a message
+
 
 def describe(value: object) -> str:
     if arrays.is_array(value):
@@ -22,7 +24,7 @@ def describe(value: object) -> str:
     if isinstance(shape := getattr(value, "shape", None), tuple) and shape:
         return f"a {type(value).__name__}"  # whose repr may be slow, or compute it
     text = repr(value)
-    return text if len(text) <= 60 else f"a {type(value).__name__}"
+    return text if len(text) <= LONGEST_SHOWN else f"a {type(value).__name__}"
 
 
 def unmasked(name: str, value: Any) -> None:

@@ -75,7 +75,7 @@ class Stored(LinearMap):
 
     shape: tuple[int, ...]
     _widens = False  # whether to convert the entries as they are used, and not in a copy
-    _layouts: Any = None
+    _layouts: Any = None  # a weak reference: see `_matrix`
     _is_cut_off = False  # whether a sparse tensor asked for a gradient, which it cannot get
     _is_of_batch = False  # whether x has an axis more, for the problems
 
@@ -139,6 +139,7 @@ class Stored(LinearMap):
         return {name: value for name, value in vars(self).items() if name != "_layouts"}
 
     def _copy(self) -> Stored:
+        """With `_layouts`, which `copy.copy` leaves out as a pickle does."""
         stored = copy.copy(self)
         vars(stored).update(vars(self))
         return stored

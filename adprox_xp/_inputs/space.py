@@ -36,7 +36,10 @@ def longest_step(precision: Any) -> float:
 
 
 def _vanishing_step(precision: Any) -> float:
-    """A step at which a prox only projects onto its term's domain."""
+    """A step at which a prox only projects onto its term's domain.
+
+    A quarter of the exponent's range is left for the factors that a prox puts on its step.
+    """
     return longest_step(precision) ** -0.75
 
 

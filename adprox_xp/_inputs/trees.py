@@ -45,7 +45,11 @@ class Held(Opened):
 
 
 def opened(x: Any, is_ours: bool = False) -> Any:
-    """In a tree that a solve returned, the only parameters left are those that it held."""
+    """x as plain containers, in which whatever is no variable is `Held`.
+
+    PyTorch's frozen parameters are held if others are trainable, or if the tree `is_ours`. In one
+    that a solve returned, the only parameters left are those that it held.
+    """
     if arrays.is_array(x):
         return x
     x = _opened(models.parameters_of(x), None) if x is not None else x

@@ -59,7 +59,7 @@ def compiler_for(problem: Problem, x: Array) -> PieceCompiler | None:
 
 
 def answers(problem: Problem, x: Array) -> list[Any]:
-    """Of each term that has code of the user's in it."""
+    """The values, gradients and proxes at x of the terms that run the user's code."""
     sources = problem.sources
     found: list[Any] = []
     if runs_user_code(sources.f):

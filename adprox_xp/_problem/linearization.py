@@ -17,7 +17,9 @@ from ..prox._bends import Bend, row_by_row
 from .problem import Problem
 
 SHORTEST_PROBE = 100.0  # in units of x's rounding
-MOST_SHORTENINGS = 6  # each by a factor of 100, while probes leave f's domain
+MOST_SHORTENINGS, SHORTENING = 6, 0.01  # of a probe, while it leaves f's domain
+SHORTEST_MOVE = 1e-3  # of the longest; one that g cut down to less tells nothing
+TIE = 0.99  # of the room behind x, so that rounding does not decide between two free sides
 RESOLVED = 30.0  # an eigenvalue this many times the differences' error is known well enough
 
 
@@ -133,7 +135,7 @@ def _probed(problem: Problem, site: Site, roots: Array, wanted: Array) -> tuple[
         if not problem.is_confined:
             return problem.as_f_sees(x + move / roots)
         ahead, behind = (problem.projected(x + sign * move / roots) for sign in (1, -1))
-        roomier = ((ahead - x) * roots) @ move >= 0.99 * ((x - behind) * roots) @ move
+        roomier = ((ahead - x) * roots) @ move >= TIE * ((x - behind) * roots) @ move
         return problem.as_f_sees(xp.where(roomier, ahead, behind))
 
     for _ in range(MOST_SHORTENINGS):
@@ -142,7 +144,7 @@ def _probed(problem: Problem, site: Site, roots: Array, wanted: Array) -> tuple[
         finite = xp.all(xp.isfinite(changes), axis=1, keepdims=True)
         if arrays.holds(finite):
             break
-        wanted = xp.where(finite, wanted, -0.01 * wanted)
+        wanted = xp.where(finite, wanted, -SHORTENING * wanted)
     return (points - problem.as_f_sees(x)) * roots, (changes - site.grad) / roots
 
 
@@ -150,8 +152,7 @@ def _agreeing(hessian: Array, moves: Array, changes: Array) -> Array:
     """The symmetric matrix that maps these moves to these changes, and is `hessian` elsewhere."""
     xp = arrays.namespace(hessian)
     left, values, basis = xp.linalg.svd(moves, full_matrices=False)
-    # Moves that g cut down to almost nothing tell nothing.
-    known = (values > 1e-3 * xp.max(values))[:, None]
+    known = (values > SHORTEST_MOVE * xp.max(values))[:, None]
     images = xp.where(known, (left.T @ changes) / values[:, None], 0.0)
     basis = xp.where(known, basis, 0.0)
     errors = images - basis @ hessian

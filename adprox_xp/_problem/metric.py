@@ -14,14 +14,16 @@ from .._backend.scalars import divide, is_single, maybe, minimum, negate, surely
 from ..losses._base import Loss
 from ..losses._structure import declared_curvatures, usable
 from ..prox._base import Stretched, scales_for
-from .linearization import Site, probe_length
+from .linearization import SHORTENING, Site, probe_length
 from .problem import Problem
 
 EVEN = 100.0  # the ratio of curvatures within which scaling gains too little to be worth its cost
 PROBES_A_ROUND, MOST_ROUNDS = 3, 10  # gradients, for an f that does not declare its curvatures
 LEAST_RESPONSE = 0.01  # of the largest, for probes to call the entries even
+LEAST_BY_CHANCE = 5e-4  # the floor to which that bar sinks, as x gets longer
+REGROWTH = 10.0  # of shortened probes, in each round that succeeds
 MOST_CHANGE = 1e4  # of a curvature in one round, since a probe may be far too long or short
-BALANCING_ROUNDS = 4
+BALANCING_ROUNDS = 4  # of Ruiz's, for a stored K; any other gets one, since it needs probes
 
 
 class Metric(NamedTuple):
@@ -126,7 +128,8 @@ def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
     """
     xp, x, size = problem.xp, site.x, site.x.shape[-1]
     # Among so many entries, chance alone makes some responses this small.
-    by_chance = max(min(LEAST_RESPONSE, (LEAST_RESPONSE / size) ** (1 / PROBES_A_ROUND) / 3), 5e-4)
+    by_chance = (LEAST_RESPONSE / size) ** (1 / PROBES_A_ROUND) / 3
+    by_chance = max(min(LEAST_RESPONSE, by_chance), LEAST_BY_CHANCE)
     # An entry that f does not feel and that nothing moves has no scale to find.
     matters = site.moving if problem.h is None else False
 
@@ -153,14 +156,14 @@ def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
         elif maybe(over):
             response = clamp(xp.where(heard, squares, mean), most / MOST_CHANGE**2, None) / probes
             curvatures = where(over & (most > 0), curvatures * response**0.5, curvatures)
-        reach = where(over & (state.reach < 1), minimum(10 * state.reach, 1.0), state.reach)
+        reach = where(over & (state.reach < 1), minimum(REGROWTH * state.reach, 1.0), state.reach)
         return _Probing(
             curvatures=curvatures,
             squares=where(over | failed, 0.0, squares),
             probes=where(over | failed, 0, probes),
             rounds=state.rounds + where(over, 1, 0),
             draws=draws,
-            reach=reach * where(is_short, MOST_CHANGE, where(failed, 0.01, 1.0)),
+            reach=reach * where(is_short, MOST_CHANGE, where(failed, SHORTENING, 1.0)),
             was_even=where(over, even, state.was_even),
             answered=problem.h is not None and state.answered | heard,
             done=done | (over & (most == 0)),

@@ -59,7 +59,7 @@ class Problem:
         self.safe_range = (10 * math.sqrt(precision.smallest_normal) / self.eps, self.huge**0.4)
 
     def _prepare_kernels(self) -> None:
-        """`_g` is g, for use in regions."""
+        """`_shrink` is g for the kernels that know that form, and `_g` is g for `fused` work."""
         g, has_kernels = self.g, self.vectors.has_kernels or self._is_fused
         self._shrink = self.as_shrink() if has_kernels else None
         self._g: Any = recording(g) if self._is_fused and g is not None and g._is_entrywise else g
@@ -124,6 +124,7 @@ class Problem:
         return lambda v: xp.where(is_kept, (v + space.pack(flipped(space.unpack(v)))) / 2, v)
 
     def as_f_sees(self, x: Array) -> Array:
+        """x, rounded to float32 if the user's f is only given that."""
         if self.f_eps == self.eps:
             return x
         return self.xp.astype(self.xp.astype(x, self.xp.float32), x.dtype)
@@ -159,9 +160,7 @@ class Problem:
         if self.g is None or not isinstance(space, ArraySpace) or space.is_complex:
             return None
         shrink = self.g._as_shrink()
-        if shrink is None:
-            return None
-        return self.packed(shrink)
+        return None if shrink is None else self.packed(shrink)
 
     def packed(self, shrink: Shrink) -> Shrink:
         space, spread = self.space, self.xp.broadcast_to

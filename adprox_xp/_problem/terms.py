@@ -28,7 +28,8 @@ POWER_ITERATIONS = 15  # for the norm of a K that does not know its own
 MARGIN = 1.05  # the power iteration approaches the norm from below
 NORM_PROBES = 12  # products that give every row's or column's norm within a factor of about 3
 HELD_ENTRIES = 1 << 18  # of a K that is small enough to write out
-GRAIN = 16.0  # units in the last place
+GRAIN = 16.0  # units in the last place, by which `grain` shakes x
+LEAST_SCALE = 0.01  # of the mean entry, for a difference at an entry that is about 0
 
 Tally = tuple[Scalar, ...]
 
@@ -150,7 +151,7 @@ class Term:
         if (known := self.known_bend(v, step)) is not None or v.shape[0] ** 2 > HELD_ENTRIES:
             return known or self.bend(v, step)
         xp, taken = self.xp, v - self.prox(v, step)
-        lengths = self.eps**0.5 * (abs(v) + 0.01 * xp.mean(abs(v)))
+        lengths = self.eps**0.5 * (abs(v) + LEAST_SCALE * xp.mean(abs(v)))
         lengths = xp.where(lengths > 0, lengths, self.eps)
         moved = v + arrays.identity(v) * lengths
         rows = row_by_row(lambda w: w - self.prox(w, step) - taken)(moved) / lengths[:, None]

@@ -16,7 +16,7 @@ from ._nearby import At
 
 # Below this, Wright's ω(z) is eᶻ to double precision.
 _EXPONENTIAL = -40.0
-NEWTON_STEPS = 3
+NEWTON_STEPS = 3  # in `_near`, which make the first seven derivatives right
 
 
 class LogBarrier(Penalty):

@@ -13,6 +13,8 @@ from .jit import inlined
 
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
+_BIAS, _FRACTION_BITS = 1023, 52  # of a float64
+_UNDERFLOW = 708  # past it, exp(−a) is not a normal number
 _EXP_SERIES = np.array([1 / math.factorial(i) for i in range(14)])
 _ATANH_SERIES = np.array([2 / (2 * i + 1) for i in range(17)])
 
@@ -26,8 +28,8 @@ def decay(a: float) -> float:
     total = _EXP_SERIES[13]
     for i in range(12, -1, -1):
         total = total * rest + _EXP_SERIES[i]
-    power = np.int64((shifted.view(np.int64) + 1023) << 52).view(np.float64)
-    return 0.0 if a > 708 else total * power
+    power = np.int64((shifted.view(np.int64) + _BIAS) << _FRACTION_BITS).view(np.float64)
+    return 0.0 if a > _UNDERFLOW else total * power
 
 
 @inlined

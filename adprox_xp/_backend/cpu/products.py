@@ -20,6 +20,7 @@ _U = np.uint64  # unsigned indices spare Numba its test for negative ones
 # a column cost more in latency than that saves, so a wide matrix is streamed in long ones.
 _BLOCK_BYTES = 1 << 20
 _SHORT_RUN, _LONG_RUN = 1024, 16384
+_CACHED_ENTRIES = 4096  # of a block of rows in C's order, which is still in cache when read again
 
 
 @exact
@@ -41,7 +42,7 @@ def _link(link: int, setting: float, z: float, t: float) -> tuple[float, float]:
         falling = t * math.exp((1 - setting) * z) if t > 0 else 0.0
         first = z if setting == 2 else rising / (2 - setting)
         return first + falling * (-z if setting == 1 else 1 / (setting - 1)), rising - falling
-    margin = t * z
+    margin = t * z  # _SQUARED_HINGE is left, since _LOGISTIC has a loop of its own
     shortfall = 0.0 if margin > 1 else 1 - margin
     return shortfall**2, -2 * t * shortfall
 
@@ -146,7 +147,7 @@ def _overlap(A: Array, first: int, x: Array, z: Array, out: Array) -> None:
 
 @summing
 def _by_rows(start: int, stop: int, A: Array, x: Array, model: Any) -> tuple[float, float, Array]:
-    rows = np.arange(4 * max(1, 1024 // A.shape[1]))
+    rows = np.arange(4 * max(1, _CACHED_ENTRIES // 4 // A.shape[1]))  # `_overlap` takes fours
     grad, pending, buffer = np.zeros_like(x), np.zeros_like(x), np.empty(len(rows), x.dtype)
     value = total = 0.0
     overlapped = False

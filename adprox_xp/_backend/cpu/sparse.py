@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..threads import add, split
+from ..threads import WORK_PER_THREAD, add, split
 from .jit import exact, summing
 from .products import to_slopes
 
 _U = np.uint64  # unsigned indices spare Numba its test for negative ones
+_CACHED_ROWS = 256  # of a block, which is still in cache when it is read again
+_WORK_OF_SLOPE = 4  # beside an entry that is only read
 
 
 @exact
@@ -53,7 +55,7 @@ def _scatter(start: int, stop: int, A: Any, factors: Array, out: Array) -> None:
 def _by_sparse_rows(
     start: int, stop: int, A: Any, x: Array, model: Any
 ) -> tuple[float, float, Array]:
-    grad, z = np.zeros(len(x)), np.empty(256)
+    grad, z = np.zeros(len(x)), np.empty(_CACHED_ROWS)
     value = total = 0.0
     for first in range(start, stop, len(z)):
         last = min(first + len(z), stop)
@@ -134,7 +136,9 @@ class SparseProducts:
             value, total, grad = add(self._split(_by_sparse_rows, self.parts, x, model))
         else:
             z = self._slice_sum(x)
-            value, total = add(split(lambda a, b: to_slopes(z[a:b], a, model), n, 4 * n))
+            value, total = add(
+                split(lambda a, b: to_slopes(z[a:b], a, model), n, _WORK_OF_SLOPE * n)
+            )
             grad = self._slice_dots(z)
         return value, total, grad.astype(x.dtype, copy=False)
 
@@ -149,7 +153,7 @@ class SparseProducts:
 
     def gram(self, weights: Array) -> Array:
         n, p = self.shape
-        # Each thread needs a Gram matrix of its own.
-        work = min(self.nnz**2 // (2 * n), 100_000 * self.nnz // p**2)
+        # Each thread needs a Gram matrix of its own. Together they must not outgrow A.
+        work = min(self.nnz**2 // (2 * n), WORK_PER_THREAD * self.nnz // p**2)
         (half,) = add(split(_half_gram, n, work, self._rows, weights, p, offsets=self._rows[0]))
         return (half + half.T).astype(weights.dtype, copy=False)

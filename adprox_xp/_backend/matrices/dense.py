@@ -20,6 +20,10 @@ KERNEL_SIZE = 8_000_000  # entries from which a fused kernel beats two products 
 SAVING = 3e-10  # seconds, for each entry in one gradient
 BLOCK_ENTRIES = 1 << 17  # of a temporary, in passes over a matrix on the host
 DEVICE_BLOCKS = 16  # in such a pass over a large matrix elsewhere
+TASK_DISCOUNT = 8  # on KERNEL_SIZE in a Dask task, where the BLAS has one thread too
+GRAM_ROWS = 1024  # of a block, for the BLAS to reach full speed; but at most an eighth of the rows
+CALLS_OF_BLOCK = 3  # in `gram`: to weigh it, multiply it and add it
+CONSTANT = 100.0  # units in the last place of a column's mean, within which its spread is rounding
 CONVERSION_COST = 3.0  # of a product that converts its blocks, over one that need not
 
 
@@ -55,8 +59,8 @@ class Dense(Matrix):
         return Converted(narrow.raw, arrays.namespace(self.raw).float64)
 
     def kernels(self) -> Any:
-        # In a Dask task the BLAS has one thread too, and is beaten sooner.
-        if arrays.is_host(self.raw) and self.raw.size >= KERNEL_SIZE // (8 if in_task() else 1):
+        least = KERNEL_SIZE // TASK_DISCOUNT if in_task() else KERNEL_SIZE
+        if arrays.is_host(self.raw) and self.raw.size >= least:
             module = cpu_kernels("products", SAVING * self.raw.size)
             return module and module.DenseProducts(self.raw)
         return None
@@ -69,7 +73,7 @@ class Dense(Matrix):
 
     def costs(self) -> Costs:
         (n, p), machine = self.shape, machine_for(self.raw)
-        calls = 3 * min(DEVICE_BLOCKS, 1 + n * p // BLOCK_ENTRIES) * machine.operation
+        calls = CALLS_OF_BLOCK * min(DEVICE_BLOCKS, 1 + n * p // BLOCK_ENTRIES) * machine.operation
         hessian = calls + n * p * (machine.copied_entry + machine.multiply_add * p)
         return Costs(machine.dense_entry * n * p, hessian, n * p)
 
@@ -117,7 +121,7 @@ class Dense(Matrix):
             return self.transposed @ self.raw, xp.sum(self.raw, axis=0) if sums else None
         gram: Any = 0.0
         total: Any = 0.0
-        least = min(1024, self.shape[0] // 8 + 1) if arrays.is_host(self.raw) else 1
+        least = min(GRAM_ROWS, self.shape[0] // 8 + 1) if arrays.is_host(self.raw) else 1
         for block, roots in self._blocks(weights, means, least):
             if sums:
                 total += xp.sum(block, axis=0) if roots is None else roots @ block
@@ -208,7 +212,8 @@ def unless_constant(spreads: Array, means: Array, weights: Array) -> Array:
     """With its sum of squares for a column that is constant up to rounding."""
     xp = arrays.namespace(spreads)
     squares = means * means * xp.sum(weights, axis=0)
-    return xp.where(spreads <= (100 * xp.finfo(spreads.dtype).eps) ** 2 * squares, squares, spreads)
+    rounding = (CONSTANT * xp.finfo(spreads.dtype).eps) ** 2
+    return xp.where(spreads <= rounding * squares, squares, spreads)
 
 
 def _squares(A: Array) -> Array:

@@ -18,6 +18,7 @@ from .dense import Dense
 KERNEL_SIZE = 100_000  # stored entries from which a fused kernel beats two products by SciPy
 SAVING = 6e-10  # seconds, for each entry in one product
 PAIR, PAIR_BY_KERNEL = 7.5, 0.75  # the cost of two entries in a Gram matrix, over one in a gradient
+BLOCKS_IN_MATRIX = 4  # stored entries, for each one of a block of columns that is made dense
 OFFSET_SHARE = 0.99  # beyond it, centring after squaring would lose over two digits
 
 
@@ -60,7 +61,7 @@ class _Compressed(Matrix):
     def _offset_columns(self, of_means: Array, squares: Array) -> Iterator[tuple[Array, Array]]:
         """The columns whose means make up most of their squares: some positions, and a block."""
         index = arrays.namespace(squares).nonzero(of_means > OFFSET_SHARE * squares)[0]
-        width = max(1, arrays.size(self.entries) // (4 * self.shape[0]))
+        width = max(1, arrays.size(self.entries) // (BLOCKS_IN_MATRIX * self.shape[0]))
         for start in range(0, index.shape[0], width):
             some = index[start : start + width]
             block: Any = self.columns(some)

@@ -17,9 +17,8 @@ from ..fusion import fused
 from ..optional import is_cupy, require
 
 LEAST_HALF = 16  # of a triangle, below which a call costs more than its arithmetic
-LEAST_TO_KEEP = (
-    32  # rows, below which factoring again costs less than the calls that would spare it
-)
+LEAST_TO_KEEP = 32  # rows, below which factoring again costs less than keeping the factor
+MISMATCH = 1e-3  # between the diagonals of L·Lᴴ and A: far above rounding, even in float32
 
 
 def adjoint(x: Array) -> Array:
@@ -45,7 +44,7 @@ def cholesky(A: Array) -> tuple[Array, Array]:
         definite = xp.all(xp.real(xp.linalg.diagonal(factor)) > 0)
         if is_cupy(A):  # cuSOLVER leaves a failed factor half done
             error = xp.abs(xp.sum(xp.abs(factor) ** 2, axis=1) - xp.linalg.diagonal(A))
-            definite &= xp.all(error <= 1e-3 * xp.abs(xp.linalg.diagonal(A)))
+            definite &= xp.all(error <= MISMATCH * xp.abs(xp.linalg.diagonal(A)))
     if arrays.is_host(A) and definite:
         return factor, definite
     return xp.where(definite, factor, arrays.identity(A)), definite

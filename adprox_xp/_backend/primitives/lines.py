@@ -16,6 +16,9 @@ from ..optional import Deferred, cuda_kernels, cuda_module
 
 # The BLAS adds in sequence, so its error grows with the length. Over this many it is a few eps.
 _BLOCK = 512
+_LONG = 8 * _BLOCK  # entries from which a shortcut repays its extra calls
+_SAMPLED = 32  # entries, for each one in the sample that bounds a simplex's threshold
+_HEAD = 64  # likewise, for each one in the head of a vector
 
 
 def surely(condition: Array) -> bool:
@@ -35,7 +38,7 @@ def count(flags: Array, dtype: Any = None) -> Array:
 def dots(a: Array, b: Array) -> Array:
     """Real inner products, whose error does not grow with the length."""
     xp = arrays.namespace(a)
-    if arrays.is_host(a) and a.ndim == 1 and a.size > 8 * _BLOCK:
+    if arrays.is_host(a) and a.ndim == 1 and a.size > _LONG:
         end = a.size - a.size % _BLOCK
         blocks = np.vecdot(a[:end].reshape(-1, _BLOCK), b[:end].reshape(-1, _BLOCK))
         return (np.sum(blocks, keepdims=True) + np.vecdot(a[end:], b[end:])).real
@@ -83,12 +86,12 @@ def contenders(v: Array, total: Any) -> Array:
     """In falling order, at least those entries that a projection onto a simplex keeps."""
     if not arrays.is_host(v):
         return arrays.namespace(v).sort(v, axis=-1, descending=True, stable=False)
-    if v.ndim == 1 and v.size > 8 * _BLOCK:
+    if v.ndim == 1 and v.size > _LONG:
         # The threshold of any subset is a lower bound on that of the whole.
-        sample = np.sort(v[::32])[::-1]
+        sample = np.sort(v[::_SAMPLED])[::-1]
         floor = np.max((np.cumsum(sample, dtype=float) - total) / np.arange(1, sample.size + 1))
         floor = np.maximum(floor, np.max(v) - total).astype(v.dtype)
-        if surely(floor > sample[sample.size // 4]):
+        if surely(floor > sample[sample.size // 4]):  # so about three in four can go
             v = v[v >= np.minimum(floor, np.max(v))]
     return np.sort(v, axis=-1)[..., ::-1]
 
@@ -130,5 +133,5 @@ def unsorted(values: Array, order: Array) -> Array:
 
 def surely_longer(x: Array, length: Array) -> bool:
     """Whether a vector is at least so long, where that shows for free. Its head often tells."""
-    heads = (x.shape[0] // 64, x.shape[0]) if arrays.is_host(x) and x.ndim == 1 else ()
+    heads = (x.shape[0] // _HEAD, x.shape[0]) if arrays.is_host(x) and x.ndim == 1 else ()
     return any(surely(length <= norms(x[:n])) for n in heads)

@@ -18,6 +18,8 @@ from .splitting import host_kernels
 _LONGEST_SCATTER = 256
 # The kernel reads a slice's entries from as many places in memory, which must all stay in cache.
 _LONGEST_CAPPED = 16
+# In float64, terms that underflow are lost in the rounding of a sum of squares above this.
+_LEAST_SQUARE = 1e-280
 
 
 class Segments:
@@ -124,7 +126,7 @@ class Slices:
                 squares = np.reshape(np.vdot(v, v).real, (1,) * v.ndim)
             else:
                 squares = _summed_squares(v, axes_of(self.axis, v.ndim))
-            if squares.min() > 1e-280 and squares.max() < math.inf:
+            if squares.min() > _LEAST_SQUARE and squares.max() < math.inf:
                 return np.sqrt(squares)
         return _norms(self, v)
 

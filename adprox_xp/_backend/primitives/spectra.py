@@ -11,7 +11,10 @@ from ..arrays import Array
 
 # Going through XᴴX multiplies the rounding error of σᵢ by σ₁/σᵢ. This is the most allowed.
 _SPREAD = 16
-_GRAM_SIZE = 64
+_SPREAD_OF_FLOAT32 = 1e5  # which is factored in float64, and so has digits to spare
+_GRAM_SIZE = 64  # of the shorter side, from which that is quicker than an SVD
+_POWER_STEPS, _MARGIN = 4, 1.25  # for an estimate of σ₁, which falls short by about that factor
+_FLAT = 0.2  # the mean of σ² over σ₁², from which few singular values can be small
 
 
 def shrink_singular_values(
@@ -42,18 +45,17 @@ def _through_gram(
     Squaring blurs the small singular values alone. A high threshold removes those anyway;
     otherwise they get an SVD of their own, which is cheap if they are few.
     """
-    # Single precision is factored in double, which leaves it digits to spare.
-    spread = _SPREAD if np.finfo(x.dtype).bits == 64 else 1e5
+    spread = _SPREAD if np.finfo(x.dtype).bits == 64 else _SPREAD_OF_FLOAT32
     x = x.astype(np.result_type(x.dtype, np.float64), copy=False)
     squares, n = float(np.vdot(x, x).real), x.shape[1]
-    if not 1e-100 < squares < 1e100:
+    if not 1e-100 < squares < 1e100:  # or the products below could leave the range
         return None
     probe = np.cos(np.arange(n) ** 2.0)
-    for _ in range(4):  # an estimate of σ₁ from below, so as not to factor in vain
+    for _ in range(_POWER_STEPS):  # so as not to factor in vain
         probe = ((x @ (probe / np.linalg.norm(probe))).conj() @ x).conj()
     top = float(np.linalg.norm(probe)) ** 0.5
-    few_are_small = squares >= 0.2 * n * top**2
-    if not (top > 0 and (few_are_small or 1.25 * top <= spread * threshold(top, squares / top))):
+    few_are_small = squares >= _FLAT * n * top**2
+    if not (top > 0 and (few_are_small or _MARGIN * top <= spread * threshold(top, squares / top))):
         return None
 
     values, right = np.linalg.eigh(x.conj().T @ x)

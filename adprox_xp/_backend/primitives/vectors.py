@@ -16,6 +16,9 @@ from ..rows import safe_norms, total
 # Below this length the vectors sit in cache and NumPy is as quick as a round of threads.
 CPU_KERNEL_LENGTH = 200_000
 SAVING = 1e-6  # seconds for each entry, over a run of fifty iterations
+# The residual's square comes from an expansion if it is at least this share of the terms, and if
+# the move is at least this share of x, whose rounding it carries.
+UNCANCELLED, RESOLVED_MOVE = 1e-3, 1e-7
 
 
 class Shrink(NamedTuple):
@@ -160,7 +163,9 @@ class HostVectors(Vectors):
         change, pull = sqrt(y.dot(y)), move / step
         terms = change * change + pull * pull
         square = terms - 2 * float(s.dot(y)) / step
-        if not (square > 1e-3 * terms and move > 1e-7 * (x_norm + step * grad_norm)):
+        if not (
+            square > UNCANCELLED * terms and move > RESOLVED_MOVE * (x_norm + step * grad_norm)
+        ):
             del s, y
             residual = self._residual(old_x, old_grad, x, grad, step, x if v is x else None)
             square = residual.dot(residual)

@@ -18,8 +18,8 @@ class PenaltyStructure:
     """By default g is used as it is, or with one scale for all of w."""
 
     selects = False  # g is a sum over rows, or groups of them, and favours 0
-    rescales = False
-    is_entrywise = False
+    rescales = False  # whether `rescaled` is worth using
+    is_entrywise = False  # whether `shrink` holds g, entry by entry
     is_zero = False
     has_residual = False
     has_bend = False  # whether the `penalty` has one, for Newton's steps
@@ -35,9 +35,11 @@ class PenaltyStructure:
         return self.penalty._value_at_prox(w)
 
     def penalty_for(self, x: Array, intercept: bool) -> Penalty | None:
+        """The bound g for all of x, whose last row may be an intercept; None if that is 0."""
         return leading(_AsBound(self.penalty), x)._bound(x) if intercept else self.penalty
 
     def restricted(self, index: Array) -> PenaltyStructure:
+        """On these rows alone, with the others at 0, if it `selects`."""
         raise NotImplementedError
 
     def rescaled(self, curvatures: Array) -> tuple[Array, PenaltyStructure]:
@@ -51,6 +53,7 @@ class PenaltyStructure:
         return curvatures
 
     def scores(self, w: Array, grad: Array, step: float, counts: Any) -> Array:
+        """For each row, if it `selects`: ∞ off 0, and otherwise positive if it should leave 0."""
         raise NotImplementedError
 
     def closure(self, index: Array) -> Array:
