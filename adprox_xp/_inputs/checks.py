@@ -14,6 +14,8 @@ from .._backend.arrays import Array
 from .._backend.devices import where_its_data_is
 from .._backend.libraries import derivatives, frames
 
+LONGEST_SHOWN = 60  # characters of a value in a message
+
 
 def describe(value: object) -> str:
     if arrays.is_array(value):
@@ -22,7 +24,7 @@ def describe(value: object) -> str:
     if isinstance(shape := getattr(value, "shape", None), tuple) and shape:
         return f"a {type(value).__name__}"  # whose repr may be slow, or compute it
     text = repr(value)
-    return text if len(text) <= 60 else f"a {type(value).__name__}"
+    return text if len(text) <= LONGEST_SHOWN else f"a {type(value).__name__}"
 
 
 def unmasked(name: str, value: Any) -> None:
@@ -72,9 +74,7 @@ def as_floating(name: str, value: Any, like: Array | None = None) -> Array:
 
 def adopted(array: np.ndarray, like: Array) -> Array:
     """Host numbers, floating, in the library of `like` and in its precision if it has one."""
-    if arrays.is_floating(like):
-        return arrays.from_host(array, like, arrays.matching_dtype(array, like))
-    return arrays.from_host(array, like, arrays.default_float(like))
+    return arrays.from_host(array, like, arrays.matching_dtype(array, like))
 
 
 def finite(name: str, array: Array) -> None:
@@ -120,6 +120,8 @@ def number(
     if arrays.known(constant := arrays.stopped(value)) is None:
         return value
     result = float(constant)
+    if math.isnan(result) and minimum == -math.inf:
+        raise ValueError(f"{name} must be a number; got nan.")
     if not (result > minimum if strict else result >= minimum):
         bound = "greater than" if strict else "at least"
         raise ValueError(f"{name} must be {bound} {minimum:g}; got {result:g}.")

@@ -21,8 +21,6 @@ _NUMBERS = (int, float, complex, np.generic)
 class Opened(Node, Mapping[Any, Any]):
     """A node of a JAX pytree, as a dict of its fields."""
 
-    names: tuple[Any, ...] = ()  # which the search for a device reads before they are set
-
     def __init__(self, names: Any, children: list[Any], kind: Any) -> None:
         self.names, self.children, self.kind = tuple(names), children, kind
 
@@ -47,7 +45,11 @@ class Held(Opened):
 
 
 def opened(x: Any, is_ours: bool = False) -> Any:
-    """In a tree that a solve returned, the only parameters left are those that it held."""
+    """x as plain containers, in which whatever is no variable is `Held`.
+
+    PyTorch's frozen parameters are held if others are trainable, or if the tree `is_ours`. In one
+    that a solve returned, the only parameters left are those that it held.
+    """
     if arrays.is_array(x):
         return x
     x = _opened(models.parameters_of(x), None) if x is not None else x
