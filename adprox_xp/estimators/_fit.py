@@ -20,7 +20,7 @@ from .._methods.stopping import tol_for
 from .._run import path
 from .._run.api import minimize
 from .._run.driver import unwarned
-from .._run.messages import MESSAGES
+from .._run.messages import MESSAGES, is_failure
 from ..losses._gathered import GatheredMatrix
 from ._input import Data, SomeRows
 
@@ -161,8 +161,7 @@ class Model:
         for k, (status, nit, gap) in enumerate(
             zip(statuses, nits.tolist(), gaps.tolist(), strict=True)
         ):
-            is_asked_for = tol == 0 and status == _result.Status.MAX_ITER
-            failure = None if not status or is_asked_for else MESSAGES[status]
+            failure = MESSAGES[status] if is_failure(_result.Status(status), tol) else None
             fits.append(
                 Fit(result.x[:, k], nit, gap / self.unit if gap < math.inf else math.nan, failure)
             )
@@ -176,7 +175,7 @@ class Model:
         options: dict[str, Any] = {"x_strength": at, "tol": tol, "max_iter": max_iter}
         for found in path.follow(self.loss, x, penalty_at, strengths, **options):
             gap = found.gap / self.unit
-            yield Fit(self._centred(found.x), found.nit, gap, found.failure or None)
+            yield Fit(self._centred(found.x), found.nit, gap, found.failure)
 
     def _centred(self, x: Array) -> Array:
         """Multinomial intercepts are known up to a constant; these sum to 0."""
@@ -239,9 +238,7 @@ def usual_tol(tol: float | None, like: Array) -> float:
 
 
 def failure_of(result: _result.Result, tol: float | None) -> str | None:
-    """For a `Fit`. With a tol of 0, reaching max_iter is what was asked for."""
-    is_asked_for = tol == 0 and result.status is _result.Status.MAX_ITER
-    return None if result.success or is_asked_for else result.message
+    return result.message if is_failure(result.status, tol) else None
 
 
 def report(name: str, fits: Sequence[Fit], stacklevel: int = 3) -> None:
