@@ -20,7 +20,11 @@ TO_THE_WALL = 0.9995  # the share of the way to a bound that a step may go
 ROUNDING = 16  # of a sum of products, in units of eps times the sum of their sizes
 DAMPING = 8  # in units of eps, on a diagonal of ones: enough for columns that repeat one another
 IMBALANCE = 0.01  # of Aᵀu, in units of tol. It hides an error as large, times A's condition number
-ROUGHLY = 0.03  # the relative gap from which the slopes tell which columns are missing
+# The slopes tell which columns are missing once the relative gap is ROUGHLY, and what is left of
+# the imbalance that the last new columns brought is SETTLED.
+ROUGHLY, SETTLED = 0.2, 0.5
+INSIDE = 0.5  # the share of the way to its bound at which a new column's slope starts, at most
+FRESH = 0.05  # the share of a cold start in a resumed one, which keeps it off the bounds
 EXTRA_STEPS = 6  # past the tolerance, for zeros to emerge and Aᵀu to settle
 
 
@@ -41,6 +45,7 @@ class Solution(NamedTuple):
     slopes: Array  # the dual point, for the rows of X
     gap: float
     is_certified: bool
+    point: _Point  # to go on from, with other columns
     steps: int = 0
 
 
@@ -51,6 +56,7 @@ class _Point(NamedTuple):
     b: Array
     parts: Array  # two positive rows, whose difference is the residual
     slacks: Array  # high − u and u − low
+    imbalance: float = 0.0  # Aᵀu, as a share of what new columns made it
 
 
 def solve(
@@ -59,17 +65,21 @@ def solve(
     yardstick: float,
     max_steps: int,
     is_outgrown: Callable[[Array], bool],
+    before: tuple[Solution, Array] | None = None,
 ) -> Solution:
     """To a gap of tol times the lesser of the objective and `yardstick`, if rounding allows.
 
-    It gives up once the slopes are roughly known, if they show that it `is_outgrown`.
+    It gives up once the slopes are roughly known, if they show that it `is_outgrown`. To go on with
+    other columns, `before` holds that solution, and the place in it of each column or else −1.
     """
     program = _Program(problem, tol, yardstick)
-    point, found, spare = program.start(), None, EXTRA_STEPS
+    point = program.start() if before is None else program.resumed(before[0].point, before[1])
+    found, spare = None, EXTRA_STEPS
     for steps in range(max_steps + 1):
         residual = program.residual(point.w, point.b)
         left, value = program.complementarity(point), min(program.value(residual), yardstick)
-        if left <= ROUGHLY * value and is_outgrown(program.slopes(point)[: program.rows]):
+        is_telling = left <= ROUGHLY * value and point.imbalance <= SETTLED
+        if is_telling and is_outgrown(program.slopes(point)[: program.rows]):
             return program.judged(point)._replace(is_certified=False, steps=steps)
         if left <= program.goal(point.w, value):
             if problem.strength and (thin := program.judged(point, thin=True)).is_certified:
@@ -140,6 +150,24 @@ class _Program:
         parts = clamp(self.signs * residual, 0.0, None) + margin
         return _Point(self.zeros, b, parts, xp.stack([self.high, -self.low]))
 
+    def resumed(self, old: _Point, places: Array) -> _Point:
+        """A new column starts at 0, and as far from its bounds as the others are on average."""
+        xp, rows, most = self.xp, self.rows, INSIDE * self.problem.strength
+        is_new, places = places < 0, xp.maximum(places, xp.zeros_like(places))
+        of_data = self.high[:rows] - old.slacks[0, :rows]
+        pull = self._adjoint(self._joined(of_data, self.zeros), self.means)[0]
+        slacks = self.problem.strength + self.signs * clamp(pull, -most, most)
+        parts = self.complementarity(old) / arrays.size(old.parts) / slacks
+
+        def joined(kept: Array, new: Array) -> Array:
+            of_penalty = xp.where(is_new, new, xp.take(kept[:, rows:], places, axis=1))
+            return xp.concat([kept[:, :rows], of_penalty], axis=1)
+
+        w = xp.where(is_new, self.zeros, xp.take(old.w, places))
+        kept = _Point(w, old.b, joined(old.parts, parts), joined(old.slacks, slacks))
+        mixed = (a + FRESH * (b - a) for a, b in zip(kept, self.start(), strict=True))
+        return _Point(*mixed)._replace(imbalance=1.0)
+
     def slopes(self, point: _Point) -> Array:
         return self.high - point.slacks[0, :]
 
@@ -168,7 +196,7 @@ class _Program:
 
     def advanced(self, point: _Point, residual: Array) -> _Point | None:
         """After a predictor and a corrector; None if rounding has spoiled them."""
-        xp, (_, _, parts, slacks), slopes = self.xp, point, self.slopes(point)
+        xp, (_, _, parts, slacks, _), slopes = self.xp, point, self.slopes(point)
         ratios = parts / slacks
         stiffness = 1 / (ratios[0, :] + ratios[1, :])
         solved = self._factored(stiffness)
@@ -184,14 +212,15 @@ class _Program:
                 rises = rises - stiffness * self._times(more_w, more_b)
             of_slacks = -self.signs * rises
             of_parts = -parts - ratios * of_slacks
-            return _Point(w, b, of_parts if aims is None else of_parts + aims, of_slacks)
+            of_parts = of_parts if aims is None else of_parts + aims
+            return _Point(w, b, of_parts, of_slacks, -point.imbalance)
 
         def stepped(change: _Point) -> _Point | None:
             falls = arrays.read([xp.min(change.parts / parts), xp.min(change.slacks / slacks)])
             if not all(abs(fall) < math.inf for fall in falls):
                 return None
             primal, dual = (TO_THE_WALL / max(-fall, TO_THE_WALL) for fall in falls)
-            lengths = (primal, primal, primal, dual)
+            lengths = (primal, primal, primal, dual, dual)
             return _Point(*(a + t * d for a, t, d in zip(point, lengths, change, strict=True)))
 
         trial = stepped(first := change(None))
@@ -217,4 +246,4 @@ class _Program:
         excess = arrays.inner(clamp(self.signs * residual, 0.0, None), point.slacks)
         gap = float(excess + abs(pull) @ abs(w) + abs(total * (b + self.means @ w)))
         is_certified = is_balanced and gap <= self.goal(w, self.value(residual))
-        return Solution(w, b, slopes[: self.rows], gap, is_certified)
+        return Solution(w, b, slopes[: self.rows], gap, is_certified, point)

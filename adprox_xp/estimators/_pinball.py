@@ -67,12 +67,13 @@ def _on_working_sets(problem: Pinball, x: Array, tol: float | None, max_iter: in
             return False
         return bool(np.delete(_pulls(problem, slopes), chosen).max() > strength)
 
+    before = None
     for round_ in itertools.count():
         if len(chosen) > MOST_COLUMNS or X.costs().hessian == math.inf:
             break
         index, steps = arrays.placed(chosen, y), min(MOST_STEPS, max_iter - fit.n_iter)
         part = problem if len(chosen) == features else problem._replace(X=X.columns(index))
-        found = _interior.solve(part, tol, yardstick, steps, is_outgrown)
+        found = _interior.solve(part, tol, yardstick, steps, is_outgrown, before)
         x = xp.concat([indexing.scatter_rows(found.w, index, features), xp.reshape(found.b, (1,))])
         fit = fit._replace(x=x, n_iter=fit.n_iter + found.steps)
         if not is_outgrown(found.slopes):
@@ -80,7 +81,10 @@ def _on_working_sets(problem: Pinball, x: Array, tol: float | None, max_iter: in
         if fit.n_iter == max_iter:
             break
         pulls = _pulls(problem, found.slopes) / strength
+        places = np.full(features, -1)
+        places[chosen] = np.arange(len(chosen))
         chosen = _next_set(chosen, pulls, may_drop=round_ < DROPPING_ROUNDS)
+        before = found, arrays.placed(places[chosen], y)
     return fit
 
 
