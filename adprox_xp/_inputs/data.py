@@ -43,11 +43,7 @@ def finite(name: str, given: Any, matrix: Any) -> None:
     """Refuse NaN or ∞ in the local matrix that was read from `given`."""
     entries = matrices.as_matrix(matrix).entries
     if not arrays.all_finite(entries):
-        label = next(frames.not_finite(name, given), None)
-        where = "" if label is None else f", in column {label!r}"
-        raise ValueError(
-            f"{name} contains NaN or infinity{where}; remove or replace those entries."
-        )
+        raise frames.not_finite(name, given)
 
 
 def _numbers(name: str, value: Any) -> Array:

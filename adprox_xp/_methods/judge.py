@@ -8,7 +8,7 @@ from .._backend.arrays import Flag
 from .._backend.scalars import maybe, negate, surely, where
 from .._result import Status
 from .certificates.claim import by_claim
-from .certificates.decrement import by_decrement
+from .certificates.decrement import by_decrement, by_short_step
 from .certificates.elementary import by_fixed_point, by_objective, by_precision
 from .certificates.gap import by_gap
 from .certificates.rays import by_rays
@@ -36,6 +36,7 @@ CERTIFICATES: tuple[Certificate, ...] = (
     by_fixed_point,
     by_precision,
     by_decrement,
+    by_short_step,
     by_rays,
 )
 SPENT = 0.01  # times eps: a watch that is this strict will propose nothing more

@@ -25,6 +25,7 @@ MEMORY = 5  # a step must beat the worst of so many, since Barzilai and Borwein'
 MOST_HALVINGS = 30  # of a step, beyond which only rounding can be refusing it
 MOST_STEPS = 500  # on the dual. It takes 20 to 100, unless S is close to singular
 ROUNDING = 4  # of a correlation, in units of eps
+ADVICE = "If the covariance is nearly singular, raise alpha or standardize the columns."
 
 Costs = list[tuple[float, float]]  # the objective and the gap, each time that they were measured
 
@@ -63,7 +64,15 @@ def solve(S: Array, strengths: Array, tol: float | None, max_iter: int) -> tuple
         result = minimize(f, start, g, tol=tol, max_iter=max_iter - steps)
     gap = math.nan if result.gap is None else result.gap
     costs.append((math.nan if result.fun is None else result.fun, gap))
-    return Fit(result.x, steps + result.nit, gap, failure_of(result, tol)), costs
+    failure = failure_of(result, tol)
+    return Fit(result.x, steps + result.nit, gap, failure and f"{failure} {ADVICE}"), costs
+
+
+def survives_rounding(P: Array, S: Array, like: Array) -> bool:
+    """To the precision of `like`. The objective changes by about the square of what tr(SP) may."""
+    xp = arrays.namespace(S)
+    change = float(xp.finfo(like.dtype).eps) * float(xp.sum(abs(S * P)))
+    return change * change <= usual_tol(None, like) * S.shape[0]
 
 
 def inverted(S: Array) -> tuple[Fit, Costs]:

@@ -115,10 +115,11 @@ class Model:
             )
             logs = np.log(np.maximum(shares / shares.sum(), 1e-30))
             return logs - logs.mean()
-        # Measured from the first target, the mean of a constant is exact.
-        away = y - y[0, ...]
+        # Measured from a target that counts, the mean of a constant is exact.
+        first = y[0 if weights is None else int(xp.argmax(weights)), ...]
+        away = y - first
         shift = xp.mean(away, axis=0) if weights is None else weights @ away / self.data.total
-        mean = arrays.to_host(y[0, ...] + shift).astype(float)
+        mean = arrays.to_host(first + shift).astype(float)
         if is_identity:
             return mean
         logs = np.log(np.maximum(mean, 1e-30))
@@ -129,6 +130,8 @@ class Model:
         offset, xp = self.data.offset, self.xp
         if offset is None:
             return 0.0
+        if self.data.weights is not None:
+            offset = samples.take(offset, np.flatnonzero(arrays.to_host(self.data.weights)))
         if isinstance(self.loss, losses.KullbackLeibler):  # whose z must stay positive
             return min(float(xp.min(offset)), 0.0)
         if not isinstance(self.loss, LOG_LINKED):

@@ -14,15 +14,13 @@ from sklearn.utils.metaestimators import available_if
 from .. import losses, prox
 from .._backend import arrays
 from .._backend.arrays import Array
-from .._backend.libraries import blocks
 from .._inputs import checks
-from .._inputs.data import as_values
 from ..losses._base import Loss
 from ..losses._linear import LinearModel
 from ..prox._function import as_penalty
 from ._base import LinearEstimator, decisions, exp, host_score, labels, log_probabilities
 from ._fit import LOG_LINKED, Fit, Model, Options, report
-from ._input import Data, _beside, read, with_class_weights
+from ._input import Data, beside, for_each_row, read, with_class_weights
 from ._survival import as_outcomes, concordance, ranked
 
 BINARY = (losses.Logistic, losses.SquaredHinge)
@@ -70,6 +68,18 @@ class AnyLoss(LinearEstimator):
         metric = accuracy_score if issubclass(kind, CLASSIFYING) else r2_score
         metric = concordance if issubclass(kind, losses.Cox) else metric
         return host_score(metric, y, self.predict(X, offset), sample_weight)
+
+    def set_params(self, **params: Any) -> Any:
+        """As scikit-learn's. A name such as `penalty__strength` is a parameter of the penalty."""
+        for name in params:
+            part, is_nested, _ = name.partition("__")
+            owner = params.get(part, getattr(self, part, self))
+            if is_nested and (isinstance(owner, type) or not hasattr(owner, "set_params")):
+                raise ValueError(
+                    f"{name} cannot be set, since {part} is {owner!r}. Give a penalty such as "
+                    "prox.L1() first; and for a loss's options, set loss to a functools.partial."
+                )
+        return super().set_params(**params)
 
     def _shifted(self, X: Any, offset: Any) -> Array:
         z = self._linear(X)
@@ -217,11 +227,4 @@ def _of_outcomes(cox: Any, X: Any, y: Array, *, intercept: bool, **options: Any)
 
 def _read_offset(offset: Any, shape: tuple[int, ...], like: Array) -> Array:
     """With an entry for each row, or for each entry of a z of this shape."""
-    offset = checks.parameter("offset", as_values("offset", blocks.local(offset)))
-    offset = np.full(shape[0], offset) if isinstance(offset, float) else offset
-    if tuple(offset.shape) not in (shape, shape[:1]):
-        raise ValueError(
-            f"offset has shape {tuple(offset.shape)}; give a number, or one for each of the "
-            f"{shape[0]} samples."
-        )
-    return _beside("offset", offset, like)
+    return beside("offset", for_each_row("offset", offset, shape), like)

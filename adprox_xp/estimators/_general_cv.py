@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,8 @@ from .._backend import arrays
 from .._backend.arrays import Array
 from .._inputs import checks
 from .._run.progress import progress_bar
+from ..losses._amounts import half_deviance
+from ..losses._blockwise import Blockwise
 from ._condensed import path_squares
 from ._fit import LOG_LINKED, Model, Options, report
 from ._folds import Splitting
@@ -109,7 +112,7 @@ class GeneralizedLinearModelCV(Splitting, AnyLoss):
 
     def _grid(self, model: Model, family: Multiples) -> np.ndarray:
         if np.ndim(alphas := on_host(self.alphas)) > 0:
-            return np.sort(listed("alphas", alphas, strict=True))[::-1].copy()
+            return np.sort(listed("alphas", alphas))[::-1].copy()
         count = checks.count("alphas", alphas, 1)
         eps = ratio("eps", checks.number("eps", self.eps, strict=True))
         top, is_exact = family.top(model)
@@ -138,24 +141,26 @@ class GeneralizedLinearModelCV(Splitting, AnyLoss):
         if isinstance(test.X, SomeRows):
             test = test._replace(X=test.X.copied())
         loss = model_in(self._model(test, model.options).loss)  # without any ridge that was added
+        xp, points = model.xp, (arrays.copy(path[..., k]) for k in range(path.shape[-1]))
         with arrays.quiet():
-            values = [loss(arrays.copy(path[..., k])) for k in range(path.shape[-1])]
-        return (self._baseline(loss, path, test) - np.array(arrays.read(values))) / test.total
+            values = list(map(_measure(loss, xp.zeros_like(path[..., 0])), points))
+        return -np.array(arrays.read(values)) / test.total
 
-    def _baseline(self, loss: Any, path: Array, test: Data) -> float:
-        """The part of a fold's loss that is no model's doing, which would swell a standard error.
 
-        It is the loss of perfect predictions; or for Cox's, which has none, that of equal risks.
-        """
-        if isinstance(loss, losses.Cox):
-            return float(loss(arrays.namespace(path).zeros_like(path[..., 0])))
-        if not isinstance(loss, LOG_LINKED):
-            return 0.0
-        y: np.ndarray = arrays.to_host(test.y).astype(float).reshape(test.y.shape[0], -1)
-        weights = 1.0 if test.weights is None else arrays.to_host(test.weights)[:, None]
-        weights, y = np.ravel(weights * (y > 0)), np.ravel(np.where(y > 0, y, 1.0))
-        perfect = self.loss(np.log(y)[:, None], y, weights=weights, intercept=False)
-        return float(model_in(perfect)(np.ones(1)))
+def _measure(loss: Any, zeros: Array) -> Callable[[Array], Any]:
+    """A fold's loss, without the part that is no model's doing and would swell a standard error.
+
+    That is the loss of perfect predictions; or for Cox's, which has none, that of equal risks.
+    """
+    if isinstance(loss, losses.Cox):
+        baseline = loss(zeros)
+        return lambda x: loss(x) - baseline
+    if not isinstance(loss, LOG_LINKED):
+        return loss
+    bound = loss._bound(zeros)
+    if isinstance(bound, Blockwise):
+        return partial(bound.over_blocks, half_deviance)
+    return partial(half_deviance, bound)
 
 
 class _Scored(OnHost, GeneralizedLinearModel):

@@ -16,7 +16,7 @@ from .._backend.libraries import blocks
 from .._backend.primitives import factors, samples
 from .._inputs import checks
 from ._base import Estimator, brought
-from ._covariance import inverted, solve
+from ._covariance import inverted, solve, survives_rounding
 from ._fit import report, widest
 from ._input import read_features
 
@@ -36,7 +36,8 @@ class GraphicalLasso(Estimator):
         mode, enet_tol, eps, verbose: No effect.
 
     Attributes:
-        precision_, covariance_: P and its inverse, on X's device.
+        precision_, covariance_: P and its inverse, on X's device. They are in X's precision, unless
+            P is so ill-conditioned that float32 would spoil it.
         location_: The mean.
         n_iter_: The iterations taken.
         dual_gap_: An upper bound on the objective's excess, or NaN if none is known.
@@ -48,6 +49,7 @@ class GraphicalLasso(Estimator):
            [0.5, 2. ]])
     """
 
+    store_precision = True  # scikit-learn's estimators of covariance say so
     __metadata_request__score: ClassVar[dict[str, Any]] = {"X_test": UNUSED}
 
     def __init__(
@@ -83,9 +85,8 @@ class GraphicalLasso(Estimator):
             S = S / units
             fit, costs = solve(S, alpha / units, tol, max_iter) if alpha else inverted(S)
             parts = location, fit.x / units, factors.log_determinant(fit.x)[1]() * units
-            self.location_, self.precision_, self.covariance_ = (
-                xp.astype(a, like.dtype) for a in parts
-            )
+            dtype = like.dtype if survives_rounding(fit.x, S, like) else S.dtype
+            self.location_, self.precision_, self.covariance_ = (xp.astype(a, dtype) for a in parts)
             constant = 2 * (float(xp.sum(xp.log(deviations))) + X.shape[1] * LOG_2PI)
         self.costs_ = [(value + constant, gap) for value, gap in costs]
         self.n_iter_, self.dual_gap_ = fit.n_iter, fit.gap

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,13 +108,19 @@ def _device_features(X: Any) -> Any:
     X = blocks.Runner(X).sized(X) if blocks.is_dask(X) else X
     maps.check_matrix("X", X)
     if blocks.is_dask(X):  # its entries are checked as its blocks are read
-        _real("X", np.empty(0, X.dtype))
+        _real("X", np.empty(0, float if X.dtype == object else X.dtype))
     else:
         matrix = matrices.as_matrix(arrays.detach(X))
         with arrays.on_device(matrix.entries):
-            values = _real("X", matrix.entries)
+            values = _real("X", _at_least_single(matrix.entries))
             X = matrix.raw if values.dtype == matrix.dtype else matrix.with_entries(values)
     return X
+
+
+def _at_least_single(values: Array) -> Array:
+    xp = arrays.namespace(values)
+    is_half = arrays.is_floating(values) and xp.finfo(values.dtype).bits < 32
+    return xp.astype(values, xp.float32) if is_half else values
 
 
 def read(
@@ -130,8 +137,7 @@ def read(
         name = "This function" if estimator is None else type(estimator).__name__
         raise ValueError(f"{name} requires y to be passed, but the target y is None.")
     X = read_features(estimator, X, reset=True)
-    y, sample_weight = blocks.local(y), blocks.local(sample_weight)
-    like, classes = samples.entries(X), None
+    y, like, classes = blocks.local(y), samples.entries(X), None
     with arrays.on_device(like):
         if labels:
             y, classes = _encoded(y)
@@ -140,7 +146,7 @@ def read(
             if not samples.is_on_device(y):
                 y = check_array(y, ensure_2d=False, dtype=np.float64, ensure_all_finite=False)
                 y = y if multi_output else column_or_1d(y, warn=True)
-        y = _beside("y", y, like)
+        y = beside("y", y, like)
         if y.ndim == 2 and y.shape[1] == 1 and not multi_output:
             y = y[:, 0]
         if not 1 <= y.ndim <= 1 + multi_output or y.shape[0] != X.shape[0]:
@@ -183,7 +189,7 @@ def _real(name: str, value: Any, like: Array | None = None) -> Array:
     return array
 
 
-def _beside(name: str, value: Any, like: Array) -> Array:
+def beside(name: str, value: Any, like: Array) -> Array:
     array = _real(name, value, like if samples.is_on_device(value) else None)
     if samples.is_on_device(array):
         checks.same_place(name, array, "X", like)
@@ -202,16 +208,25 @@ def _encoded(y: Any) -> tuple[np.ndarray, np.ndarray]:
     return index, classes
 
 
+def for_each_row(name: str, value: Any, shape: tuple[int, ...], least: float = -math.inf) -> Array:
+    """From a number, a vector or a column; or with an entry for each of this shape's."""
+    values = checks.parameter(name, reader.as_values(name, blocks.local(value)), least)
+    if isinstance(values, float):
+        return np.full(shape[0], values)
+    if tuple(values.shape) == (shape[0], 1):
+        return values[:, 0]
+    if tuple(values.shape) not in (shape, shape[:1]):
+        raise ValueError(
+            f"{name} has shape {tuple(values.shape)}; give a number, or one for each of the "
+            f"{shape[0]} samples."
+        )
+    return values
+
+
 def _weights(value: Any, rows: int, like: Array) -> Array | None:
     if value is None:
         return None
-    weights = checks.parameter("sample_weight", reader.as_values("sample_weight", value), 0.0)
-    weights = np.full(rows, weights) if isinstance(weights, float) else weights
-    if tuple(weights.shape) != (rows,):
-        raise ValueError(
-            f"sample_weight has shape {tuple(weights.shape)}; give one weight for each of the "
-            f"{rows} samples."
-        )
+    weights = for_each_row("sample_weight", value, (rows,), 0.0)
     if arrays.holds(weights == 0):
         raise ValueError("sample_weight is zero everywhere; give some sample a positive weight.")
-    return _beside("sample_weight", weights, like)
+    return beside("sample_weight", weights, like)

@@ -29,13 +29,13 @@ EXTRA_STEPS = 6  # past the tolerance, for zeros to emerge and Aᵀu to settle
 
 
 class Pinball(NamedTuple):
-    """Σ weights·max(quantile·r, (quantile − 1)·r) + strength·‖w‖₁, with r = y − Xw − b."""
+    """Σ weights·max(quantile·r, (quantile − 1)·r) + Σ strengths·|w|, with r = y − Xw − b."""
 
     X: Matrix
     y: Array
     weights: Array  # positive, with a mean of 1
     quantile: float
-    strength: float
+    strengths: Array  # positive; or None
     intercept: bool
 
 
@@ -82,12 +82,12 @@ def solve(
         if is_telling and is_outgrown(program.slopes(point)[: program.rows]):
             return program.judged(point)._replace(is_certified=False, steps=steps)
         if left <= program.goal(point.w, value):
-            if problem.strength and (thin := program.judged(point, thin=True)).is_certified:
+            if program.is_penalized and (thin := program.judged(point, thin=True)).is_certified:
                 return thin._replace(steps=steps)
             if (last := program.judged(point)).is_certified:
                 found = last
             spare -= 1
-        is_done = spare < 0 or (found is not None and not problem.strength)
+        is_done = spare < 0 or (found is not None and not program.is_penalized)
         if is_done or steps == max_steps or (moved := program.advanced(point, residual)) is None:
             break
         point = moved
@@ -99,25 +99,27 @@ class _Program:
 
     def __init__(self, problem: Pinball, tol: float, yardstick: float) -> None:
         self.tol, self.yardstick = tol, yardstick
-        self.problem, (X, y, weights, quantile, strength, intercept) = problem, problem
+        self.problem, (X, y, weights, quantile, strengths, intercept) = problem, problem
+        self.is_penalized = strengths is not None
         xp = self.xp = arrays.namespace(y)
         self.rows, self.eps = X.shape[0], float(xp.finfo(y.dtype).eps)
         spreads, means = X.spreads(weights, intercept)
         self.zeros = xp.zeros_like(spreads)
+        strengths = strengths if self.is_penalized else self.zeros
         self.means = self.zeros if means is None else means
         # The most that Aᵀu can be for each column, and the size of what is summed to get it.
-        self.reach = xp.sqrt(spreads * self.rows) + strength
+        self.reach = xp.sqrt(spreads * self.rows) + strengths
         self.sizes = self.reach + abs(self.means) * self.rows
         self.size_of_y = xp.sum(weights * abs(y))
-        self.high = self._joined(quantile * weights, self.zeros + strength)
-        self.low = self._joined((quantile - 1) * weights, self.zeros - strength)
+        self.high = self._joined(quantile * weights, strengths)
+        self.low = self._joined((quantile - 1) * weights, -strengths)
         # With the weights in the barrier too, a row of weight 2 acts as two rows do, even in a tie.
         self.shares = self._joined(weights, self.zeros + 1)
         self.signs = arrays.from_host([[1.0], [-1.0]], y)
         self.identity = arrays.identity(spreads)
 
     def _joined(self, of_data: Array, of_penalty: Array) -> Array:
-        return self.xp.concat([of_data, of_penalty]) if self.problem.strength else of_data
+        return self.xp.concat([of_data, of_penalty]) if self.is_penalized else of_data
 
     def residual(self, w: Array, b: Array) -> Array:
         return self._joined(self.problem.y - b - self.problem.X.apply(w), -w)
@@ -130,7 +132,7 @@ class _Program:
         of_data = u[: self.rows]
         total = self.xp.sum(of_data) * float(self.problem.intercept)
         pull = self.problem.X.adjoint(of_data) - means * total
-        return pull + u[self.rows :] if self.problem.strength else pull, total
+        return pull + u[self.rows :] if self.is_penalized else pull, total
 
     def value(self, residual: Array) -> float:
         return float(self.xp.sum(self.xp.maximum(self.high * residual, self.low * residual)))
@@ -152,11 +154,11 @@ class _Program:
 
     def resumed(self, old: _Point, places: Array) -> _Point:
         """A new column starts at 0, and as far from its bounds as the others are on average."""
-        xp, rows, most = self.xp, self.rows, INSIDE * self.problem.strength
+        xp, rows, most = self.xp, self.rows, INSIDE * self.problem.strengths
         is_new, places = places < 0, xp.maximum(places, xp.zeros_like(places))
         of_data = self.high[:rows] - old.slacks[0, :rows]
         pull = self._adjoint(self._joined(of_data, self.zeros), self.means)[0]
-        slacks = self.problem.strength + self.signs * clamp(pull, -most, most)
+        slacks = self.problem.strengths + self.signs * clamp(pull, -most, most)
         parts = self.complementarity(old) / arrays.size(old.parts) / slacks
 
         def joined(kept: Array, new: Array) -> Array:
@@ -180,7 +182,7 @@ class _Program:
         diagonal = xp.linalg.diagonal(gram)
         # A column that is constant up to rounding keeps its coefficient of 0.
         varies = diagonal > total * (ROUNDING * self.eps * means) ** 2
-        extra = stiffness[self.rows :] if self.problem.strength else self.zeros
+        extra = stiffness[self.rows :] if self.is_penalized else self.zeros
         scales = xp.where(varies, (diagonal + extra) ** -0.5, self.zeros)
         even = gram * scales
         even *= scales[:, None]
@@ -231,7 +233,7 @@ class _Program:
 
     def _thinned(self, point: _Point) -> Array:
         """w, with 0 wherever it is nearer to 0 than its slope is to a bound."""
-        room = self.xp.min(point.slacks[:, self.rows :], axis=0) / self.problem.strength
+        room = self.xp.min(point.slacks[:, self.rows :], axis=0) / self.problem.strengths
         is_idle = abs(point.w) * self.reach < room * self.value(self.residual(point.w, point.b))
         return self.xp.where(is_idle, self.zeros, point.w)
 

@@ -37,7 +37,7 @@ class Multiples:
             )
 
     def at(self, strength: float) -> Penalty:
-        return prox.Scale(self.g, strength)
+        return prox.Scale(self.g, strength) if strength else prox.L1(0.0)
 
     def threshold(self, gradient: np.ndarray) -> float:
         """No strength is known in advance to hold the coefficients at 0."""

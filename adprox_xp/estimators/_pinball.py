@@ -50,14 +50,14 @@ def _quantile(values: Array, weights: Array, share: float) -> Array:
 
 
 def _on_working_sets(problem: Pinball, x: Array, tol: float | None, max_iter: int) -> Fit:
-    """The dual point of a set certifies the whole, once no other column pulls beyond `strength`."""
-    X, y, weights, quantile, strength, _ = problem
+    """The dual point of a set certifies the whole, once no other column pulls too hard."""
+    X, y, weights, quantile, strengths, _ = problem
     xp, (rows, features) = arrays.namespace(y), X.shape
     tol = usual_tol(tol, y)
     # A few wild targets can make up most of the objective, and yet have no say in the solution.
     yardstick = rows * float(_quantile(abs(y), weights, 0.5)) or math.inf
     fit, chosen = Fit(x, 0, math.nan, MESSAGES[Status.MAX_ITER]), np.arange(features)
-    if strength and features > 2 * FIRST_COLUMNS:
+    if strengths is not None and features > 2 * FIRST_COLUMNS:
         slopes = weights * (quantile - xp.astype(y < 0, y.dtype))
         slopes = slopes - weights * (xp.mean(slopes) * float(problem.intercept))
         chosen = np.sort(np.argsort(-_pulls(problem, slopes))[:FIRST_COLUMNS])
@@ -65,14 +65,16 @@ def _on_working_sets(problem: Pinball, x: Array, tol: float | None, max_iter: in
     def is_outgrown(slopes: Array) -> bool:
         if len(chosen) == features:
             return False
-        return bool(np.delete(_pulls(problem, slopes), chosen).max() > strength)
+        return bool(np.delete(_pulls(problem, slopes), chosen).max() > 1)
 
     before = None
     for round_ in itertools.count():
         if len(chosen) > MOST_COLUMNS or X.costs().hessian == math.inf:
             break
         index, steps = arrays.placed(chosen, y), min(MOST_STEPS, max_iter - fit.n_iter)
-        part = problem if len(chosen) == features else problem._replace(X=X.columns(index))
+        part = problem
+        if len(chosen) < features:
+            part = problem._replace(X=X.columns(index), strengths=xp.take(strengths, index))
         found = _interior.solve(part, tol, yardstick, steps, is_outgrown, before)
         x = xp.concat([indexing.scatter_rows(found.w, index, features), xp.reshape(found.b, (1,))])
         fit = fit._replace(x=x, n_iter=fit.n_iter + found.steps)
@@ -80,7 +82,7 @@ def _on_working_sets(problem: Pinball, x: Array, tol: float | None, max_iter: in
             return fit._replace(gap=found.gap, failure=None) if found.is_certified else fit
         if fit.n_iter == max_iter:
             break
-        pulls = _pulls(problem, found.slopes) / strength
+        pulls = _pulls(problem, found.slopes)
         places = np.full(features, -1)
         places[chosen] = np.arange(len(chosen))
         chosen = _next_set(chosen, pulls, may_drop=round_ < DROPPING_ROUNDS)
@@ -97,12 +99,13 @@ def _next_set(chosen: np.ndarray, pulls: np.ndarray, *, may_drop: bool) -> np.nd
 
 
 def _pulls(problem: Pinball, slopes: Array) -> np.ndarray:
-    return np.abs(arrays.to_host(problem.X.adjoint(slopes)))
+    """Of each column, over its strength."""
+    return np.abs(arrays.to_host(problem.X.adjoint(slopes) / problem.strengths))
 
 
 def _by_splitting(problem: Pinball, before: Fit, tol: float | None, max_iter: int) -> Fit:
     """With the loss as a third term, which needs only products with X."""
-    X, y, weights, quantile, strength, intercept = problem
+    X, y, weights, quantile, strengths, intercept = problem
     xp, x = arrays.namespace(y), before.x
     spreads, means = X.spreads(weights, intercept)
     means = xp.zeros_like(spreads) if means is None else means
@@ -123,7 +126,8 @@ def _by_splitting(problem: Pinball, before: Fit, tol: float | None, max_iter: in
         return xp.concat([(X.adjoint(u) - means * total) / lengths, unit * total])
 
     start = xp.concat([x[:-1] * lengths, (x[-1:] + means @ x[:-1]) * (unit * X.shape[0])])
-    g = prox.L1(xp.concat([strength / lengths, xp.zeros_like(y[:1])]))
+    strengths = 0.0 if strengths is None else strengths
+    g = prox.L1(xp.concat([strengths / lengths, xp.zeros_like(y[:1])]))
     h = prox.Translate(prox.AddLinear(prox.L1(0.5 * weights), (0.5 - quantile) * weights), y)
     with unwarned():
         left = max_iter - before.n_iter

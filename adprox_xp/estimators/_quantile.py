@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 from .._backend import arrays
+from .._backend.arrays import Array
+from .._backend.matrices import Matrix
 from .._inputs import checks
 from . import _pinball
 from ._base import Regressor
 from ._fit import report, widest
 from ._input import read
 from ._interior import Pinball
+
+NOISE = 4.0  # times eps and its length: more than the rounding errors of a column can pull
 
 
 class QuantileRegressor(Regressor):
@@ -61,12 +66,27 @@ class QuantileRegressor(Regressor):
             matrix, rows = widest(data.X), data.y.shape[0]
             y = xp.astype(data.y, matrix.dtype, copy=False)
             weights = xp.ones_like(y) if data.weights is None else xp.astype(data.weights, y.dtype)
-            problem = Pinball(
-                matrix, y, weights / xp.mean(weights), quantile, alpha * rows, intercept
-            )
+            weights = weights / xp.mean(weights)
+            strengths, is_raised = _strengths(matrix, weights, alpha * rows, dtype)
+            problem = Pinball(matrix, y, weights, quantile, strengths, intercept)
             fit = _pinball.solve(problem, tol, max_iter)
             x = xp.astype(fit.x, dtype)
             self.coef_, self.intercept_ = arrays.copy(x[:-1]), arrays.as_number(x[-1, ...])
-        self.n_iter_, self.dual_gap_ = fit.n_iter, fit.gap / rows
+        self.n_iter_, self.dual_gap_ = fit.n_iter, math.nan if is_raised else fit.gap / rows
         report(type(self).__name__, [fit])
         return self
+
+
+def _strengths(X: Matrix, weights: Array, strength: float, dtype: Any) -> tuple[Array, bool]:
+    """One for each column, or None for no penalty; and whether any is above `strength`.
+
+    In float64, float32 columns that depend on each other are told apart by their rounding errors.
+    Fitting those takes coefficients that `dtype` cannot hold, so each column pays at least so much.
+    """
+    xp = arrays.namespace(weights)
+    asked = xp.full(X.shape[1], strength, dtype=X.dtype, device=arrays.device(weights))
+    if dtype != X.dtype:
+        least = NOISE * float(xp.finfo(dtype).eps) * xp.sqrt(X.spreads(weights**2, False)[0])
+        if not arrays.holds(least <= asked):
+            return xp.maximum(asked, xp.where(least > 0, least, xp.max(least))), True
+    return asked if strength else None, False

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import inspect
+import warnings
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,9 @@ def by_scorer(
     if test.classes is not None:
         truth, scorer = test.classes[truth.astype(int)], _told_the_classes(scorer, test.classes)
     weights = {} if test.weights is None else {"sample_weight": on_host(test.weights)}
+    if weights and not getattr(scorer, "_accept_sample_weight", lambda: True)():
+        warnings.warn(f"The scorer {scorer} takes no sample_weight, so it gets none.", stacklevel=2)
+        weights = {}
     is_looked_at = isinstance(test.X, SomeRows) and callable(scoring)
     X, scores = test.X.copied() if is_looked_at else test.X, []
     for k in range(path.shape[-1]):

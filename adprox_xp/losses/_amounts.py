@@ -10,6 +10,7 @@ from .._backend.arrays import Array
 from .._backend.links import Link
 from .._inputs import checks
 from ._linear import LinearModel
+from ._regression import Gamma, Poisson
 
 DARKNESS = 100.0  # units in the last place of z, by which a transform may round a 0 to less
 
@@ -87,6 +88,21 @@ class Tweedie(LinearModel):
                 s = -rate * move
                 total = total + term * xp.where(s <= -1, 1.0, (1 + s) * xp.log1p(s) - s) / abs(rate)
         return total
+
+
+def half_deviance(model: Poisson | Tweedie | Gamma, x: Array) -> Array:
+    """A bound model's f(x), less its value at z = log y. Row by row, nothing large cancels."""
+    xp, y = model.xp, model.target
+    power = model.power if isinstance(model, Tweedie) else 2.0 if isinstance(model, Gamma) else 1.0
+    z = model._heeded(model._predict(xp.astype(x, model._dtype, copy=False)))
+    is_zero = y == 0
+    y = xp.where(is_zero, 1.0, y)
+    away = z - xp.log(y)
+    rising, falling = (xp.expm1(r * away) / r if r else away for r in (2 - power, 1 - power))
+    terms = y ** (2 - power) * (rising - falling)
+    if power < 2:
+        terms = xp.where(is_zero, xp.exp((2 - power) * z) / (2 - power), terms)
+    return model._over.total(model._weighted(terms))
 
 
 class KullbackLeibler(LinearModel):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -56,6 +57,9 @@ class LinearModel(Loss):
         with self._unless_in_a_batch(self._is_stack or self.target.ndim > 1):
             checks.finite(name, self.target)
         self.weights = None
+        if isinstance(weights, Real):
+            rows = (self.A if isinstance(self.A, maps.Stored) else self.target).shape[0]
+            weights = arrays.from_host(np.full(rows, weights), self.target)
         if weights is not None:
             weights = self._per_sample("weights", weights)
             checks.finite("weights", weights)

@@ -63,7 +63,7 @@ class RowBlocks(maps.LinearMap):
         self.shape, given = tuple(map(int, A.shape)), [A, target]
         maps.check_rows(target_name, target, self.shape)
         if weights is not None:
-            weights = runner.sized(weights)
+            weights = runner.sized(weights if weights.ndim else np.full(A.shape[0], float(weights)))
             given.append(maps.fitted_weights(weights, target_name, tuple(target.shape), each))
         if offset is not None:
             given.append(runner.sized(offset))

@@ -258,6 +258,7 @@ def same_fit(name, X, A, y, **options):
         ("LogisticRegression", lambda z: np.where(z > 0, "a", "b"), {"class_weight": "balanced"}),
         ("LogisticRegression", lambda z: np.digitize(z, [-1, 1]), {"C": 0.1}),
         ("GeneralizedLinearModel", lambda z: z, {"loss": losses.Huber}),
+        ("GeneralizedLinearModelCV", np.abs, {"loss": losses.Poisson, "alphas": [1, 0.1], "cv": 2}),
         ("LassoCV", lambda z: z, {"alphas": 3, "cv": 2}),
         ("LogisticRegressionCV", lambda z: z > 0, {"Cs": [0.01, 1], "cv": 2}),
     ],
@@ -341,12 +342,16 @@ class TestCoupledRows:
         assert ax.minimize(f, np.zeros(50), prox.SquaredL2(1e-3)).success and not sizes
 
     def test_refusals(self):
+        need("pyarrow")
         est, (A, z, w) = need("adprox_xp.estimators"), data()
         with pytest.raises(TypeError, match="a batch cannot take"):
             ax.minimize(losses.Cox(chunked(A), z, w > 1), np.zeros((3, 8)), batch_axis=0)
         with pytest.raises(TypeError, match="precomputed covariance in Dask"):
             est.GraphicalLasso(covariance="precomputed").fit(da.eye(3))
         A[200, 1] = np.nan
+        frame = need("dask.dataframe").from_pandas(need("pandas").DataFrame(A).add_prefix("x"), 2)
+        with pytest.raises(ValueError, match="in column 'x1'"):
+            losses.LeastSquares(frame, z)
         for fit in (est.GraphicalLasso().fit, est.QuantileRegressor().fit):
             with pytest.raises(ValueError, match="NaN"):
                 fit(chunked(A), z)

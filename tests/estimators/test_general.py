@@ -247,7 +247,7 @@ def test_a_constant_target():
     [
         ({"rule": "min"}, "rule"),
         ({"rule": "1se", "cv": FOLDS[:1]}, "2 folds"),
-        ({"alphas": [1, 0]}, "alphas"),
+        ({"alphas": [1, -1]}, "alphas"),
         ({"eps": 2}, "eps"),
         ({"scoring": "best"}, "scoring"),
         ({"penalty": prox.Simplex()}, "constraint"),
@@ -257,3 +257,63 @@ def test_a_constant_target():
 def test_a_bad_setting_of_the_search_is_named(options, name):
     with pytest.raises(ValueError, match=name):
         Search(**options).fit(X, y)
+
+
+@pytest.mark.parametrize("g", [prox.L0(), prox.LHalf()], ids=repr)
+def test_a_search_with_a_prox_that_jumps(g):
+    rng = np.random.default_rng(1)
+    X = rng.standard_normal((100, 10))
+    found = Search(penalty=g, alphas=8, cv=3).fit(X, X[:, 0] - X[:, 1] + rng.standard_normal(100))
+    assert_allclose(found.coef_[:2], [1, -1], atol=0.3)
+
+
+@pytest.mark.parametrize("loss", [losses.LeastSquares, losses.Tweedie, losses.Gamma])
+def test_a_row_of_no_weight_has_no_say_however_wild(loss):
+    features, target = np.float32(X + 5), np.r_[1e9, np.exp(y[1:] / y.std())]
+    counted, offset = np.r_[0, weights[1:]], np.r_[999.0, np.zeros(len(y) - 1)]
+    ours = GLM(loss, prox.L1(0.1)).fit(features, target, counted, offset)
+    without = GLM(loss, prox.L1(0.1)).fit(features[1:], target[1:], counted[1:])
+    assert_allclose(ours.coef_, without.coef_, atol=1e-3)
+    tops = (est.alpha_max(features[k:], target[k:], sample_weight=counted[k:]) for k in (0, 1))
+    assert next(tops) == pytest.approx(next(tops), 1e-4)
+
+
+@pytest.mark.parametrize("power", [1, 1 + 1e-9, 1.5, 2])
+def test_the_deviance_of_large_amounts_in_float32(power):
+    rng = np.random.default_rng(0)
+    features = np.float32(rng.standard_normal((60, 2)))
+    amounts = np.float32(rng.poisson(1e6 * np.exp(features[:, 0] / 1e3)))
+    fold, loss = (np.arange(40), np.arange(40, 60)), partial(losses.Tweedie, power=power)
+    found = Search(loss, alphas=[1e9], cv=[fold]).fit(features, amounts)
+    means = np.full(20, amounts[:40].mean(dtype=float))
+    expected = metrics.mean_tweedie_deviance(np.float64(amounts[40:]), means, power=round(power, 3))
+    assert found.scores_[0, 0] == pytest.approx(-expected / 2, 1e-2)
+
+
+def test_a_search_may_try_no_penalty():
+    assert_allclose(Search(alphas=[1e3, 0]).fit(X, y).coef_, GLM().fit(X, y).coef_, atol=1e-6)
+
+
+def test_columns_and_numbers_stand_for_vectors():
+    plain = GLM(penalty=prox.L1(0.1)).fit(X, y, weights, offset=weights)
+    column = pd.DataFrame({"w": weights})
+    assert_array_equal(GLM(penalty=prox.L1(0.1)).fit(X, y, column, column).coef_, plain.coef_)
+    assert losses.LeastSquares(X, y, 2)(plain.coef_) == 2 * losses.LeastSquares(X, y)(plain.coef_)
+
+
+def test_half_precision_is_widened():
+    torch = need("torch")
+    half = torch.tensor(X).bfloat16()
+    assert torch.equal(GLM().fit(half, y).coef_, GLM().fit(half.float(), y).coef_)
+
+
+@pytest.mark.parametrize("name", ["loss__power", "penalty__strength"])
+def test_a_nested_parameter_with_no_owner_is_explained(name):
+    with pytest.raises(ValueError, match=f"{name} cannot be set"):
+        GLM(losses.Tweedie).set_params(**{name: 1.2})
+
+
+def test_a_scorer_that_takes_no_weights():
+    worst = metrics.make_scorer(metrics.max_error, greater_is_better=False)
+    with pytest.warns(UserWarning, match="takes no sample_weight"):
+        assert Search(alphas=[1e3, 0.01], scoring=worst).fit(X, y, weights).alpha_ == 0.01

@@ -110,3 +110,10 @@ def test_a_refusal_says_why(data, options, match):
 def test_an_unfinished_fit_warns():
     with pytest.warns(est.ConvergenceWarning, match="max_iter"):
         est.GraphicalLasso(max_iter=1).fit(X)
+
+
+def test_a_precision_that_float32_would_spoil_stays_in_float64():
+    totals = np.float32(1e3 * np.c_[X, X[:, 0] + X[:, 1]])
+    ours, wide = (est.GraphicalLasso().fit(totals.astype(dtype)) for dtype in ("f4", "f8"))
+    assert ours.precision_.dtype == np.float64
+    assert ours.score(totals) == pytest.approx(wide.score(totals), 1e-6)

@@ -122,3 +122,14 @@ def test_an_unfinished_fit_warns():
 def test_a_bad_parameter_is_named(name, value):
     with pytest.raises(ValueError, match=name):
         est.QuantileRegressor(**{name: value}).fit(X, y)
+
+
+@pytest.mark.parametrize("kind", ["units", "shares"])
+def test_the_rounding_errors_of_dependent_float32_columns_are_not_fitted(kind):
+    shares = np.exp(X[:, :3]) / np.exp(X[:, :3]).sum(axis=1, keepdims=True)
+    features = np.float32(shares if kind == "shares" else np.c_[18 * X[:, 0] + 32, 10 * X])
+    ours, independent = (est.QuantileRegressor(alpha=0).fit(features[:, k:], y) for k in (0, 1))
+    assert abs(ours.coef_).max() < 100 and np.isnan(ours.dual_gap_)
+    assert objective(ours, features, y) == pytest.approx(
+        objective(independent, features[:, 1:], y), 1e-5
+    )

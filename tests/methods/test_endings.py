@@ -326,3 +326,19 @@ def test_a_faint_penalty_along_a_flat_valley_is_not_overlooked(method, seed):
         result = ax.minimize(f, start, Own(), method=method, max_iter=300)
     # The first unit vector fits exactly.
     assert not result.success or result.fun <= 1.001 * weak.strength
+
+
+@pytest.mark.parametrize(
+    "g", [prox.L0(80), prox.L0(1.08), prox.LHalf(3), prox.LHalf(50), prox.KSparse(3)], ids=repr
+)
+@pytest.mark.parametrize("rows", [slice(100), slice(34, 100)])
+def test_a_prox_that_jumps_ends_at_a_local_minimum(g, rows):
+    rng = np.random.default_rng(1)
+    A = rng.standard_normal((100, 10))
+    b = A[:, 0] - A[:, 1] + rng.standard_normal(100)
+    f = losses.LeastSquares(A[rows], b[rows], intercept=True)
+    result = ax.minimize(f, np.r_[np.zeros(10), b[rows].mean()], g, max_iter=500)
+    w, grad = result.x[:-1], f.grad(result.x)
+    free = w != 0
+    slopes = g.strength * 0.5 * w[free] / abs(w[free]) ** 1.5 if type(g) is prox.LHalf else 0
+    assert result.success and abs(np.r_[grad[:-1][free] + slopes, grad[-1]]).max() < 1e-3

@@ -178,12 +178,16 @@ def _in_blocks(name: str, frame: Any, sparse: bool) -> Any:
 def _block(name: str, dtype: Any, sparse: bool, partition: Any) -> Any:
     if sparse:
         return _compressed(name, partition).astype(dtype, copy=False)
-    return np.asarray(unlabelled(name, partition), dtype)
+    block = np.asarray(unlabelled(name, partition), dtype)
+    if not np.isfinite(block).all():  # later checks would not know the names of the columns
+        raise not_finite(name, partition)
+    return block
 
 
-def not_finite(name: str, value: Any) -> Iterator[Any]:
-    """The names of a local frame's columns with NaN or ∞; nothing for anything but a frame."""
-    if labels := column_names(value):
-        for label, pair in zip(labels, _columns(name, value), strict=True):
-            if not np.isfinite(_numbers(*pair)).all():
-                yield label
+def not_finite(name: str, value: Any) -> ValueError:
+    """The error for data with NaN or ∞, which names the first such column of a local frame."""
+    labels = column_names(value) or ()
+    pairs = zip(labels, _columns(name, value), strict=True) if labels else ()
+    faulty = (label for label, column in pairs if not np.isfinite(_numbers(*column)).all())
+    where = next((f", in column {label!r}" for label in faulty), "")
+    return ValueError(f"{name} contains NaN or infinity{where}; remove or replace those entries.")

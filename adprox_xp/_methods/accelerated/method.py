@@ -55,6 +55,8 @@ class Accelerated:
     ) -> None:
         self.problem, self.trials = problem, Trials(problem, like, is_lean)
         self.paper = ProximalGradient(problem, rules.AdProxGD(), step0, tol, all_values(problem))
+        # Such a prox could take a run in and out of a valley for ever, if F were let rise.
+        self.may_jump = problem.g is not None and not problem.g.convex
 
     def start(self, at: Standing) -> State:
         begun = self.paper.start(at)
@@ -91,7 +93,8 @@ class Accelerated:
         guard = guard.after(new, is_taken, shadow)
 
         def taken() -> State:
-            window = where(is_plain, NO_WINDOW, (*[past - rise for past in model.window[1:]], 0.0))
+            window = (*[past - rise for past in model.window[1:]], 0.0)
+            window = where(is_plain | self.may_jump, NO_WINDOW, window)
             return State(
                 point=new,
                 watch=self._watched(state.watch, point, new),
@@ -152,8 +155,9 @@ class Accelerated:
         return where(abs(rise) <= rounding_of_objective(self.problem, old), trial.rise, rise)
 
     def _climbs(self, old: Point, new: Point) -> Flag:
-        """The paper's steps may. Unless f is convex, that can lose the start's valley."""
-        if self.problem.f._is_convex or old.objective is None or new.objective is None:
+        """The paper's steps may. Unless F is convex, that can lose the start's valley."""
+        is_convex = self.problem.f._is_convex and not self.may_jump
+        if is_convex or old.objective is None or new.objective is None:
             return False
         return new.objective > old.objective + rounding_of_objective(self.problem, new)
 

@@ -23,7 +23,7 @@ from ..standing import Standing
 from ..stopping import CONVERGED, RUNNING, SINGLE
 from .demand import Demand, allowed_error, times_allowed
 from .local import Local
-from .ruling import NEWTON_STEP, Case, Ending, Ruling
+from .ruling import ESCALATE, NEWTON_STEP, Case, Ending, Ruling
 
 # Curvatures below are relative to the metric.
 DOUBT = 1e-4  # the flattest that is feared once the rounds are spent; less in float64
@@ -36,6 +36,7 @@ LARGE = 100_000  # entries from which the rounds' four vectors are worth saving
 MOST_ERROR = 1e3  # beyond which it is of no use to know how wrong a point is
 THOROUGH_ROUNDS = 60  # for a run that can go no further
 FLATTEST = 100.0  # times eps: no curvature below it can be told from 0
+SHORT_STEP = 0.25  # a power of eps, so that a residual keeps three quarters of its digits
 
 
 class Finding(NamedTuple):
@@ -93,19 +94,38 @@ def by_decrement(case: Case, ruling: Ruling) -> Ruling:
     return when(is_asked | is_falling, examined, ruling)
 
 
+def by_short_step(case: Case, ruling: Ruling) -> Ruling:
+    """The prox of a nonconvex g may jump away from a local minimum, unless its step is short.
+
+    A jump may lead lower, so this is only for a run that can go no further, and no other way.
+    """
+    at, g = case.finest, case.at.problem.g
+    if g is None or g.convex:
+        return ruling
+
+    def examined() -> Ruling:
+        held, share = case.demand._replace(held_to=case.demand.eps), at.problem.eps**SHORT_STEP
+        finding = at.run(examine, ruling.metric, held, THOROUGH_ROUNDS, share=share)
+        return ruling.ended(finding.error <= 1, Ending(CONVERGED, NEWTON_STEP, remedy=ESCALATE))
+
+    return at.problem.flow.when(ruling.is_open & case.is_stuck, examined, ruling)
+
+
 def metric_at(at: Standing) -> Metric:
     metric = measure(at.problem, at.x, at.curvature, at.site)
     assert metric is not None
     return metric
 
 
-def examine(at: Standing, metric: Metric, demand: Demand, rounds: Any) -> Finding:
+def examine(
+    at: Standing, metric: Metric, demand: Demand, rounds: Any, share: float = 1.0
+) -> Finding:
     """Takes at most `rounds` products with the Hessian, unless they show it ill-conditioned."""
     problem = at.problem
     g = convexified(problem.g, problem.space.unpack(at.x), problem.f.intercept)
     if g is not problem.g:  # whose prox may jump away from a stationary point
         at = at.on(problem.with_terms(problem.f, g, problem.h))
-    tol, local = demand.tol, Local(at, metric)
+    tol, local = demand.tol, Local(at, metric, share)
     sizes, fixed, residual, blur = local.measured(demand)
     eps = at.problem.f_eps
     allowed = allowed_error(sizes, tol, eps)

@@ -31,9 +31,9 @@ class _Third(NamedTuple):
 
 
 class Local:
-    """In the variables of the metric."""
+    """In the variables of the metric. g's prox takes this `share` of the step that suits it."""
 
-    def __init__(self, at: Standing, metric: Metric) -> None:
+    def __init__(self, at: Standing, metric: Metric, share: float = 1.0) -> None:
         self.at, self.frame = at, frame_for(at.problem, metric, at.x)
         self.problem, self.curvatures = self.frame.problem, self.frame.curvatures
         self.x, self.grad = self.frame.scaled(at.x), self.frame.scaled_gradient(at.grad)
@@ -42,6 +42,7 @@ class Local:
         if not self.is_even:
             extremes = [rows.largest(self.curvatures), rows.mean(self.curvatures)]
             self.stiffest, self.typical = arrays.read(extremes)
+        self.stiffest = self.stiffest / share
         self.step, self.g = 1 / self.stiffest, self.problem.g_term
         terms = self.problem.h.terms if self.problem.h else ()
         self.third = list(zip(terms, at.duals, strict=True))

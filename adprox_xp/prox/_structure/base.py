@@ -105,7 +105,7 @@ class _AsBound(Penalty):
     """A bound penalty, which must not be bound again."""
 
     def __init__(self, g: Penalty) -> None:
-        self.g, self._over = g, g._over
+        self.g, self._over, self.convex = g, g._over, g.convex
 
     def _bound(self, x: Any) -> Any:
         return self.g
