@@ -103,3 +103,8 @@ def test_a_complex_adjoint_needs_its_conjugate():
     check_adjoint((lambda x: 1j * x, lambda y: -1j * y), V + 0j)
     with pytest.raises(AssertionError):
         check_adjoint((lambda x: 1j * x, lambda y: 1j * y), V + 0j)
+
+
+def test_a_check_of_no_steps_is_refused():
+    with pytest.raises(ValueError, match="steps is empty"):
+        testing.check_prox(prox.L1(), [1.0], steps=[])

@@ -26,10 +26,17 @@ def _filled_like(value: float) -> Any:
     return filled
 
 
-def _cumulative_sum(x: Any, **options: Any) -> Any:
-    if x.ndim == 1 and not options.get("include_initial") and "dtype" not in options:
+def _cumulative_sum(x: Any, include_initial: bool = False, **options: Any) -> Any:
+    if x.ndim != 1 or "dtype" in options or (include_initial and x.dtype.kind != "f"):
+        return compat.array_namespace(x).cumulative_sum(
+            x, include_initial=include_initial, **options
+        )
+    if not include_initial:
         return np.add.accumulate(x) if x.dtype.kind == "f" else x.cumsum()
-    return compat.array_namespace(x).cumulative_sum(x, **options)
+    sums = np.empty(len(x) + 1, x.dtype)
+    sums[0] = 0
+    np.add.accumulate(x, out=sums[1:])
+    return sums
 
 
 class _Namespace(ModuleType):

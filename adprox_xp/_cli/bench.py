@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .. import iterate, minimize
-from .._backend import arrays
+from .._backend import arrays, devices
 from .._backend.libraries import installed
 from .._backend.libraries.installed import Backend
 from .._run.driver import unwarned
@@ -38,7 +38,7 @@ SETTLING_ITERATIONS, SETTLING_SECONDS = 250, 2.0
 
 
 def run(backend: Backend, megabytes: float | None) -> int:
-    free = installed.free_bytes(backend) or LARGEST / MEMORY_SHARE
+    free = devices.free_bytes(backend.like) or LARGEST / MEMORY_SHARE
     size = int(min(LARGEST, MEMORY_SHARE * free) if megabytes is None else megabytes * 2**20)
     describe_machine()
     print(f"- {backend.name} {backend.version} on {backend.hardware}; float32")

@@ -111,6 +111,8 @@ def check_prox(
             f"check_prox needs the value of g; got {checks.describe(g)}. Pass an object with "
             "both prox(v, step) and __call__(x)."
         )
+    if not np.size(steps):
+        raise ValueError("steps is empty, so nothing would be checked; give at least one step.")
     convex = getattr(g, "convex", True) if convex is None else convex
     rng, v, tol = np.random.default_rng(seed), on.x, on.problem.eps**0.6
     with arrays.on_device(on.like), arrays.quiet():

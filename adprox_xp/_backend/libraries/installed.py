@@ -80,15 +80,6 @@ def _cuda_device(cuda: Any) -> str:
     return f"{model} (driver {runtime.driverGetVersion()}, runtime {runtime.runtimeGetVersion()})"
 
 
-def free_bytes(backend: Backend) -> int | None:
-    """On its GPU, if the library tells."""
-    if backend.name == "cupy":
-        return backend.like.device.mem_info[0]
-    if backend.name == "torch" and backend.on_gpu:
-        return importlib.import_module("torch").cuda.mem_get_info()[0]
-    return None
-
-
 def best() -> Backend:
     """CuPy if it has a device, else PyTorch or JAX on a GPU, else NumPy."""
     for name in ("cupy", "torch", "jax"):
