@@ -78,6 +78,7 @@ class Form:
         if may_select and working.may_select:
             self.surveyor, self.completion = surveyor_for(working, like), completion_for(working)
         self.is_structured = self.surveyor is not None or self.completion is not None
+        # Whether the point of a state is one of the caller's problem, and so needs no view.
         self.is_direct = not (self.is_framed or self.is_structured)
         self.is_stepwise = stage.is_newton or not working.has_fixed_shapes
         if not self.is_compiled:

@@ -20,8 +20,6 @@ from .view import Claim, View
 class FramedView(View[Any]):
     """`inner` is of `frame.problem`, which is `working` in y. That is `problem`, or it widened."""
 
-    is_direct = False
-
     def __init__(
         self, problem: Problem, working: Problem, stage: Stage, frame: Frame, inner: View[Any]
     ) -> None:

@@ -22,8 +22,6 @@ class Claim(NamedTuple):
 class View(Generic[S]):
     """By default, the state's point is one of the problem itself."""
 
-    is_direct = True  # whether that is so
-
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 

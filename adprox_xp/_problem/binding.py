@@ -37,11 +37,9 @@ class Sources(Node):
         return self if arrays.RECORDING.get() else derivatives.frozen(self)
 
 
-def define(
-    f: Any, x0: Any, g: Any, jac: Any, h: Any = None, K: Any = None
-) -> tuple[Problem, Array]:
+def define(f: Any, x0: Any, g: Any, jac: Any) -> tuple[Problem, Array]:
     """Validate the user's arguments; the problem, and x0 as an array that may be the user's."""
-    return defined(*validated(f, x0, g, jac, h, K))
+    return defined(*validated(f, x0, g, jac, None, None))
 
 
 def defined(sources: Sources, start: Any) -> tuple[Problem, Array]:

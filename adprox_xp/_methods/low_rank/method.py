@@ -52,8 +52,6 @@ class State(NamedTuple):
 
 
 class FactorView(View[State]):
-    is_direct = False
-
     def __init__(self, completion: Completion) -> None:
         self.problem, self.completion = completion.problem, completion
 

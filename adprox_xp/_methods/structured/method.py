@@ -45,8 +45,6 @@ class State(NamedTuple):
 
 
 class SetView(View[State]):
-    is_direct = False
-
     def __init__(self, problem: Problem, surveyor: Surveyor) -> None:
         self.problem, self.surveyor = problem, surveyor
 

@@ -64,10 +64,8 @@ class Round(NamedTuple):
     method: Derived[Accelerated]
 
 
-def size_of(surveyor: Surveyor, selection: Selection | None) -> int:
-    return (
-        surveyor.rows if selection is None or selection.index is None else selection.index.shape[0]
-    )
+def size_of(surveyor: Surveyor, selection: Selection) -> int:
+    return surveyor.rows if selection.index is None else selection.index.shape[0]
 
 
 def _wanted_size(survey: Survey, before: int) -> int:
