@@ -77,11 +77,11 @@ class Condensed(Model):
         """From fits of the condensed problem, those of the data."""
         w, (R, target) = np.array([fit.x for fit in fits]), self.small.data[:2]
         xs = np.c_[w, self.level - w @ self.means] if self.intercept else w
-        squares = np.sum((w @ R.T - target) ** 2, axis=1)
+        misfits = np.sum((w @ R.T - target) ** 2, axis=1)
         errors = ROUNDING * EPS * (w**2 @ self.norms[:-1] ** 2 + self.norms[-1] ** 2)
         tol = usual_tol(self.options.tol, w)
         for j, (fit, x, error) in enumerate(zip(fits, xs, errors.tolist(), strict=True)):
-            if error <= 0.5 * tol * squares[j]:
+            if error <= 0.5 * tol * misfits[j]:
                 yield Fit(x, fit.n_iter, fit.gap + error / self.unit, fit.failure)
             else:
                 finished = super().solve(penalty_of(j), x)

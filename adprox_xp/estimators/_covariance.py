@@ -56,9 +56,8 @@ def solve(S: Array, strengths: Array, tol: float | None, max_iter: int) -> tuple
             costs.append((value, gap))
             if gap <= goal:
                 return Fit(P, steps, gap), costs
-            due = steps + (
-                math.log2(gap / goal) if goal else 0
-            )  # a step seldom more than halves it
+            # A step seldom more than halves the gap.
+            due = steps + (math.log2(gap / goal) if goal else 0)
     with unwarned():
         f, g = losses.GaussianLikelihood(S), prox.L1(strengths)
         result = minimize(f, start, g, tol=tol, max_iter=max_iter - steps)

@@ -25,6 +25,7 @@ from ..losses._gathered import GatheredMatrix
 from ._input import Data, SomeRows
 
 LOG_LINKED = (losses.Poisson, losses.Tweedie, losses.Gamma)
+LEAST_MEAN = 1e-30  # stands for a mean or a share of 0, so that the first intercept is finite
 
 
 class ConvergenceWarning(exceptions.ConvergenceWarning, _result.ConvergenceWarning):
@@ -113,7 +114,7 @@ class Model:
                 None if weights is None else arrays.to_host(weights),
                 self.shape[1],
             )
-            logs = np.log(np.maximum(shares / shares.sum(), 1e-30))
+            logs = np.log(np.maximum(shares / shares.sum(), LEAST_MEAN))
             return logs - logs.mean()
         # Measured from a target that counts, the mean of a constant is exact.
         first = y[0 if weights is None else int(xp.argmax(weights)), ...]
@@ -122,8 +123,8 @@ class Model:
         mean = arrays.to_host(first + shift).astype(float)
         if is_identity:
             return mean
-        logs = np.log(np.maximum(mean, 1e-30))
-        return logs - np.log(np.maximum(1 - mean, 1e-30)) if self._is_logit else logs
+        logs = np.log(np.maximum(mean, LEAST_MEAN))
+        return logs - np.log(np.maximum(1 - mean, LEAST_MEAN)) if self._is_logit else logs
 
     def _usual_offset(self) -> float:
         """What the intercept must make up for, roughly, at the start."""

@@ -113,10 +113,8 @@ class AnyLoss(LinearEstimator):
     def _model(self, data: Data, options: Options) -> Model:
         kind, make_loss = self._kind(), self.loss
         if issubclass(kind, losses.Cox):
-            make_loss, options = (
-                partial(_of_outcomes, self.loss),
-                options._replace(fit_intercept=False),
-            )
+            make_loss = partial(_of_outcomes, self.loss)
+            options = options._replace(fit_intercept=False)
         return Model(make_loss, data, options, _outputs(kind, data), data.total)
 
     def _record(self, model: Model, fit: Fit) -> None:

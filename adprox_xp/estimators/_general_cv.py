@@ -26,7 +26,7 @@ from ._multiples import Multiples
 from ._penalties import ratio
 from ._regression_cv import squared_errors
 from ._scoring import OnHost, best, by_scorer, first_within_one_error
-from ._search import LEAST_ALPHA, follow, listed, search
+from ._search import LEAST_ALPHA, falling, follow, search
 
 RULES = {"best": best, "1se": first_within_one_error}
 
@@ -112,7 +112,7 @@ class GeneralizedLinearModelCV(Splitting, AnyLoss):
 
     def _grid(self, model: Model, family: Multiples) -> np.ndarray:
         if np.ndim(alphas := on_host(self.alphas)) > 0:
-            return np.sort(listed("alphas", alphas))[::-1].copy()
+            return falling(alphas)
         count = checks.count("alphas", alphas, 1)
         eps = ratio("eps", checks.number("eps", self.eps, strict=True))
         top, is_exact = family.top(model)

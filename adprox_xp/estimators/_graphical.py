@@ -69,10 +69,8 @@ class GraphicalLasso(Estimator):
 
     def fit(self, X: Any, y: Any = None) -> Any:
         """Fit on X's device, and return self. y has no effect."""
-        alpha, max_iter = (
-            checks.number("alpha", self.alpha),
-            checks.count("max_iter", self.max_iter),
-        )
+        alpha = checks.number("alpha", self.alpha)
+        max_iter = checks.count("max_iter", self.max_iter)
         tol = None if self.tol is None else checks.number("tol", self.tol)
         X = self._read(X, reset=True)
         like = samples.entries(X)

@@ -73,11 +73,8 @@ class LogisticRegressionCV(Splitting, Classifier):
         model = logistic(weighted, Options.of(self))
         shares = ratios("l1_ratios", named_ratio(self.penalty, self.l1_ratios, "l1_ratios"))
         families = [Family(model.shape, r, self.penalty_weights, self.positive) for r in shares]
-        Cs, folds, refit = (
-            c_grid(self.Cs),
-            self._folds(data, groups, params),
-            checks.flag("refit", self.refit),
-        )
+        Cs, folds = c_grid(self.Cs), self._folds(data, groups, params)
+        refit = checks.flag("refit", self.refit)
         legacy = checks.flag("use_legacy_attributes", self.use_legacy_attributes)
         scorer, grids, xp = self._scorer(), [1 / Cs] * len(shares), model.xp
 

@@ -51,10 +51,8 @@ class QuantileRegressor(Regressor):
         """Fit on X's device, and return self."""
         if (quantile := checks.number("quantile", self.quantile, strict=True)) >= 1:
             raise ValueError(f"quantile must be less than 1; got {quantile:g}.")
-        alpha, max_iter = (
-            checks.number("alpha", self.alpha),
-            checks.count("max_iter", self.max_iter),
-        )
+        alpha = checks.number("alpha", self.alpha)
+        max_iter = checks.count("max_iter", self.max_iter)
         tol = None if self.tol is None else checks.number("tol", self.tol)
         intercept = checks.flag("fit_intercept", self.fit_intercept)
         data = read(self, X, y, sample_weight)

@@ -17,9 +17,10 @@ from ._input import Data, read
 from ._paths import enet_path, lasso_path
 from ._penalties import Family, group_labels
 
-# As timed: from so many targets a batch beats their working sets, if it can take Newton's steps
-# from the start, and if it cannot.
-FEW_TARGETS, FEATURES_OF_TARGET, MANY_TARGETS = 4, 100, 128
+# As timed, the number of targets from which one batch beats a working set for each. If the batch can
+# take Newton's steps from the start, that is a few, and one for every so many features.
+FEW_TARGETS, FEATURES_OF_TARGET = 4, 100
+MANY_TARGETS = 128  # if it cannot
 
 
 def _suits_a_batch(data: Data, family: Family) -> bool:
@@ -43,10 +44,8 @@ class _LeastSquares(Regressor):
         """Fit on X's device, and return self. `check_input` has no effect."""
         data, options = read(self, X, y, sample_weight, multi_output=True), Options.of(self)
         model = squares(data, options)
-        family, strength = (
-            self._family(model.shape[:1]),
-            checks.number("alpha", self.alpha) * model.unit,
-        )
+        family = self._family(model.shape[:1])
+        strength = checks.number("alpha", self.alpha) * model.unit
         start, g = self._start(model), family.at(strength)
         if data.y.ndim == 1:
             fits = [model.solve(g, start, self.progress)]

@@ -20,7 +20,7 @@ from ._penalties import Family, ratios
 from ._scoring import best
 from ._search import alpha_grid, search
 
-PREDICTIONS_IN_X = 16  # times that those made at once would fit into it, on a GPU
+PREDICTIONS_IN_X = 16  # on a GPU, X is at least so many times the predictions made at once
 
 
 class ElasticNetCV(Splitting, Regressor):

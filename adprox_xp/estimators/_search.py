@@ -146,10 +146,15 @@ def _in_one_batch(
 def alpha_grid(model: Model, family: Family, alphas: Any, n_alphas: Any, eps: Any) -> np.ndarray:
     """Falling strengths: those given, or a number of them from the top of the path."""
     if alphas is not None and np.ndim(alphas := on_host(alphas)) > 0:
-        return np.sort(listed("alphas", alphas))[::-1].copy()
+        return falling(alphas)
     count = checks.count("alphas", 100 if alphas is None else alphas, 1)
     count = count if n_alphas is None else checks.count("n_alphas", n_alphas, 1)
     return from_the_top(model, family, count, eps, "alphas")
+
+
+def falling(alphas: Any) -> np.ndarray:
+    """The strengths that the caller listed, from the largest down."""
+    return np.sort(_listed("alphas", alphas))[::-1].copy()
 
 
 def from_the_top(model: Model, family: Family, count: int, eps: Any, name: str) -> np.ndarray:
@@ -163,10 +168,10 @@ def from_the_top(model: Model, family: Family, count: int, eps: Any, name: str) 
 def c_grid(Cs: Any) -> np.ndarray:
     if np.ndim(Cs := on_host(Cs)) == 0:
         return np.logspace(-4, 4, checks.count("Cs", Cs, 1))
-    return listed("Cs", Cs, strict=True, infinite=True)
+    return _listed("Cs", Cs, strict=True, infinite=True)
 
 
-def listed(name: str, values: Any, **bounds: bool) -> np.ndarray:
+def _listed(name: str, values: Any, **bounds: bool) -> np.ndarray:
     values = np.array(checks.parameter(name, values, 0.0, **bounds), float)
     if values.ndim != 1 or not values.size:
         raise ValueError(f"{name} must be a count or a list of values; got shape {values.shape}.")

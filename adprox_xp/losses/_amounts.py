@@ -12,7 +12,7 @@ from .._inputs import checks
 from ._linear import LinearModel
 from ._regression import Gamma, Poisson
 
-DARKNESS = 100.0  # units in the last place of z, by which a transform may round a 0 to less
+DARKNESS = 100.0  # units in the last place of the largest z, by which an FFT may round a 0 to less
 
 
 class Tweedie(LinearModel):

@@ -12,6 +12,8 @@ from .._inputs.problems import Problems, Shape
 from ._base import Product
 from ._linear import LinearModel
 
+SUM_SLACK = 1e-5  # by which a row of probabilities may miss a sum of 1, as it does in float32
+
 
 class _TwoClasses(LinearModel):
     """Takes labels in ±1 or 0/1, and keeps them as ±1."""
@@ -125,7 +127,7 @@ class Multinomial(LinearModel):
         self.target = self._coded(self.target)
         are_labels = arrays.holds((y == xp.round(y)) & (y >= 0))
         self._are_chances = self.target.ndim > 1 and arrays.holds(
-            (xp.abs(xp.sum(y, axis=1, keepdims=True) - 1) <= 1e-5) & (y >= 0)
+            (xp.abs(xp.sum(y, axis=1, keepdims=True) - 1) <= SUM_SLACK) & (y >= 0)
         )
         self._are_labels = are_labels
         if not (self._are_chances or (are_labels and self.target.ndim == 1)):

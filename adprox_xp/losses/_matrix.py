@@ -137,9 +137,8 @@ class MaskedLeastSquares(Loss):
         gradient = residual = x - self.target
         if not self._sees_all:
             gradient = self.mask * residual
-        return 0.5 * self._over.inner(
-            residual, gradient
-        ) if value else None, gradient if grad else None
+        total = 0.5 * self._over.inner(residual, gradient) if value else None
+        return total, gradient if grad else None
 
     def _hessian_at(self, x: Array) -> Product:
         return lambda v: self.mask * v

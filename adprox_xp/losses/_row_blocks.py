@@ -31,6 +31,7 @@ class Rows(NamedTuple):
         target, weights = (part if part is None else arrays.to_host(part) for part in self[:2])
         assert target is not None
         table = target.real.reshape(len(target), -1)
+        # Six different labels: a refusal lists five, and says if there are more.
         least = np.unique(table, return_index=True)[1][:6] // table.shape[1]
         extremes = [table, np.abs(table - np.round(table)), np.abs(table.sum(axis=1) - 1)]
         extremes += [] if weights is None else [weights.real, -weights.real]
@@ -142,6 +143,7 @@ def moments(matrix: Matrix, centre: bool, weights: Array = None) -> Moments:
         return Moments(squares, None, total)
     spreads, means = matrix.spreads(weights, True)
     assert means is not None
+    # No true spread can be over half of the squares while the mean accounts for nearly all of them.
     replaced = (spreads > 0.5 * squares) & (total * means * means > 0.9 * squares)
     return Moments(xp.where(replaced, 0.0, spreads), means, total)
 

@@ -34,8 +34,9 @@ class _Risks(NamedTuple):
     masses: Array  # the mean weight of its run, for an event; or else 0
     events: Array  # its own weight, likewise
     log_weights: Array
-    # The masses that reach to the end of their run, and those that reach only to its start. Each
-    # comes with its logs, and with how many events, from the first in time, reach each row.
+    # The masses whose risk sets reach to the end of their run, and for Efron's rule those that
+    # reach only to its start. Each comes with its logs, and for each row with the number of rows,
+    # from the first in time, whose risk sets hold it.
     parts: list[tuple[Array, Array, Array]]
 
 
@@ -141,8 +142,8 @@ class Cox(LinearModel):
         return total
 
     def _sums(self, hazards: Array, expects: bool) -> tuple[Array, Array]:
-        """For each event, the log of the hazard at risk. And if it `expects`, how many events each
-        row should have, by its share of each that it might have."""
+        """For each event, the log of the hazard at risk. And if it `expects`, each row's expected
+        events: the sum of its shares of the hazard, over the events at which it is at risk."""
         if scans.sums_plainly(hazards) and (sums := self._plain_sums(hazards, expects)):
             return sums
         xp, risks, expected = self.xp, self._risks, 0.0

@@ -19,8 +19,8 @@ SHARE = 10  # the paper's run gets one in so many of those that are not earned
 
 class Guard(NamedTuple):
     shadow: Point  # the last iterate of the paper's run
-    length: Scalar  # d
-    first_residual: Scalar  # G₁
+    length: Scalar  # the scale of x at the first point, which the proof calls d
+    first_residual: Scalar  # the residual there, G₁
     credit: Scalar  # the most iterations that any iterate has earned
 
     @classmethod

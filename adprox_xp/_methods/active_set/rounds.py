@@ -150,9 +150,8 @@ class Rounds:
 
     def _rise(self, old: Guess, move: Array, change: Array) -> Scalar:
         """Of the model and g. A projection onto a budget may move entries that were not free."""
-        return rows.inner(old.slope if self.is_budget else old.q, move) + 0.5 * rows.inner(
-            move, change
-        )
+        slope = old.slope if self.is_budget else old.q
+        return rows.inner(slope, move) + 0.5 * rows.inner(move, change)
 
     def _within(
         self, g: Shrink, model: Model, old: Guess, back: Array, decrement: Scalar

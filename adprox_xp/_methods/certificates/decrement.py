@@ -36,7 +36,7 @@ LARGE = 100_000  # entries from which the rounds' four vectors are worth saving
 MOST_ERROR = 1e3  # beyond which it is of no use to know how wrong a point is
 THOROUGH_ROUNDS = 60  # for a run that can go no further
 FLATTEST = 100.0  # times eps: no curvature below it can be told from 0
-SHORT_STEP = 0.25  # a power of eps, so that a residual keeps three quarters of its digits
+SHORT_STEP = 0.25  # a step is shortened by this power of eps, which costs a quarter of the digits
 
 
 class Finding(NamedTuple):
@@ -97,7 +97,7 @@ def by_decrement(case: Case, ruling: Ruling) -> Ruling:
 def by_short_step(case: Case, ruling: Ruling) -> Ruling:
     """The prox of a nonconvex g may jump away from a local minimum, unless its step is short.
 
-    A jump may lead lower, so this is only for a run that can go no further, and no other way.
+    A jump may also lead lower. So this is only for a stalled run, and other stages are tried first.
     """
     at, g = case.finest, case.at.problem.g
     if g is None or g.convex:

@@ -14,6 +14,7 @@ from ..stopping import ROUNDING
 MAX_PROBES = 60
 MAX_FACTOR = 1e4  # from one probe to the next
 BLIND_FACTOR = 100.0  # where a probe says nothing about L₁
+NARROW = 1.5  # the ratio of its ends, below which an interval of steps is not worth bisecting
 MAX_REACH = 1e4  # where f looks linear, the first move is at most about this times ‖x⁰‖, or 1
 
 
@@ -47,7 +48,7 @@ def search_first_step(problem: Problem, start: Point) -> Point:
         bracketed = (too_short > 0) & (too_long < math.inf)
         following = where(bracketed, sqrt(too_short) * sqrt(too_long), step * factor)
         # The interval may hold no good step, as at the edge of f's domain: settle for a short one.
-        closed = too_long < 1.5 * too_short
+        closed = too_long < NARROW * too_short
         following = minimum(where(closed & long, too_short, following), problem.huge)
         flat = ((curvature == 0) & (step >= cap)) | (step >= problem.huge)
         done = (

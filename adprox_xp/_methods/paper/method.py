@@ -17,7 +17,7 @@ from ..standing import Standing
 from ..stopping import NON_FINITE, ROUNDING, Stopping, Watch
 from .first_step import search_first_step
 
-RETRY_FACTOR = 0.1
+RETRY_FACTOR = 0.1  # on a step that gave no finite point
 MAX_RETRIES = 30
 ORDINARY_STEP = 1e25  # it and its inverse are far from overflow in any precision
 HIDDEN_EXCESS = 16.0  # units in the last place of f

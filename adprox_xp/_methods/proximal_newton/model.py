@@ -80,14 +80,10 @@ def curvature_at(
         part = frame.in_y(rest)
         whole = rest is at.problem.f
         grad = frame.scaled_gradient(at.grad) if whole else part.evaluate(x, False)[1]
-        site = Site(
-            x,
-            grad,
-            at.objective,
-            arrays.norm(grad / roots) / arrays.read([xp.max(roots)])[0]
-            if at.problem.g is None
-            else 0.0,
-        )
+        stride = 0.0
+        if at.problem.g is None:
+            stride = arrays.norm(grad / roots) / arrays.read([xp.max(roots)])[0]
+        site = Site(x, grad, at.objective, stride)
         if part.f._hessian_at(space.unpack(x)) is not None:
             products = row_by_row(hessian_products(part, site, frame.curvatures))
             hessian = hessian + products(arrays.identity(x) / roots) / roots

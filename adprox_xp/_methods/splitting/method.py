@@ -38,9 +38,9 @@ from . import anderson
 from .accuracy import Accuracy, Duals, accuracy_at, watched
 from .balance import REACH, VISIBLE, Plan, Travel, first_balance, first_curvature
 
-MOST_FAILURES = 40
+MOST_FAILURES = 40  # steps in a row that are taken back
 MOST_REACH = 4.0  # γ·L_k, beyond which a step is taken back
-BACK_OFF = 0.1
+BACK_OFF = 0.1  # the least factor on γ after that
 # The splitting converges for a relaxation below 2 − γL/2. Less serves better with extrapolation.
 RELAXATION, MILD_RELAXATION, LEAST_RELAXATION, RELAXATION_BOUND = 1.9, 1.5, 0.5, 1.98
 COUPLING = 0.99  # γσ‖K‖², which must be below 1

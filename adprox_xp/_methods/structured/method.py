@@ -27,7 +27,8 @@ from .subproblem import Subproblem
 REDUCTION = 0.1  # of the subproblem's residual, between reviews
 REVIEW_INTERVAL = 200  # iterations at most
 FIRST_LOOK = 16  # iterations before the scales are measured again
-MOST_STRIKES, MOST_NEW_ANCHORS = 2, 20
+MOST_STRIKES = 2  # reviews in a row at which the subproblem is spent and the gap has not halved
+MOST_NEW_ANCHORS = 20  # for a Gram matrix, in a run that has no gap
 UNREACHABLE = 0.01  # times eps, as a tolerance
 
 

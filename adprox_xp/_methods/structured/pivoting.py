@@ -102,9 +102,9 @@ class Pivoting:
         self, weights: Weights, signs: Array, base: Array, slope: Array, strengths: Array
     ) -> tuple[Array, Any]:
         curvature, pull = weights.curvature(strengths), slope + signs * weights.l1 * strengths
-        return pull if type(
-            curvature
-        ) is float else pull + curvature * base, curvature + self.damping
+        if type(curvature) is not float:  # a float is the 0 of no ridge
+            pull = pull + curvature * base
+        return pull, curvature + self.damping
 
     def _faults(
         self, weights: Weights, signs: Array, y: Array, slope: Array, strengths: Any

@@ -18,7 +18,7 @@ from ...losses._structure import LossStructure
 from ...prox._structure import PenaltyStructure
 from .smooth import Expansion, Relieved, Rescaled
 
-GRAM_PAYBACK = 25  # iterations
+GRAM_PAYBACK = 25  # iterations within which a Gram matrix must repay its cost
 DRIFT = 4.0  # of one scale against another, which is worth forgetting the secants for
 
 

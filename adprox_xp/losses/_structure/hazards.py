@@ -34,10 +34,8 @@ class Hazards(Model):
 
     def _sum_hessian(self, x: Array) -> Array:
         xp, loss, size = self.xp, self.loss, x.shape[0]
-        outer, width = (
-            loss._outer_hessian(self.predictions(x)),
-            max(1, BLOCK_ENTRIES // self.matrix.shape[0]),
-        )
+        outer = loss._outer_hessian(self.predictions(x))
+        width = max(1, BLOCK_ENTRIES // self.matrix.shape[0])
         identity = xp.astype(arrays.identity(x), loss._dtype, copy=False)
         units = (identity[:, j : min(j + width, size)] for j in range(0, size, width))
         blocks = [loss._pull_back(outer(loss._product(unit))) for unit in units]

@@ -20,6 +20,8 @@ from .base import LossStructure, usable
 from .duals import ByClasses, ByColumns, BySigns, by_columns
 
 FLOOR = 0.05  # of the mean curvature, added to each row's for scaling
+# A penalty's weight gives a gap if it is above the first, or above this share of the slope at 0.
+STRONG, FAINT = 1e-6, 1e-13
 FEW_COLUMNS = 32  # whose Gram matrix costs little more than its diagonal
 
 
@@ -29,7 +31,8 @@ class Model(LossStructure):
     def __init__(self, loss: Any) -> None:
         super().__init__(loss)
         self.xp = loss.xp
-        self.model, self.matrix = model, _ = self._parts()
+        model, self.matrix = self._parts()
+        self.model = model
         data = (model.target, model._data(), model.offset)
         self._is_real = not any(arrays.is_array(a) and arrays.is_complex(a) for a in data)
         self.restricts = self.matrix is not None and self._is_real
@@ -211,10 +214,10 @@ class Model(LossStructure):
         if g.unpenalized is not None and not self._frees(g.unpenalized):
             return False
         # Below the gradient's rounding errors, no dual point can be made feasible.
-        if surely(is_strong := weight > 1e-6):
+        if surely(is_strong := weight > STRONG):
             return True
         steepest = arrays.read([self.loss._over.largest(abs(self._sum_slope_at_zero()))])[0]
-        return is_strong | (weight > 1e-13 * steepest)
+        return is_strong | (weight > FAINT * steepest)
 
     def _frees(self, index: Array) -> bool:
         """Whether the dual points can be made to allow for no penalty on these columns."""
