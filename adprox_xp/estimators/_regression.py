@@ -17,8 +17,8 @@ from ._input import Data, read
 from ._paths import enet_path, lasso_path
 from ._penalties import Family, group_labels
 
-# As timed, the number of targets from which one batch beats a working set for each. If the batch can
-# take Newton's steps from the start, that is a few, and one for every so many features.
+# As timed, the number of targets from which one batch beats a working set for each. If the batch
+# can take Newton's steps from the start, that is a few, and one for every so many features.
 FEW_TARGETS, FEATURES_OF_TARGET = 4, 100
 MANY_TARGETS = 128  # if it cannot
 
