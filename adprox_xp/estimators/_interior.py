@@ -37,6 +37,7 @@ class Pinball(NamedTuple):
     quantile: float
     strengths: Array  # positive; or None
     intercept: bool
+    blur: float = 0.0  # the relative error in X, if the penalty is there only to outweigh it
 
 
 class Solution(NamedTuple):
@@ -99,7 +100,7 @@ class _Program:
 
     def __init__(self, problem: Pinball, tol: float, yardstick: float) -> None:
         self.tol, self.yardstick = tol, yardstick
-        self.problem, (X, y, weights, quantile, strengths, intercept) = problem, problem
+        self.problem, (X, y, weights, quantile, strengths, intercept, blur) = problem, problem
         self.is_penalized = strengths is not None
         xp = self.xp = arrays.namespace(y)
         self.rows, self.eps = X.shape[0], float(xp.finfo(y.dtype).eps)
@@ -110,6 +111,9 @@ class _Program:
         # The most that Aᵀu can be for each column, and the size of what is summed to get it.
         self.reach = xp.sqrt(spreads * self.rows) + strengths
         self.sizes = self.reach + abs(self.means) * self.rows
+        # What the errors in X may add to Aᵀu. Neither that nor the gap need settle any finer, and
+        # they could not where the fit is exact, so that only the faint penalty is left.
+        self.noise = blur * self.sizes / math.sqrt(self.rows)
         self.size_of_y = xp.sum(weights * abs(y))
         self.high = self._joined(quantile * weights, strengths)
         self.low = self._joined((quantile - 1) * weights, -strengths)
@@ -143,6 +147,8 @@ class _Program:
     def goal(self, w: Array, value: float) -> float:
         """For the gap."""
         rounding = ROUNDING * self.eps * float(self.size_of_y + self.sizes @ abs(w))
+        if self.problem.blur:
+            rounding += float(self.noise @ abs(w))
         return self.tol * min(value, self.yardstick) + rounding
 
     def start(self) -> _Point:
@@ -242,7 +248,7 @@ class _Program:
         slopes, b = self.slopes(point), point.b + self.means @ (point.w - w)
         residual = self.residual(w, b)
         pull, total = self._adjoint(slopes, self.means)
-        allowed = IMBALANCE * tol * self.reach + ROUNDING * self.eps * self.sizes
+        allowed = IMBALANCE * tol * self.reach + ROUNDING * self.eps * self.sizes + self.noise
         is_balanced = arrays.holds(abs(pull) <= allowed)
         is_balanced &= abs(float(total)) <= (IMBALANCE * tol + ROUNDING * self.eps) * self.rows
         excess = arrays.inner(clamp(self.signs * residual, 0.0, None), point.slacks)

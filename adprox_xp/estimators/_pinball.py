@@ -51,7 +51,7 @@ def _quantile(values: Array, weights: Array, share: float) -> Array:
 
 def _on_working_sets(problem: Pinball, x: Array, tol: float | None, max_iter: int) -> Fit:
     """The dual point of a set certifies the whole, once no other column pulls too hard."""
-    X, y, weights, quantile, strengths, _ = problem
+    X, y, weights, quantile, strengths, *_ = problem
     xp, (rows, features) = arrays.namespace(y), X.shape
     tol = usual_tol(tol, y)
     # A few wild targets can make up most of the objective, and yet have no say in the solution.
@@ -105,7 +105,7 @@ def _pulls(problem: Pinball, slopes: Array) -> np.ndarray:
 
 def _by_splitting(problem: Pinball, before: Fit, tol: float | None, max_iter: int) -> Fit:
     """With the loss as a third term, which needs only products with X."""
-    X, y, weights, quantile, strengths, intercept = problem
+    X, y, weights, quantile, strengths, intercept, _ = problem
     xp, x = arrays.namespace(y), before.x
     spreads, means = X.spreads(weights, intercept)
     means = xp.zeros_like(spreads) if means is None else means

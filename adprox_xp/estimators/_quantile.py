@@ -66,7 +66,8 @@ class QuantileRegressor(Regressor):
             weights = xp.ones_like(y) if data.weights is None else xp.astype(data.weights, y.dtype)
             weights = weights / xp.mean(weights)
             strengths, is_raised = _strengths(matrix, weights, alpha * rows, dtype)
-            problem = Pinball(matrix, y, weights, quantile, strengths, intercept)
+            blur = float(xp.finfo(dtype).eps) if is_raised else 0.0
+            problem = Pinball(matrix, y, weights, quantile, strengths, intercept, blur)
             fit = _pinball.solve(problem, tol, max_iter)
             x = xp.astype(fit.x, dtype)
             self.coef_, self.intercept_ = arrays.copy(x[:-1]), arrays.as_number(x[-1, ...])

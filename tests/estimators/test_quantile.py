@@ -133,3 +133,10 @@ def test_the_rounding_errors_of_dependent_float32_columns_are_not_fitted(kind):
     assert objective(ours, features, y) == pytest.approx(
         objective(independent, features[:, 1:], y), 1e-5
     )
+
+
+@pytest.mark.parametrize("features", [100, 200])
+def test_wide_float32_data_is_fitted_exactly_with_no_penalty(features):
+    X, y = sample(40, features)
+    model = est.QuantileRegressor(alpha=0, max_iter=200).fit(np.float32(X), y)
+    assert model.n_iter_ < 200 and objective(model, X, y) < 1e-5
