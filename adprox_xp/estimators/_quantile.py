@@ -51,10 +51,8 @@ class QuantileRegressor(Regressor):
         """Fit on X's device, and return self."""
         if (quantile := checks.number("quantile", self.quantile, strict=True)) >= 1:
             raise ValueError(f"quantile must be less than 1; got {quantile:g}.")
-        alpha, max_iter = (
-            checks.number("alpha", self.alpha),
-            checks.count("max_iter", self.max_iter),
-        )
+        alpha = checks.number("alpha", self.alpha)
+        max_iter = checks.count("max_iter", self.max_iter)
         tol = None if self.tol is None else checks.number("tol", self.tol)
         intercept = checks.flag("fit_intercept", self.fit_intercept)
         data = read(self, X, y, sample_weight)
@@ -68,7 +66,8 @@ class QuantileRegressor(Regressor):
             weights = xp.ones_like(y) if data.weights is None else xp.astype(data.weights, y.dtype)
             weights = weights / xp.mean(weights)
             strengths, is_raised = _strengths(matrix, weights, alpha * rows, dtype)
-            problem = Pinball(matrix, y, weights, quantile, strengths, intercept)
+            blur = float(xp.finfo(dtype).eps) if is_raised else 0.0
+            problem = Pinball(matrix, y, weights, quantile, strengths, intercept, blur)
             fit = _pinball.solve(problem, tol, max_iter)
             x = xp.astype(fit.x, dtype)
             self.coef_, self.intercept_ = arrays.copy(x[:-1]), arrays.as_number(x[-1, ...])
