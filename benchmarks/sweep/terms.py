@@ -75,7 +75,13 @@ def model(rng, name, A, w, intercept, tags):
         more = options | {"offset": None if shift is None else c(shift)}
         return getattr(losses, name)(stored, c(y), weights=given, intercept=intercept, **more)
 
-    of_z = lambda z: cp.sum(u @ each(z if shift is None else z + shift))
+    def of_z(z):
+        z = z if shift is None else z + shift
+        if not u.all():  # a row of no weight has no domain, and must not overflow
+            counts = np.broadcast_to((u > 0).reshape(-1, *[1] * (z.ndim - 1)), z.shape)
+            z = cp.multiply(counts, z) + ~counts
+        return cp.sum(u @ each(z))
+
     return f, of_z, slopes - intercept * slopes.mean(0), w
 
 

@@ -156,3 +156,12 @@ def test_every_loss_is_an_argument(jax, on64, name):
 def test_what_needs_the_host_is_refused(jax, on64, option):
     with pytest.raises(ValueError, match=next(iter(option))):
         jax.jit(lambda x: ax.minimize(losses.Ridge(), x, **option))(on64([1.0]))
+
+
+def test_a_prox_that_jumps_ends_at_a_local_minimum(jax, on):
+    """Any 0 is one for L0, although a longer step than the run's would leave it."""
+    rng = np.random.default_rng(1)
+    X = rng.standard_normal((100, 10))
+    f = losses.LeastSquares(on(X), on(X[:, 0] - X[:, 1] + rng.standard_normal(100)))
+    result = jax.jit(lambda x: ax.minimize(f, x, prox.L0(80.0)))(on(np.zeros(10)))
+    assert result.success and abs(f.grad(result.x) * (result.x != 0)).max() < 0.1
