@@ -27,7 +27,10 @@ TIGHT = 100.0  # times eps: the tolerance of a second solve, if Newton's steps f
 
 Solver = Callable[[Sources, Any, float], Result]  # from the terms, a start and a tolerance
 
-NOT_SETTLED = "the solve could not find which entries are at 0 or at a bound. Raise max_iter"
+NOT_SETTLED = (
+    "the solve could not find which entries are at 0 or at a bound, or x is on the edge of f's "
+    "domain. Raise max_iter, or keep x inside that domain with a constraint"
+)
 NOT_SOLVED = "the run did not converge. Raise max_iter, or see result.message"
 NOT_UNIQUE = (
     "the solution is not unique, or the problem is too ill-conditioned for {} to tell. Add a small "
@@ -130,6 +133,8 @@ def _at_once(here: _Posed, result: Result, solve: Solver) -> Moving:
         here = _Posed(sources, trees.opened_like(solution, result.x), axis)
         scaled, found = found_in(here, result)
     _warn(found, here.problem, live := here.live())
+    # If so tight a solve is no stationary point, the envelope theorem does not hold for F either.
+    found = found._replace(is_solved=found.is_solved & found.point.is_settled)
     return moving(here.equations(live, scaled), found, scaled.units.step, given, sources)
 
 

@@ -50,19 +50,19 @@ def to_newton(choice: Choice, course: Course, at: Standing) -> Course | None:
     stage = course.ledger.stage
     if stage.is_newton or newton_price(choice, stage) == math.inf:
         return None
-    return _entered(choice, course, at, Stage(is_wide=choice.can_widen, is_newton=True))
+    return entered(choice, course, at, Stage(is_wide=choice.can_widen, is_newton=True))
 
 
 def to_guarded(choice: Choice, course: Course, at: Standing) -> Course | None:
     if at.problem.h is not None:
         return None
     stage = Stage(metric_at(at), is_wide=course.ledger.stage.is_wide, is_last=True)
-    return _entered(choice, course, at, stage)
+    return entered(choice, course, at, stage)
 
 
 def to_whole(choice: Choice, course: Course, at: Standing) -> Course | None:
     """From a structure that is of no more use. A stage with a metric takes none."""
-    return _entered(choice, course, at, course.ledger.stage._replace(metric=metric_at(at)))
+    return entered(choice, course, at, course.ledger.stage._replace(metric=metric_at(at)))
 
 
 def is_new_metric(at: Standing, old: Metric | None, is_scaled: Flag, new: Metric) -> Flag:
@@ -79,14 +79,14 @@ def rescaled(choice: Choice, course: Course, at: Standing, metric: Metric | None
     if metric is None or course.form.scales_itself or stage.is_newton:
         return None
     is_new = at.run(is_new_metric, stage.metric, True, metric)
-    return _entered(choice, course, at, stage._replace(metric=metric)) if is_new else None
+    return entered(choice, course, at, stage._replace(metric=metric)) if is_new else None
 
 
 def widened(choice: Choice, course: Course, at: Standing) -> Course | None:
     stage = course.ledger.stage
     if stage.is_wide or not choice.can_widen:
         return None
-    return _entered(choice, course, at, stage._replace(is_wide=True))
+    return entered(choice, course, at, stage._replace(is_wide=True))
 
 
 def escalated(choice: Choice, course: Course, at: Standing, metric: Metric | None) -> Course | None:
@@ -110,7 +110,7 @@ def restarted(choice: Choice, course: Course, at: Standing) -> Course | None:
     return to_newton(choice, course, at)
 
 
-def _entered(choice: Choice, course: Course, at: Standing, stage: Stage) -> Course | None:
+def entered(choice: Choice, course: Course, at: Standing, stage: Stage) -> Course | None:
     old = course.ledger
     if old.stage.is_last or (
         old.stage.number >= MOST_STAGES and not (stage.is_newton or stage.is_last)

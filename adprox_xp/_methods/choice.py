@@ -13,7 +13,7 @@ from .._backend.arrays import Array, Flag, Scalar
 from .._backend.scalars import negate, positive_or
 from .._inputs import checks
 from .._inputs.term import runs_user_code
-from .._problem import Problem, widened
+from .._problem import Problem, widened, with_barrier
 from .._problem.compiler import compiler_for
 from .._problem.metric import Metric, measure, needs_scaling
 from .base import MethodState
@@ -22,6 +22,8 @@ from .form import Form, Recipe
 from .point import Values
 from .stages import Ledger, Stage
 from .stopping import LENIENCE, default_tol
+
+BARRIER_SHARE = 0.25  # of tol, for each of the two errors that `barrier.py` adds up
 
 NAMED_RULES: dict[str, rules.Rule] = {
     "auto": rules.AdProxGD(),
@@ -112,6 +114,14 @@ class Choice:
     def demand(self, ledger: Ledger) -> Demand:
         return Demand(self.tol, self.problem.eps, ledger.start_norm, ledger.start_objective)
 
+    def demand_of_stage(self, ledger: Ledger) -> Demand:
+        """A barrier shares the tolerance, and makes F incomparable with that at the start."""
+        if not ledger.stage.barrier:
+            return self.demand(ledger)
+        return Demand(
+            BARRIER_SHARE * self.tol, self.problem.eps, ledger.start_norm, may_judge_x=False
+        )
+
     def opening(self, x: Array, measures: bool = True) -> tuple[Ledger, Array]:
         """For a run from x, and the point at which it really begins."""
         problem, is_auto = self.problem, self.recipe.is_auto
@@ -147,7 +157,9 @@ class Choice:
         if stage.is_wide:
             working = self.widest
             like = working.xp.broadcast_to(arrays.widened(like[..., :1]), like.shape)
-        return Form(self.recipe, self.problem, working, like, stage, self.demand(ledger))
+        if stage.barrier:
+            working = with_barrier(working, like, stage.barrier)
+        return Form(self.recipe, self.problem, working, like, stage, self.demand_of_stage(ledger))
 
 
 def _opened(problem: Problem, x: Array, is_auto: bool, measures: bool) -> Ledger:

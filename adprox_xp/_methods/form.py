@@ -199,6 +199,8 @@ class Form:
 
     @cached_property
     def may_have_gap(self) -> bool:
+        if self.stage.barrier:  # it would be that of another problem
+            return False
         if self.completion is not None:
             return True
         surveyor = self.recipe.is_auto and (self.surveyor or surveyor_for(self.working, self.like))

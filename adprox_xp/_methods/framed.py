@@ -45,7 +45,7 @@ class FramedView(View[Any]):
 
     def position(self, state: Any) -> Array:
         x = self.exact_position(state)
-        return x if self.working is self.problem else self._narrowed(x)
+        return self._narrowed(x) if self.stage.is_wide else x
 
     def _narrowed(self, x: Array) -> Array:
         """x rounded, with an intercept that makes up for the rounding of the coefficients."""

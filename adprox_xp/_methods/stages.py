@@ -21,6 +21,7 @@ class Stage(NamedTuple):
     is_newton: bool = False
     is_last: bool = False  # guarded steps, for good
     is_active_set: bool = False  # Newton's steps for a batch
+    barrier: float = 0.0  # the weight of a logarithm at each wall of f's domain
 
 
 class Review(NamedTuple):

@@ -7,7 +7,7 @@ import math
 from .._backend import arrays
 from .._problem import Problem
 from .._result import Status
-from . import changes
+from . import barrier, changes
 from .certificates.conflict import constraints_conflict
 from .certificates.ruling import ESCALATE, RESTART, Ending, Ruling
 from .choice import Choice, Course
@@ -30,6 +30,12 @@ class Supervisor:
 
     def settled(self, course: Course) -> tuple[Course, Ending | None]:
         """After a proposal to end, or when a review is due."""
+        course, ending = self._ruled(course)
+        if ending is None or not self.choice.adapts:
+            return course, ending
+        return barrier.continued(self.choice, course, ending)
+
+    def _ruled(self, course: Course) -> tuple[Course, Ending | None]:
         choice, pace, is_review = self.choice, Pace(), course.state.watch.verdict == RUNNING
         if is_review and course.form.is_outgrown(course.state):
             following = changes.to_whole(choice, course, course.form.standing(course.state))

@@ -119,6 +119,12 @@ def widened(problem: Problem, x: Array) -> Problem | None:
     return wide
 
 
+def with_barrier(problem: Problem, x: Array, barrier: float) -> Problem:
+    """The problem with a logarithm of this weight at each wall of f's domain."""
+    sources = replace(problem.sources, f=problem.sources.f._with_barrier(barrier))
+    return bind(sources, problem.space.unpack(x), x, problem.counts)
+
+
 class _Narrow(Loss):
     """A bound f of a narrower variable, as a function of a wide one."""
 

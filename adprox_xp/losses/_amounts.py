@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from typing import Any
 
@@ -115,6 +116,7 @@ class KullbackLeibler(LinearModel):
     """
 
     _has_dual = _must_be_lit = True
+    _barrier = 0.0
     _target_name = "y"
 
     def __init__(
@@ -122,6 +124,25 @@ class KullbackLeibler(LinearModel):
     ) -> None:
         super().__init__(A, y, weights, intercept, offset)
         checks.parameter("y", self._known_target(), 0.0)
+
+    def _walls(self, x: Array) -> Array:
+        """1 for each count of 0, except where x has no effect on z."""
+        xp = self.xp
+        probe = xp.astype(xp.reshape(arrays.jitter(arrays.flat(x), 0), x.shape), self._dtype)
+        return xp.astype((self.target == 0) & (self._product(probe) != 0), self.target.dtype)
+
+    def _wall_weight(self, x: Array) -> float:
+        return float(self.xp.sum(self._weighted(self._walls(x))))
+
+    def _with_barrier(self, barrier: float) -> KullbackLeibler:
+        model = copy.copy(self)
+        model._barrier = barrier
+        return model
+
+    def _prepare(self, x: Array) -> None:
+        super()._prepare(x)
+        if self._barrier:  # which is just what a small count is
+            self.target = self.target + self._barrier * self._walls(x)
 
     def _heeded(self, z: Array) -> Array:
         """NaN outside the domain; and 1 in the rows of no weight."""

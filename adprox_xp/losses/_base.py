@@ -120,6 +120,14 @@ class Loss(Term):
         """A start like x on the scale of the data, if f is hard to descend from any other."""
         return None
 
+    def _wall_weight(self, x: Any) -> float:
+        """The total weight of the walls: the edges of f's domain up to which f stays finite."""
+        return 0.0
+
+    def _with_barrier(self, barrier: float) -> Loss:
+        """An unbound f that adds −barrier·log(distance) for each wall, times the wall's weight."""
+        return self
+
     def _for_float64(self) -> Loss:
         """An unbound copy, to be bound to a float64 x although its data is narrower."""
         return copy.copy(self)

@@ -83,6 +83,11 @@ class Blockwise(Loss):
             return None
         return lit_start(x, self.intercept, partial(self.over_blocks, type(self.model)._brightness))
 
+    def _wall_weight(self, x: Array) -> float:
+        return (
+            self.over_blocks(type(self.model)._wall_weight, x) if self.model._must_be_lit else 0.0
+        )
+
     def zeros(self) -> Array:
         shape = (self.rows.shape[1] + self.intercept, *self.outputs)
         return self.xp.zeros(shape, dtype=self._like.dtype, device=arrays.device(self._like))

@@ -57,6 +57,14 @@ class Sum(Loss):
         wide.terms = [term._for_float64() for term in self.terms]
         return wide
 
+    def _wall_weight(self, x: Any) -> float:
+        return float(self._combined([term._wall_weight(x) for term in self.terms]))
+
+    def _with_barrier(self, barrier: float) -> Loss:
+        f = copy.copy(self)
+        f.terms = [term._with_barrier(barrier) for term in self.terms]
+        return f
+
     def _in_own_units(self, x: Any) -> Any:
         starts = (term._in_own_units(x) for term in self.terms)
         return next((start for start in starts if start is not None), None)

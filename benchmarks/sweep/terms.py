@@ -55,10 +55,10 @@ def model(rng, name, A, w, intercept, tags):
             + cp.multiply(y, cp.exp(cp.multiply(-falling * (y > 0), z))) / falling
         )
         slopes = 1 - y / y.mean() ** intercept
-    elif name == "KullbackLeibler":  # with a background, and so bright that no count is 0
-        unit = pick(rng, [3, 1000])
+    elif name == "KullbackLeibler":  # with a background; in the faintest, many counts are 0
+        unit = pick(rng, [0.0625, 3, 1000])
         w, shift = unit * w, exact(unit * (10 + abs(A @ w).max() * (not intercept) + 0 * z))
-        y = exact(1 + rng.poisson((unit * z.clip(-5, 5) if intercept else A @ w) + shift))
+        y = exact(rng.poisson((unit * z.clip(-5, 5) if intercept else A @ w) + shift))
         each, slopes = (lambda z: cp.kl_div(y, z)), 1 - y / shift
     elif name == "Cox":
         return *cox(rng, A, z, weights, shift, sparse), w

@@ -185,6 +185,68 @@ def test_counts_with_dark_pixels_from_a_start_of_zeros(dtype):
     )
 
 
+# The best free line through these counts is negative at t = 0. So the solution has z = 0 there,
+# and is the best line through the origin, whose slope is Σy/(Σt + λ) for an L1 strength λ.
+T, RISING = np.arange(8.0), np.array([0.0, 0, 0, 0, 1, 3, 8, 12])
+SLOPE = RISING.sum() / (T.sum() + 2)
+LEAST = RISING[4:] @ np.log(RISING[4:] / (SLOPE * T[4:]))
+
+
+def at_the_wall(put=np.asarray, A=None, g=None, x0=None, **options):
+    f = losses.KullbackLeibler(put(T[:, None]) if A is None else A, put(RISING), intercept=True)
+    return ax.minimize(f, put(np.zeros(2)) if x0 is None else x0, g or prox.L1(2.0), **options)
+
+
+def test_a_solution_with_a_mean_of_zero(on):
+    result = at_the_wall(on)
+    assert result.success and result.gap is None
+    assert result.fun == pytest.approx(LEAST, on.pick(1e-5, 1e-9))
+    on.check(result.x, [SLOPE, 0], 1e-3)
+
+
+def test_a_mean_of_zero_in_blocks_a_batch_and_a_resumed_run():
+    whole = at_the_wall()
+    in_blocks = at_the_wall(A=need("dask.array").from_array(T[:, None], 4))
+    with pytest.warns(ax.ConvergenceWarning):
+        cut = at_the_wall(max_iter=whole.nit - 5)
+    resumed = at_the_wall(x0=pickle.loads(pickle.dumps(cut.state)))
+    batch = at_the_wall(x0=np.zeros((2, 2)), batch_axis=1)
+    assert resumed.nit == 5 and resumed.success and in_blocks.success and batch.success.all()
+    assert [resumed.fun, in_blocks.fun, *batch.fun] == pytest.approx([LEAST] * 4, 1e-9)
+
+
+def test_a_mean_of_zero_beside_empty_rows_weights_and_a_sum():
+    A = np.vstack([np.column_stack([T, np.ones(8)]), np.zeros((3, 2))])
+    half = losses.KullbackLeibler(A, np.append(RISING, [0, 0, 0]), np.full(11, 1e3)) / 2e3
+    result = ax.minimize(half + half, np.zeros(2), prox.L1([2.0, 0]))
+    assert result.success and result.fun == pytest.approx(LEAST, 1e-9)
+
+
+def test_a_perfect_fit_of_counts_with_zeros():
+    result = ax.minimize(losses.KullbackLeibler(np.eye(8), RISING), np.zeros(8))
+    assert result.success and result.fun < 1e-12
+
+
+def test_a_solution_with_a_mean_of_zero_gives_no_wrong_derivative():
+    torch = need("torch")
+    strength = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
+    with pytest.warns(ax.DerivativeWarning, match="edge of f's domain"):
+        result = at_the_wall(torch.tensor, g=prox.L1(strength), differentiable=True)
+    for output in (result.fun, result.x[0]):
+        assert torch.autograd.grad(output, strength, retain_graph=True)[0].isnan()
+
+
+def test_total_variation_of_counts_on_a_dark_ground():
+    """There f is linear, and the rounding errors of the FFT must not be taken for curvature."""
+    image = np.pad(np.full((24, 24), 6.0), 12)
+    blur = operators.Convolution(np.ones((3, 3)) / 9, image.shape)
+    f = losses.KullbackLeibler(blur, np.random.default_rng(0).poisson(blur(image).clip(0)))
+    third = {"h": prox.L21(0.3, axis=0), "K": operators.Gradient(image.shape), "tol": 1e-4}
+    plain = ax.minimize(f, np.ones_like(image), prox.NonNegative(), method="adproxgd", **third)
+    result = ax.minimize(f, np.zeros_like(image), prox.NonNegative(), **third)
+    assert result.success and plain.success and result.fun == pytest.approx(plain.fun, 1e-4)
+
+
 def test_counts_outside_their_domain(on):
     f = losses.KullbackLeibler(on(np.eye(2)), on([0.0, 2]))
     values = [float(f(on(x))) for x in ([0.0, 2], [1.0, 0], [-1.0, 2], [1.0, -1])]
