@@ -23,6 +23,7 @@ LEAST_RESPONSE = 0.01  # of the largest, for probes to call the entries even
 LEAST_BY_CHANCE = 5e-4  # the floor to which that bar sinks, as x gets longer
 REGROWTH = 10.0  # of shortened probes, in each round that succeeds
 MOST_CHANGE = 1e4  # of a curvature in one round, since a probe may be far too long or short
+NOISE = 100.0  # units in the last place of an entry of the gradient, which are no response
 BALANCING_ROUNDS = 4  # of Ruiz's, for a stored K; any other gets one, since it needs probes
 
 
@@ -137,6 +138,9 @@ def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
         curvatures, probes, draws = state.curvatures, state.probes + 1, state.draws + 1
         length = state.reach * probe_length(problem, site, curvatures, 1 / 3) / size**0.5
         squares = _response(problem, site, length * curvatures**-0.5, state.draws)
+        answered = problem.h is not None and state.answered | _is_above_noise(
+            problem, site, squares
+        )
         squares *= curvatures**-0.5 / length
         squares *= squares
         squares += state.squares
@@ -165,7 +169,7 @@ def _probed(problem: Problem, site: Site, guess: Any) -> Metric:
             draws=draws,
             reach=reach * where(is_short, MOST_CHANGE, where(failed, SHORTENING, 1.0)),
             was_even=where(over, even, state.was_even),
-            answered=problem.h is not None and state.answered | heard,
+            answered=answered,
             done=done | (over & (most == 0)),
         )
 
@@ -188,6 +192,12 @@ def _response(problem: Problem, site: Site, lengths: Any, draw: Any) -> Array:
         # for, each round finds those stiffer than the last did.
         change /= clamp(abs(moved - site.x) / lengths, 1.0, None)
     return change
+
+
+def _is_above_noise(problem: Problem, site: Site, response: Array) -> Array:
+    """Where f is linear, a gradient that goes through an FFT still changes in its last digits."""
+    size = abs(response)
+    return (size > NOISE * problem.f_eps * abs(site.grad)) & (size < math.inf)
 
 
 def _jittered(problem: Problem, x: Array, lengths: Any, draw: Any) -> Array:
