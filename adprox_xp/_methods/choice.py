@@ -114,9 +114,9 @@ class Choice:
     def demand(self, ledger: Ledger) -> Demand:
         return Demand(self.tol, self.problem.eps, ledger.start_norm, ledger.start_objective)
 
-    def demand_of_stage(self, ledger: Ledger) -> Demand:
+    def demand_in(self, stage: Stage, ledger: Ledger) -> Demand:
         """A barrier shares the tolerance, and makes F incomparable with that at the start."""
-        if not ledger.stage.barrier:
+        if not stage.barrier:
             return self.demand(ledger)
         return Demand(
             BARRIER_SHARE * self.tol, self.problem.eps, ledger.start_norm, may_judge_x=False
@@ -159,7 +159,7 @@ class Choice:
             like = working.xp.broadcast_to(arrays.widened(like[..., :1]), like.shape)
         if stage.barrier:
             working = with_barrier(working, like, stage.barrier)
-        return Form(self.recipe, self.problem, working, like, stage, self.demand_of_stage(ledger))
+        return Form(self.recipe, self.problem, working, like, stage, self.demand_in(stage, ledger))
 
 
 def _opened(problem: Problem, x: Array, is_auto: bool, measures: bool) -> Ledger:

@@ -86,12 +86,12 @@ class Judge:
             at = at.valued()
         claim = form.parts.view.evidence(state) if form.stage.is_newton else None
         can_rescale = not (form.scales_itself or form.stage.is_newton)
-        finest = form.working if form.stage.is_newton else choice.widest
+        finest = form.working if form.stage.barrier else choice.widest
         case = Case(
             at=at,
             finest=at.within(finest) if surely(watch.verdict == STALLED) else at,
             verdict=watch.verdict,
-            demand=choice.demand_of_stage(course.ledger),
+            demand=choice.demand_in(form.stage, course.ledger),
             iterations=course.k,
             residual=state.point.norms.residual,
             claim=claim if isinstance(claim, Claim) else None,
