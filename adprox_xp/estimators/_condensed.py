@@ -11,6 +11,7 @@ from .. import losses
 from .._backend import arrays, matrices
 from .._backend.arrays import Array
 from .._backend.libraries import blocks
+from .._backend.primitives.factors import cholesky
 from ._fit import Fit, Model, Options, squares, usual_tol
 from ._input import Data
 
@@ -56,8 +57,7 @@ class Condensed(Model):
         self.norms = np.sqrt(np.diag(gram) + self.unit * np.append(self.means, 0.0) ** 2)
         self.small: Any = None
         if np.isfinite(gram).all() and np.isfinite(self.norms).all():
-            values, vectors = np.linalg.eigh(gram / np.outer(*[self.norms + (self.norms == 0)] * 2))
-            R = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * self.norms
+            R = _root(gram / np.outer(*[self.norms + (self.norms == 0)] * 2)) * self.norms
             R[:, np.diag(gram) <= (ROUNDING * EPS * self.norms) ** 2] = 0.0  # constant columns
             small = Data(np.asfortranarray(R[:, :-1]), R[:, -1].copy(), None)
             options = options._replace(fit_intercept=False)
@@ -86,3 +86,12 @@ class Condensed(Model):
             else:
                 finished = super().solve(penalty_of(j), x)
                 yield finished._replace(n_iter=fit.n_iter + finished.n_iter)
+
+
+def _root(gram: np.ndarray) -> np.ndarray:
+    """An R with RᵀR = gram. Columns that depend on each other need its eigenvalues."""
+    factor, is_definite = cholesky(gram)
+    if is_definite:
+        return factor.T
+    values, vectors = np.linalg.eigh(gram)
+    return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T

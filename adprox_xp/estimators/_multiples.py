@@ -6,8 +6,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from .. import prox
 from .._backend import arrays
 from .._backend.arrays import Array
@@ -26,8 +24,6 @@ MOST_ROUNDS = 4  # of fitting what the penalty leaves free. Two are enough if th
 class Multiples:
     """strength·g. It serves a search as a `Family` does, but knows g by its prox alone."""
 
-    has_free = False
-
     def __init__(self, g: Any) -> None:
         self.g = as_penalty("penalty", g)
         if isinstance(unscaled(self.g)[0], Constraint):
@@ -38,10 +34,6 @@ class Multiples:
 
     def at(self, strength: float) -> Penalty:
         return prox.Scale(self.g, strength) if strength else prox.L1(0.0)
-
-    def threshold(self, gradient: np.ndarray) -> float:
-        """No strength is known in advance to hold the coefficients at 0."""
-        return math.inf
 
     def top(self, model: Model) -> tuple[float, bool]:
         """The least alpha beyond which the solution stays as it is, and True.

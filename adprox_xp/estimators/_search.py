@@ -29,6 +29,8 @@ COST_OF_ROW, MOST_COST = 600, 5e5
 def top(model: Model, family: Family | Multiples) -> tuple[float, Fit]:
     """The least alpha at which every penalized coefficient is 0, and the solution from there up."""
     fit = Fit(model.start(), 0, 0.0)
+    if isinstance(family, Multiples):  # of which no strength is known in advance to give 0
+        return math.inf, fit
     if family.has_free:
         fit = model.solve(family.at(math.inf), fit.x)
     gradient = arrays.to_host(model.split(model.loss.grad(fit.x))[0])

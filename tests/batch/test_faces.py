@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from adprox_xp._backend.primitives import faces
+from adprox_xp._backend.primitives import faces, factors
 from adprox_xp._backend.primitives.vectors import Shrink
 
 from ..support import host, need
@@ -33,6 +33,24 @@ def test_systems_on_the_free_entries(on, is_shared, way, monkeypatch):
             expected = np.zeros(7)
             expected[free[i]] = np.linalg.solve(system, side[i, free[i]])
             np.testing.assert_allclose(ours[i], expected, atol=100 * on.eps)
+
+
+@pytest.mark.parametrize("switch", "01")
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("diagonals", [0.5, [[0.5]], [[0.5, 1, 2]], -40.0])  # the last: indefinite
+def test_the_systems_of_a_path(diagonals, dtype, switch, monkeypatch):
+    need("numba")
+    monkeypatch.setenv("ADPROX_XP_KERNELS", switch)
+    rng = np.random.default_rng(0)
+    roots, b = rng.standard_normal((12, 7)).astype(dtype), rng.random((7, 3), dtype)
+    A, free = roots.T @ roots, np.arange(7) % 3 > 0
+    if type(diagonals) is not float:
+        diagonals = np.arange(1, 8, dtype=dtype)[:, None] * np.array(diagonals, dtype)
+    x = factors.solve_each_on(A, diagonals, free, b)
+    assert x.dtype == dtype and not x[~free].any()
+    np.testing.assert_allclose(
+        (A @ x + diagonals * x)[free], b[free], atol=100 * np.finfo(dtype).eps
+    )
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])

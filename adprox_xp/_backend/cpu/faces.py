@@ -55,6 +55,21 @@ def solve(matrices: Array, diagonals: Array, free: Array, sides: Array) -> Array
     return out
 
 
+def solve_columns(matrix: Array, diagonals: Array, free: Array, b: Array) -> Array:
+    """`factors.solve_each_on`. Columns that share their diagonal share a factor too."""
+    sides, frees = np.ascontiguousarray(b.T), free[None]
+    if type(diagonals) is float:
+        diagonals = np.full((len(free), 1), diagonals, b.dtype)
+    if diagonals.shape[1] == 1:
+        sides = sides[:, None]
+    else:
+        sides, frees = sides[None], np.repeat(frees, len(sides), 0)
+    out = np.zeros(sides.shape, sides.dtype)
+    given = map(np.ascontiguousarray, (matrix[None], diagonals.T, frees, sides))
+    _solve(0, len(frees), out, *given)
+    return out.reshape(b.shape[::-1]).T
+
+
 def _tables(x: Array, *parameters: Array) -> list[Array]:
     """Each with a row for every problem, or one for all."""
     tables = (np.atleast_2d(np.asarray(p, x.dtype)) for p in parameters)

@@ -14,10 +14,12 @@ import numpy as np
 from .. import arrays
 from ..arrays import Array
 from ..fusion import fused
-from ..optional import is_cupy, require
+from ..optional import cpu_kernels, is_cupy, require
 
 LEAST_HALF = 16  # of a triangle, below which a call costs more than its arithmetic
 LEAST_TO_KEEP = 32  # rows, below which factoring again costs less than keeping the factor
+MOST_FOR_KERNEL = 300  # rows, above which LAPACK is quicker although it does twice the work
+SAVING = 6e-7  # seconds, by that kernel for each row
 MISMATCH = 1e-3  # between the diagonals of L·Lᴴ and A: far above rounding, even in float32
 
 
@@ -104,7 +106,15 @@ def log_determinant(A: Array) -> tuple[float, Callable[[], Array]]:
 
 
 def solve_each_on(A: Array, diagonals: Any, free: Array, b: Array) -> Array:
-    """`solve_on` for each column of b. `diagonals` is a number, a column, or one for each."""
+    """`solve_on` for each column of b, and a real symmetric A.
+
+    `diagonals` is a number, a column, or one for each.
+    """
+    if arrays.is_host(A) and (count := np.count_nonzero(free)) <= MOST_FOR_KERNEL:
+        kernels = cpu_kernels("faces", SAVING * count)
+        # Only a system that is definite in this precision has Cholesky's factor.
+        if kernels and not np.isnan(x := kernels.solve_columns(A, diagonals, free, b)).any():
+            return x
     if type(diagonals) is float or diagonals.shape[1] == 1:
         return solve_on(A, diagonals if type(diagonals) is float else diagonals[:, 0], free, b)
     if not arrays.is_host(A):
