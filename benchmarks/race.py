@@ -27,6 +27,11 @@ from .standings import Heat, Ratio, draw, milliseconds, summarize
 from .stopwatch import ACCURACY, Error, Solve, Stopwatch, Timing, relative_error
 
 RACES = ("calls", "specialists", "general", "lbfgsb")
+PEERS = {
+    "specialists": "scikit-learn, skglm, celer and adelie",
+    "general": "copt, pyproximal and jaxopt",
+    "lbfgsb": "SciPy's L-BFGS-B",
+}
 MOST_CALLS = 20_000
 RESIDUAL_CUT = 1e-7
 PATIENCE = {"specialists": 20, "general": 8, "lbfgsb": 20}  # in multiples of our time
@@ -163,7 +168,7 @@ class Race:
         return []
 
     def specialists(self) -> list[Heat]:
-        print("\n## Against the fastest of scikit-learn, skglm, celer and adelie")
+        print(f"\n## Against the fastest of {PEERS['specialists']}")
         if not (libraries := installed(peers.SPECIALISTS)):
             return []
         columns = ("scikit-learn", "skglm", "celer", "adelie")
@@ -189,7 +194,7 @@ class Race:
             heat.peers[variant] = timed_apart(peers.adelie, arguments, self.clock, limit)
 
     def general(self) -> list[Heat]:
-        print("\n## Against the fastest of copt, pyproximal and jaxopt")
+        print(f"\n## Against the fastest of {PEERS['general']}")
         if not (libraries := installed(general.LIBRARIES)):
             return []
         columns = ("copt", "pyproximal", "jaxopt")
@@ -213,7 +218,7 @@ class Race:
         return heats
 
     def lbfgsb(self) -> list[Heat]:
-        print("\n## Against SciPy's L-BFGS-B")
+        print(f"\n## Against {PEERS['lbfgsb']}")
         header("Problem", "Given as", "Ours", "L-BFGS-B", "Ratio")
         heats = []
         for case in self.chosen(smooth.cases(20 if self.quick else 1)):
@@ -259,15 +264,16 @@ def main() -> None:
 
     print(f"Milliseconds to (F - F*)/|F*| <= {ACCURACY:g}; {machine()}.")
     print('A ratio above 1 favours adprox_xp. "> t" marks a run that was abandoned.')
-    race, results = Race(options.data, options.quick, names), []
+    race, results = Race(options.data, options.quick, names), {}
     for name in (name for name in RACES if name in only):
         started = time.perf_counter()
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # many runs are cut short on purpose
-            results.append(getattr(race, name)())
+            if heats := getattr(race, name)():
+                results[PEERS[name]] = heats
         print(f"\nTook {time.perf_counter() - started:.0f} s.", flush=True)
-    if options.out is not None and any(results):
-        draw([heats for heats in results if heats], options.out / "race.png")
+    if options.out is not None and results:
+        draw(results, options.out / "race.png")
         print(f"\nThe figure is {options.out / 'race.png'}.")
 
 

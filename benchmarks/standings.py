@@ -58,14 +58,17 @@ def summarize(label: str, ratios: list[Ratio]) -> None:
     print(f"Lost {len(lost)} of {len(ratios)}{': ' * bool(lost)}{'; '.join(lost)}.", flush=True)
 
 
-def draw(races: list[list[Heat]], path: Path) -> None:
-    """A column for each race, with its median case above its worst."""
+def draw(races: dict[str, list[Heat]], path: Path) -> None:
+    """A column for each race, headed by its peers: a case may be won in one and lost in another."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import NullFormatter
     from PIL import Image
 
     figure = Figure(figsize=(4.2 * len(races), 7), layout="constrained")
-    for panels, heats in zip(figure.subplots(2, len(races), squeeze=False).T, races, strict=True):
+    columns = figure.subfigures(1, len(races), squeeze=False)[0]
+    for column, (peers, heats) in zip(columns, races.items(), strict=True):
+        column.suptitle(f"Against {peers}", fontsize=10, fontweight="bold")
+        panels = column.subplots(2)
         ranked = sorted(heats, key=lambda heat: heat.ratio.value)
         chosen = {"Median": ranked[len(ranked) // 2], "Worst": ranked[0]}
         for panel, (rank, heat) in zip(panels, chosen.items(), strict=True):
@@ -79,14 +82,13 @@ def draw(races: list[list[Heat]], path: Path) -> None:
                 x, y = [t for t, _ in points], [e for _, e in points]
                 panel.loglog(x, y, style, color=f"C{i - 1}" if i else "k", lw=1.2, label=name)
             panel.axhline(ACCURACY, color="gray", lw=0.6, ls=":")
-            panel.set(xlabel="ms", ylim=(ACCURACY / 20, 10))
+            panel.set(xlabel="ms", ylabel="relative error in F", ylim=(ACCURACY / 20, 10))
             left, right = panel.get_xlim()
             panel.set_xlim(10 ** math.floor(math.log10(left)), 10 ** math.ceil(math.log10(right)))
             panel.xaxis.set_minor_formatter(NullFormatter())
             panel.set_title(f"{rank}: {heat.name} (ratio {heat.ratio})", fontsize=9)
             below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.25), "ncols": 2}
             panel.legend(fontsize=8, frameon=False, columnspacing=1, **below)
-    figure.supylabel("relative error in F")
     figure.savefig(path, dpi=80)
     with Image.open(path) as image:
         image.convert("RGB").quantize(256, Image.Quantize.FASTOCTREE).save(path, optimize=True)
