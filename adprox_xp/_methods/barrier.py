@@ -5,6 +5,7 @@ there. Each of these stages adds −μ·log z for every wall, with a smaller μ 
 
 Let W be the walls' total weight, and let x be within ε of such a stage's minimum. Comparing x with
 the midpoint of x and x*, where no z is less than half its own, gives F(x) − F* ≤ 2ε + 2·log 2·μW.
+A stage's `barrier` is μW.
 """
 
 from __future__ import annotations
@@ -12,7 +13,6 @@ from __future__ import annotations
 import math
 
 from .._backend import arrays, rows
-from .._backend.scalars import divide
 from .._problem.linearization import hessian_products
 from .certificates.ruling import Ending
 from .changes import entered
@@ -23,7 +23,7 @@ from .stopping import CONVERGED, LENIENCE, NON_FINITE, STALLED
 
 FIRST = 0.1  # μW in the first stage, as a share of F where the run jammed
 FALL = 0.01  # of μ from one stage to the next, which then takes about four steps
-SPARE = 0.8  # of the largest μ that would do, since that falls a little with F
+SPARE = 0.8  # of the largest barrier that would do, since that falls a little with F
 INWARDS = 0.1  # the share of the way to an inner point, by which the first stage leaves the walls
 ROUNDING = 16.0  # of F, in units of eps times xᵀ∇²f·x. It sets the last μ if F* is 0
 
@@ -34,7 +34,7 @@ def continued(choice: Choice, course: Course, ending: Ending) -> tuple[Course, E
     if barrier and ending.status in (CONVERGED, STALLED):
         following, ending = _after_barrier(choice, course, ending)
     elif not barrier and ending.status in (STALLED, NON_FINITE):
-        following = _first(choice, course)
+        following = first(choice, course)
     return (course, ending) if following is None else (following, None)
 
 
@@ -60,18 +60,18 @@ def _survives_rounding(choice: Choice, course: Course) -> bool:
     return choice.widest.objective(arrays.widened(course.form.position(course.state))) != math.inf
 
 
-def _first(choice: Choice, course: Course) -> Course | None:
+def first(choice: Choice, course: Course) -> Course | None:
     """None if f has no walls, or if no point is known that is clear of them."""
     problem, start = choice.widest, course.ledger.start
     if start is None or not (problem.g is None or problem.g.convex):
         return None
     start = arrays.widened(start) if choice.can_widen else start
-    if not (weight := problem.f._wall_weight(problem.space.unpack(start))) > 0:
+    if not problem.f._wall_weight(problem.space.unpack(start)) > 0:
         return None
     at = course.form.standing(course.state).within(problem).valued()
     # Rounding may have left x just beyond a wall, where F is infinite.
     height = min(abs(course.ledger.start_objective), abs(at.objective or 0.0))
-    if not 0 < (barrier := FIRST * height / weight) < math.inf:
+    if not 0 < (barrier := FIRST * height) < math.inf:
         return None
     level = problem.f._in_own_units(problem.space.unpack(start))
     inner = [start] if level is None else [problem.projected(problem.space.pack(level)), start]
@@ -82,10 +82,9 @@ def _first(choice: Choice, course: Course) -> Course | None:
 
 
 def _harmless(choice: Choice, at: Standing) -> float:
-    """The largest μ that the tolerance allows here."""
+    """The largest barrier that the tolerance allows here."""
     problem, x = choice.widest, at.x
     at = Standing(problem, x, problem.evaluate(x, False)[1], problem.objective(x), at.curvature)
     bent = hessian_products(problem, at.site(), at.curvature)(x)
     rounding = ROUNDING * problem.eps * abs(arrays.read([rows.inner(x, bent)])[0])
-    allowed = BARRIER_SHARE * choice.tol * abs(at.objective or 0.0) + rounding
-    return divide(allowed, problem.f._wall_weight(problem.space.unpack(x)))
+    return BARRIER_SHARE * choice.tol * abs(at.objective or 0.0) + rounding

@@ -24,6 +24,7 @@ from .stages import Ledger, Stage
 from .stopping import LENIENCE, default_tol
 
 BARRIER_SHARE = 0.25  # of tol, for each of the two errors that `barrier.py` adds up
+NEGLIGIBLE = 0.01  # of a barrier. To ask for less would send a run with F* = 0 into rounding errors
 
 NAMED_RULES: dict[str, rules.Rule] = {
     "auto": rules.AdProxGD(),
@@ -118,9 +119,8 @@ class Choice:
         """A barrier shares the tolerance, and makes F incomparable with that at the start."""
         if not stage.barrier:
             return self.demand(ledger)
-        return Demand(
-            BARRIER_SHARE * self.tol, self.problem.eps, ledger.start_norm, may_judge_x=False
-        )
+        tol, negligible = BARRIER_SHARE * self.tol, NEGLIGIBLE * stage.barrier
+        return Demand(tol, self.problem.eps, ledger.start_norm, negligible=negligible)
 
     def opening(self, x: Array, measures: bool = True) -> tuple[Ledger, Array]:
         """For a run from x, and the point at which it really begins."""

@@ -21,7 +21,7 @@ class Stage(NamedTuple):
     is_newton: bool = False
     is_last: bool = False  # whether no other stage may follow
     is_active_set: bool = False  # Newton's steps for a batch
-    barrier: float = 0.0  # the weight of a logarithm at each wall of f's domain
+    barrier: float = 0.0  # the total weight of the logarithms at the walls of f's domain
 
 
 class Review(NamedTuple):

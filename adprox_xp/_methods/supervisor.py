@@ -62,10 +62,16 @@ class Supervisor:
         is_overdue = course.state.point.k >= LONGEST_UNGUARDED and not course.form.is_guarded
         following = (
             (changes.to_guarded(choice, course, at) if is_overdue else None)
-            or (changes.to_newton(choice, course, at) if pace.wants_newton else None)
+            or (self._to_newton(course, at) if pace.wants_newton else None)
             or changes.rescaled(choice, course, at, ruling.metric)
         )
         return following or course, None
+
+    def _to_newton(self, course: Course, at: Standing) -> Course | None:
+        """A float32 run that has jammed may be just beyond a wall, where no step can start."""
+        if course.ledger.stage.is_newton:
+            return None
+        return changes.to_newton(self.choice, course, at) or barrier.first(self.choice, course)
 
     def _remedied(
         self, course: Course, at: Standing, ruling: Ruling

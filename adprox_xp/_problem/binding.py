@@ -120,9 +120,12 @@ def widened(problem: Problem, x: Array) -> Problem | None:
 
 
 def with_barrier(problem: Problem, x: Array, barrier: float) -> Problem:
-    """The problem with a logarithm of this weight at each wall of f's domain."""
-    sources = replace(problem.sources, f=problem.sources.f._with_barrier(barrier))
-    return bind(sources, problem.space.unpack(x), x, problem.counts)
+    """The problem with logarithms of this total weight at the walls of f's domain."""
+    start = problem.space.unpack(x)
+    if not (weight := problem.f._wall_weight(start)):  # as when another problem's run is resumed
+        return problem
+    sources = replace(problem.sources, f=problem.sources.f._with_barrier(barrier / weight))
+    return bind(sources, start, x, problem.counts)
 
 
 class _Narrow(Loss):

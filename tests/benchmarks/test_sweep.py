@@ -27,6 +27,12 @@ def test_every_answer_is_right(sweep, source, first):
     assert sum(record["verdict"] == "right" for record in records) >= 18
 
 
+def test_float32_counts_that_creep_along_the_edge_of_their_domain(sweep):
+    record = sweep.main.run(sweep.convex.generate, 73, 573)
+    assert (record["loss"], record["dtype"]) == ("KullbackLeibler", "float32")
+    assert record["verdict"] == "right"
+
+
 @pytest.mark.parametrize("source", ["convex", "own", "estimators"])
 def test_the_judge_catches_a_false_success(sweep, source, monkeypatch):
     solve = sweep.judge.solve

@@ -26,7 +26,9 @@ class Demand(NamedTuple):
     start_norm: Scalar
     start_objective: Scalar = math.inf  # if it is known
     held_to: Scalar = 0.0  # the caller's eps, for a run that can only wander in rounding errors
-    may_judge_x: bool = True  # in place of F, by the curvature; that of a barrier would flatter it
+    # With a barrier, the size below which F counts as 0. x is then not judged in place of F, since
+    # the barrier's curvature would flatter it.
+    negligible: float | None = None
 
     def zero(self, unit_length: Scalar, pull: Scalar) -> Scalar:
         """The length below which x counts as 0, given that of a unit move and of h's subgradients.
@@ -39,6 +41,8 @@ class Demand(NamedTuple):
     @property
     def nothing(self) -> Scalar:
         """The size below which F counts as 0."""
+        if self.negligible is not None:
+            return self.negligible
         start = self.start_objective
         return where(start < math.inf, COUNTS_AS_NOTHING * minimum(abs(start), 1.0), 0.0)
 
@@ -54,7 +58,7 @@ class Demand(NamedTuple):
 
     def travel(self, x: Array) -> Scalar:
         """The share of x that the run had to find. The rest may be a mere offset."""
-        if self.may_judge_x is False:
+        if self.negligible is not None:
             return 0.0
         size = rows.norm(x)
         return minimum(maximum(divide(abs(size - self.start_norm), size), LEAST_TRAVEL), 1.0)
