@@ -221,13 +221,11 @@ class GaussianLikelihood(Loss):
                 xp.all(xp.linalg.eigvalsh(arrays.stopped(stack)) > 0, axis=-1),
             )
         # Libraries have no common way to tell which matrix of a stack has no Cholesky factor.
-        sizes = xp.sqrt(abs(self._diagonal(x)))
-        even = x / (sizes[:, None, :] * sizes)
-        even = xp.where(self._over.all(xp.isfinite(even)), even, 0.0)
-        values, vectors = xp.linalg.eigh(self._over.stacked(even))
-        vectors = vectors / sizes.T[:, :, None]
+        even, sizes = factors.equilibrated(self._over.stacked(x))
+        values, vectors = xp.linalg.eigh(even)
+        vectors = vectors / sizes[:, :, None]
         inverse = self._over.unstacked(symmetric_part((vectors / values[:, None, :]) @ vectors.mT))
-        logarithm = xp.sum(xp.log(values) + 2 * xp.log(sizes.T), axis=-1)
+        logarithm = xp.sum(xp.log(values) + 2 * xp.log(sizes), axis=-1)
         return logarithm, inverse, xp.all(values > 0, axis=-1)
 
     def _covariance(self, x: Array) -> Array:

@@ -12,13 +12,13 @@ from .._backend.arrays import Array, Scalar, clamp
 from .._backend.fusion import unfused
 from .._backend.libraries import derivatives
 from .._backend.primitives import lines, subspaces
-from .._backend.primitives.factors import adjoint, symmetric_part
+from .._backend.primitives.factors import adjoint, equilibrated, symmetric_part
 from .._backend.primitives.spectra import shrink_singular_values
 from .._inputs import checks
 from .._inputs.problems import Problems
 from ._base import Constraint, Penalty
 from ._bends import Bend, of_eigenvalues, of_singular_values
-from ._moduli import matrix_slack
+from ._moduli import epsilon, matrix_slack, tiny
 from ._nearby import At
 from ._separable import checked_bounds
 from ._stacks import Stack
@@ -77,6 +77,11 @@ class _Spectral(Penalty):
         values, vectors = self.xp.linalg.eigh(symmetric_part(v))
         return vectors, values, adjoint(vectors)
 
+    def _assembled(self, left: Array, images: Array, right: Array) -> Array:
+        """The reverse of `_factored`."""
+        x = (left * images[..., None, :]) @ right
+        return symmetric_part(x) if self._square else x
+
     def _bend_from(self, factors: tuple[Array, Array, Array], step: Scalar) -> Bend:
         left, values, _ = factors
         images = self._images(values, step)
@@ -101,22 +106,13 @@ class _Spectral(Penalty):
     def _near(self, v: Array, step: Scalar, at: At) -> Array:
         return at.with_value(self._formula(v, step, at.g, screened(at.v)[0]))
 
-    def _of_values(self, values: Array) -> Array:
-        """The terms of g, for these. A set has none."""
+    def _of_each(self, stack: Array) -> Array:
+        """g at each finite matrix, which is symmetric if g is `_square`. A set has no need of it."""
         raise NotImplementedError
 
     def _singular_values(self, x: Array) -> Array:
         x, flag = screened(x)
         return flag * self.xp.linalg.svdvals(x)
-
-    def _eigenvalues(self, x: Array) -> tuple[Array, Array, Array]:
-        """Those of x's symmetric part, their rounding error, and whether x is symmetric."""
-        xp = self.xp
-        x, flag = screened(x)
-        symmetric = symmetric_part(x)
-        values = flag * xp.linalg.eigvalsh(symmetric)
-        slack = self._slack * xp.max(xp.abs(values))
-        return values, slack, xp.max(xp.abs(x - symmetric)) <= slack
 
 
 class _MatrixSet(_Spectral, Constraint):
@@ -172,8 +168,9 @@ class Nuclear(_LowRank):
     def _slopes(self, values: Array, images: Array, step: Scalar) -> Array:
         return self.xp.astype(values >= step * self.strength, values.dtype)
 
-    def _of_values(self, values: Array) -> Array:
-        return self.xp.where(values == 0, values, self.strength * values)
+    def _of_each(self, stack: Array) -> Array:
+        values = self.xp.linalg.svdvals(stack)
+        return self.xp.sum(self.xp.where(values == 0, values, self.strength * values), axis=-1)
 
     def _value(self, x: Array) -> Array:
         return self._weighted_sum(self.strength, self._singular_values(x))
@@ -196,21 +193,38 @@ class LogDet(_Spectral):
         self.strength = checks.number("strength", strength, strict=True)
 
     def _prox(self, v: Array, step: Scalar) -> Array:
-        xp, (v, flag) = self.xp, screened(v)
-        values, vectors = xp.linalg.eigh(symmetric_part(v))
-        return symmetric_part((vectors * (flag * self._images(values, step))) @ adjoint(vectors))
+        v, flag = screened(v)
+        left, values, right = self._factored(v)
+        return self._assembled(left, flag * self._images(values, step), right)
 
     def _images(self, values: Array, step: Scalar) -> Array:
         xp = self.xp
         values = self._roots(values, xp.zeros_like(values) + step**0.5 * self.strength**0.5)
-        # An eigenvalue below the rounding of the product could come out negative.
-        return xp.maximum(values, self._slack / 8 * xp.max(values, axis=-1, keepdims=True))
+        return clamp(values, tiny(values) / epsilon(values), None)  # lest the product underflow
+
+    def _assembled(self, left: Array, images: Array, right: Array) -> Array:
+        """With the diagonal raised, where rounding could make an eigenvalue negative.
+
+        Each entry rises by about its own rounding error. A floor under the eigenvalues would be a
+        constraint that moves the solution, if the variables have uneven scales.
+        """
+        xp, x, rounding = self.xp, super()._assembled(left, images, right), self._slack / 8
+        most, least = (extreme(images, axis=-1, keepdims=True) for extreme in (xp.max, xp.min))
+        even, sizes = equilibrated(x)
+        norm = xp.max(xp.sum(abs(even), axis=-1), axis=-1, keepdims=True)  # Gershgorin's bound
+        lift = xp.minimum(
+            rounding * norm * sizes * sizes, clamp(rounding * most - least, 0.0, None)
+        )
+        return x + arrays.identity(xp.moveaxis(lift, -1, 0)) * lift[..., None, :]
 
     def _slopes(self, values: Array, images: Array, step: Scalar) -> Array:
         return 1 / (1 + (step**0.5 * self.strength**0.5 / images) ** 2)
 
-    def _of_values(self, values: Array) -> Array:
-        return self.xp.where(values > 0, -self.strength * self.xp.log(values), math.inf)
+    def _of_each(self, stack: Array) -> Array:
+        xp, (even, sizes) = self.xp, equilibrated(stack)
+        values = xp.linalg.eigvalsh(even)
+        logs = xp.log(xp.where(values > 0, values, xp.ones_like(values))) + 2 * xp.log(sizes)
+        return xp.sum(xp.where(values > 0, -self.strength * logs, math.inf), axis=-1)
 
     def _roots(self, values: Array, root: Array) -> Array:
         """The positive root of x² − λx − root², with no cancellation for λ < 0."""
@@ -219,9 +233,10 @@ class LogDet(_Spectral):
         return xp.where(values >= 0, larger, root * (root / larger))
 
     def _value(self, x: Array) -> Array:
-        xp, (values, _, symmetric) = self.xp, self._eigenvalues(x)
-        logs = xp.log(xp.where(values > 0, values, xp.ones_like(values)))
-        return self._zero_or_infinity(symmetric & (values > 0), x) - self.strength * xp.sum(logs)
+        x, flag = screened(x)
+        symmetric = symmetric_part(x)
+        is_symmetric = abs(x - symmetric) <= self._slack * flag * arrays.safe_norm(symmetric)
+        return self._zero_or_infinity(is_symmetric, x) + self._of_each(symmetric)
 
 
 class SpectralBox(_MatrixSet):
@@ -258,8 +273,12 @@ class SpectralBox(_MatrixSet):
         return self.xp.astype(images == values, values.dtype)
 
     def _contains(self, x: Array) -> Array:
-        values, slack, symmetric = self._eigenvalues(x)
-        return symmetric & (values >= self.lower - slack) & (values <= self.upper + slack)
+        xp, (x, flag) = self.xp, screened(x)
+        symmetric = symmetric_part(x)
+        values = flag * xp.linalg.eigvalsh(symmetric)
+        slack = self._slack * xp.max(xp.abs(values))
+        is_symmetric = xp.max(xp.abs(x - symmetric)) <= slack
+        return is_symmetric & (values >= self.lower - slack) & (values <= self.upper + slack)
 
 
 class PSD(SpectralBox):

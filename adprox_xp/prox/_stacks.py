@@ -34,9 +34,8 @@ class Stack(Penalty):
     def _prox(self, v: Array, step: Scalar) -> Array:
         stack, is_finite = self._screened(v)
         left, values, right = self.g._factored(stack)
-        x = (left * self.g._images(values, by_problem(step))[:, None, :]) @ right
-        x = EACH.unstacked(symmetric_part(x) if self.g._square else x)
-        return self.xp.where(is_finite, x, math.nan)
+        x = self.g._assembled(left, self.g._images(values, by_problem(step)), right)
+        return self.xp.where(is_finite, EACH.unstacked(x), math.nan)
 
     def _near(self, v: Array, step: Scalar, at: At) -> Array:
         constant = self._screened(at.v)[0]
@@ -64,8 +63,7 @@ class Stack(Penalty):
         if g._square:
             symmetric = symmetric_part(stack)
             is_inside = is_inside & (EACH.norm(EACH.unstacked(stack - symmetric)) <= slack)
-        values = xp.linalg.eigvalsh(symmetric) if g._square else xp.linalg.svdvals(stack)
-        return xp.where(is_inside, xp.sum(g._of_values(values), axis=-1), math.inf)
+        return xp.where(is_inside, g._of_each(symmetric if g._square else stack), math.inf)
 
     def _value_at_prox(self, x: Array) -> Any:
         return 0.0 if isinstance(self.g, Constraint) else self._value(x)

@@ -342,3 +342,14 @@ def test_a_prox_that_jumps_ends_at_a_local_minimum(g, rows):
     free = w != 0
     slopes = g.strength * 0.5 * w[free] / abs(w[free]) ** 1.5 if type(g) is prox.LHalf else 0
     assert result.success and abs(np.r_[grad[:-1][free] + slopes, grad[-1]]).max() < 1e-3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_log_det_whose_solution_has_uneven_scales_in_float32(seed):
+    rng, sizes = np.random.default_rng(seed), np.logspace(-1.5, 2.5, 6)
+    solution = np.cov(rng.standard_normal((6, 12))) * sizes * sizes[:, None]
+    M = solution - 0.1 * np.linalg.inv(solution)  # so that ∇F is 0 there
+    F = lambda x: np.sum((x - M) ** 2) / 2 - 0.1 * np.linalg.slogdet(x)[1]
+    f, x0 = losses.MaskedLeastSquares(np.float32(M)), np.eye(6, dtype=np.float32)
+    result = ax.minimize(f, x0, prox.LogDet(0.1))
+    assert result.success and F(np.float64(result.x)) == pytest.approx(F(solution), rel=1e-4)

@@ -107,6 +107,24 @@ def test_log_det_stays_in_its_domain(on):
     assert float(g(on(M))) == float(g(on(-np.eye(4)))) == float(g(on(0 * M))) == np.inf
 
 
+def test_log_det_keeps_eigenvalues_that_are_small_by_their_units(on):
+    sizes, even = np.array([1e4, 1, 1e-2, 1e-4]), U * [1, 2, 3, 4] @ U.T
+    g, x = prox.LogDet(1.0), on(sizes * even * sizes[:, None])
+    assert float(g(x)) == pytest.approx(-np.log(24) - 2 * np.log(sizes).sum(), rel=1e-5)
+    # x − 1/x = v on the diagonal.
+    roots = np.array([1e6, 1, 1e-3, 1e-6])
+    assert np.allclose(np.diag(host(g.prox(on(np.diag(roots - 1 / roots))))), roots, 1e-5, 0)
+
+
+@pytest.mark.parametrize("order", [3, 30])
+def test_log_det_stays_in_its_domain_on_uneven_scales(on, order):
+    rng, g = np.random.default_rng(order), prox.LogDet(1e-20)
+    for rank in (1, 2, order):
+        rows = rng.standard_normal((order, rank)) * np.logspace(-4, 4, order)[:, None]
+        for signs in (1, (-1) ** np.arange(rank)):
+            assert np.isfinite(float(g(g.prox(on(rows * signs @ rows.T)))))
+
+
 def test_numpy_sparse_matrices_are_refused_by_name():
     eye = need("scipy.sparse").eye_array(3)
     with pytest.raises(TypeError, match="A is sparse"):

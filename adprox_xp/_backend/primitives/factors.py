@@ -32,6 +32,20 @@ def symmetric_part(x: Array) -> Array:
     return half + adjoint(half)
 
 
+def equilibrated(stack: Array) -> tuple[Array, Array]:
+    """Each Hermitian matrix scaled to a unit diagonal, and the roots of the diagonal that it had.
+
+    Small eigenvalues then keep their digits, however uneven the scales. A matrix stays definite or
+    not, and one that is not finite becomes 0.
+    """
+    xp = arrays.namespace(stack)
+    sizes = abs(xp.linalg.diagonal(stack))
+    sizes = xp.sqrt(xp.where(sizes > 0, sizes, xp.ones_like(sizes)))
+    even = stack / sizes[..., :, None] / sizes[..., None, :]
+    is_finite = xp.all(xp.isfinite(even), axis=(-2, -1), keepdims=True)
+    return xp.where(is_finite, even, xp.zeros_like(even)), sizes
+
+
 def cholesky(A: Array) -> tuple[Array, Array]:
     """A's lower factor and True; or the identity and False, if A is not positive definite."""
     xp = arrays.namespace(A)
