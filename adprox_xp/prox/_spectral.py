@@ -107,7 +107,7 @@ class _Spectral(Penalty):
         return at.with_value(self._formula(v, step, at.g, screened(at.v)[0]))
 
     def _of_each(self, stack: Array) -> Array:
-        """g at each finite matrix, which is symmetric if g is `_square`. A set has no need of it."""
+        """g at each finite matrix, which is symmetric if g is `_square`. A set needs none."""
         raise NotImplementedError
 
     def _singular_values(self, x: Array) -> Array:

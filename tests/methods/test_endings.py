@@ -349,7 +349,10 @@ def test_a_log_det_whose_solution_has_uneven_scales_in_float32(seed):
     rng, sizes = np.random.default_rng(seed), np.logspace(-1.5, 2.5, 6)
     solution = np.cov(rng.standard_normal((6, 12))) * sizes * sizes[:, None]
     M = solution - 0.1 * np.linalg.inv(solution)  # so that ∇F is 0 there
-    F = lambda x: np.sum((x - M) ** 2) / 2 - 0.1 * np.linalg.slogdet(x)[1]
+
+    def F(x):
+        return np.sum((x - M) ** 2) / 2 - 0.1 * np.linalg.slogdet(x)[1]
+
     f, x0 = losses.MaskedLeastSquares(np.float32(M)), np.eye(6, dtype=np.float32)
     result = ax.minimize(f, x0, prox.LogDet(0.1))
     assert result.success and F(np.float64(result.x)) == pytest.approx(F(solution), rel=1e-4)
