@@ -23,6 +23,7 @@ from .stopping import CONVERGED, LENIENCE, NON_FINITE, STALLED
 
 FIRST = 0.1  # μW in the first stage, as a share of F where the run jammed
 FALL = 0.01  # of μ from one stage to the next, which then takes about four steps
+RISE = 10.0  # of μ, while rounding puts x beyond a wall. The distance from it grows as μ does
 SPARE = 0.8  # of the largest barrier that would do, since that falls a little with F
 INWARDS = 0.1  # the share of the way to an inner point, by which the first stage leaves the walls
 ROUNDING = 16.0  # of F, in units of eps times xᵀ∇²f·x. It sets the last μ if F* is 0
@@ -42,14 +43,18 @@ def _after_barrier(choice: Choice, course: Course, ending: Ending) -> tuple[Cour
     """The next stage, if any; and the ending without one."""
     stage, at = course.ledger.stage, course.form.standing(course.state)
     harmless, following = _harmless(choice, at), None
+    is_inside = _survives_rounding(choice, course)
     if ending.status == CONVERGED and stage.barrier > harmless and not stage.is_last:
         following = stage._replace(barrier=max(FALL * stage.barrier, SPARE * harmless))
-    elif ending.status == CONVERGED and _survives_rounding(choice, course):
+    elif ending.status == CONVERGED and is_inside:
         if stage.barrier <= choice.lenience * harmless:
             return None, ending._replace(is_lenient=ending.is_lenient or stage.barrier > harmless)
-    elif stage.barrier < (furthest := SPARE * LENIENCE * harmless):
+    elif stage.barrier < (furthest := SPARE * LENIENCE * harmless) and not stage.is_last:
         # x is too near the walls for the precision, so the default tolerance gives way.
         following = stage._replace(barrier=furthest, is_last=True)
+    elif not is_inside and stage.barrier < abs(course.ledger.start_objective):
+        # Success is out of reach, but the caller can still have a good point with a finite F.
+        following = stage._replace(barrier=RISE * stage.barrier, is_last=True)
     return following and entered(choice, course, at, following), Ending(STALLED)
 
 

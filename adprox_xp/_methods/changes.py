@@ -112,7 +112,8 @@ def restarted(choice: Choice, course: Course, at: Standing) -> Course | None:
 
 def entered(choice: Choice, course: Course, at: Standing, stage: Stage) -> Course | None:
     old = course.ledger
-    if old.stage.is_last or (
+    is_retreat = 0 < old.stage.barrier < stage.barrier
+    if (old.stage.is_last and not is_retreat) or (
         old.stage.number >= MOST_STAGES and not (stage.is_newton or stage.is_last)
     ):
         return None

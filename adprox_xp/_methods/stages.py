@@ -19,7 +19,7 @@ class Stage(NamedTuple):
     number: Scalar = 0  # how many stages came before
     is_wide: bool = False  # whether a float32 problem is solved in float64
     is_newton: bool = False
-    is_last: bool = False  # whether no other stage may follow
+    is_last: bool = False  # whether no other stage may follow, but one with a larger barrier
     is_active_set: bool = False  # Newton's steps for a batch
     barrier: float = 0.0  # the total weight of the logarithms at the walls of f's domain
 

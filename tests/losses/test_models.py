@@ -227,6 +227,18 @@ def test_a_perfect_fit_of_counts_with_zeros():
     assert result.success and result.fun < 1e-12
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_perfect_fit_that_float32_cannot_hold_stays_in_the_domain(seed):
+    """A has full row rank, so F* is 0, with a mean of 0 for every count of 0."""
+    rng = np.random.default_rng(seed)
+    A, counts = np.float32(rng.standard_normal((20, 50))), np.float32(rng.poisson(0.7, 20))
+    f = losses.KullbackLeibler(A, counts, intercept=True)
+    with pytest.warns(ax.ConvergenceWarning, match="use float64"):
+        x = np.float64(ax.minimize(f, np.zeros(51, np.float32)).x)
+    means = A @ x[:-1] + x[-1]
+    assert means.min() >= 0 and means == pytest.approx(counts, abs=1e-4)
+
+
 def test_a_solution_with_a_mean_of_zero_gives_no_wrong_derivative():
     torch = need("torch")
     strength = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
