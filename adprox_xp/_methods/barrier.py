@@ -43,10 +43,9 @@ def _after_barrier(choice: Choice, course: Course, ending: Ending) -> tuple[Cour
     """The next stage, if any; and the ending without one."""
     stage, at = course.ledger.stage, course.form.standing(course.state)
     harmless, following = _harmless(choice, at), None
-    is_inside = _survives_rounding(choice, course)
     if ending.status == CONVERGED and stage.barrier > harmless and not stage.is_last:
         following = stage._replace(barrier=max(FALL * stage.barrier, SPARE * harmless))
-    elif ending.status == CONVERGED and is_inside:
+    elif (is_inside := _survives_rounding(choice, course)) and ending.status == CONVERGED:
         if stage.barrier <= choice.lenience * harmless:
             return None, ending._replace(is_lenient=ending.is_lenient or stage.barrier > harmless)
     elif stage.barrier < (furthest := SPARE * LENIENCE * harmless) and not stage.is_last:

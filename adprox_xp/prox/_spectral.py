@@ -209,7 +209,8 @@ class LogDet(_Spectral):
         constraint that moves the solution, if the variables have uneven scales.
         """
         xp, x, rounding = self.xp, super()._assembled(left, images, right), self._slack / 8
-        most, least = (extreme(images, axis=-1, keepdims=True) for extreme in (xp.max, xp.min))
+        most = xp.max(images, axis=-1, keepdims=True)
+        least = xp.min(images, axis=-1, keepdims=True)
         even, sizes = equilibrated(x)
         norm = xp.max(xp.sum(abs(even), axis=-1), axis=-1, keepdims=True)  # Gershgorin's bound
         lift = xp.minimum(
@@ -263,7 +264,7 @@ class SpectralBox(_MatrixSet):
         v = symmetric_part(v)
         values, vectors = xp.linalg.eigh(v)
         clipped = flag * self._images(values, 1.0)
-        x = symmetric_part((vectors * clipped) @ adjoint(vectors))
+        x = self._assembled(vectors, clipped, adjoint(vectors))
         return xp.where(xp.all(clipped == values), v, x)
 
     def _images(self, values: Array, step: Scalar) -> Array:
